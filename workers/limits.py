@@ -1,0 +1,16 @@
+"""Bounds on what one job may ask for, so that no accepted spec stalls the service or exhausts a worker."""
+
+from pydantic import BaseModel, Field
+
+
+class Limits(BaseModel):
+    max_expression_length: int = Field(100_000, gt=0, description="Characters in one expression.")
+    max_expression_depth: int = Field(100, gt=0, description="Nesting of one expression, definitions included.")
+    max_operations: int = Field(20_000, gt=0, description="Distinct operations in a job's expressions.")
+    max_dimensions: int = Field(2_000, gt=0, description="Numbers in one draw of a job's variables.")
+    max_sample_work: int = Field(20_000_000, gt=0, description="Arithmetic operations to evaluate one sample.")
+    max_estimates: int = Field(2_000, gt=0, description="Estimates in one result.")
+    max_walk_steps: int = Field(1_000_000, gt=0, description="Steps of a self-avoiding walk.")
+    max_sites: int = Field(250_000, gt=0, description="Sites of a spin model.")
+    max_time_steps: int = Field(10_000_000, gt=0, description="Steps of a process or a filter.")
+    max_seconds: float = Field(86_400, gt=0, description="Running time of one job.")

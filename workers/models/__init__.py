@@ -1,0 +1,1 @@
+"""What samplers draw from: lattices, spin systems, densities and Markov processes."""

@@ -1,0 +1,1 @@
+"""Log weights, mergeable means, diagnostics and the stop rule."""
