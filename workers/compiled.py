@@ -1,0 +1,73 @@
+"""Numba kernels: one decorator with a safe disk cache, and the random bits that kernels share."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+
+@cache
+def _cache_root() -> Path | None:
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = Path(chosen) if chosen else Path(user_cache, "reweigh")
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=root).close()
+    except OSError:
+        return None
+    return root
+
+
+def _source_files(function: Any, seen: set[str]) -> set[str]:
+    """The file of `function`, and of every kernel that it can reach through imports."""
+    if function.__code__.co_filename not in seen:
+        seen.add(function.__code__.co_filename)
+        for value in function.__globals__.values():
+            if isinstance(value, numba.core.dispatcher.Dispatcher):
+                _source_files(value.py_func, seen)
+    return seen
+
+
+def compiled(function: Kernel, **options: Any) -> Kernel:
+    """Compile on first use. Numba's own cache misses a change to a callee in another file, so each set of
+    sources gets its own directory. With nowhere to write, every process compiles afresh."""
+    root = _cache_root()
+    if root:
+        sources = b"".join(Path(name).read_bytes() for name in sorted(_source_files(function, set())))
+        numba.config.CACHE_DIR = str(root / hashlib.sha256(sources).hexdigest()[:16])
+    return numba.njit(cache=bool(root), nogil=True, error_model="numpy", **options)(function)
+
+
+def inlined(function: Kernel) -> Kernel:
+    """For small helpers that take arrays, whose reference counting would otherwise cost more than they do."""
+    return compiled(function, inline="always")
+
+
+def kernel_seed(rng: np.random.Generator) -> np.uint64:
+    return np.uint64(rng.bit_generator.random_raw())
+
+
+@compiled
+def random_bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """The next state and 64 random bits (SplitMix64; Steele, Lea and Flood 2014). The state is one word, so
+    it stays in a register."""
+    state += np.uint64(0x9E3779B97F4A7C15)
+    bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state, bits ^ (bits >> np.uint64(31))
+
+
+@compiled
+def random_unit(state: np.uint64) -> tuple[np.uint64, float]:
+    """The next state and a uniform number in [0, 1)."""
+    state, bits = random_bits(state)
+    return state, float(np.int64(bits >> np.uint64(11))) * 2.0**-53

@@ -1,0 +1,95 @@
+"""What every kind of job shares."""
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import (
+    Field,
+    GetCoreSchemaHandler,
+    GetJsonSchemaHandler,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+)
+from pydantic.json_schema import JsonSchemaValue
+from pydantic_core import CoreSchema, core_schema
+
+from workers.errors import SpecError
+from workers.fields import WHOLE, Spec, fold_case
+from workers.limits import Limits
+from workers.phase import Problem
+from workers.stats.stop import Stop
+
+MAX_SEED = 2**53 - 1
+
+
+class Method(Spec):
+    """A method with its options. Subclasses narrow `name` to a literal."""
+
+    name: str
+
+    @model_serializer(mode="wrap")
+    def _name_alone(self, serialise: SerializerFunctionWrapHandler) -> Any:
+        return serialise(self) if self.model_fields_set - {"name"} else self.name
+
+
+class Auto(Method):
+    """Lets the service choose; `result.method` says what ran."""
+
+    name: Literal["auto"] = "auto"
+    """The method's name."""
+
+
+class ByName:
+    """Marks a union of methods, each given as its name or as an object: Annotated[Auto | Plain, ByName()]."""
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        choices: Mapping[Any, CoreSchema] = {
+            name: handler.generate_schema(method)
+            for method in get_args(source)
+            for name in get_args(method.model_fields["name"].annotation)
+        }
+        self.names = list(choices)
+        union = core_schema.tagged_union_schema(dict(choices), "name")
+        return core_schema.no_info_before_validator_function(self._as_object, union)
+
+    def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> JsonSchemaValue:
+        return {"anyOf": [{"type": "string", "enum": self.names}, handler(schema)]}
+
+    @staticmethod
+    def _as_object(value: Any) -> Any:
+        if isinstance(value, str):
+            value = {"name": value}
+        return {**value, "name": fold_case(value["name"])} if isinstance(value, dict) and "name" in value else value
+
+
+class JobSpec(Spec):
+    """The fields of every job. A kind narrows `kind` to a literal, and adds `method` and its own fields."""
+
+    kind: str
+    stop: Stop = Field(default_factory=lambda: Stop.model_validate({}))
+    """When to end."""
+    seed: Annotated[int, Field(ge=0, le=MAX_SEED), WHOLE] | None = None
+    """Fixes every random number. If it is missing, one is drawn and echoed."""
+    label: str | None = Field(None, max_length=1000)
+    """Any text, to find the job by."""
+
+    def build(self, limits: Limits) -> Problem:
+        """Check what the schema cannot, raising `SpecError`, and choose a sampler. Quick, and never random."""
+        raise NotImplementedError
+
+    def problem(self, limits: Limits) -> Problem:
+        """`build`, with the checks that all kinds share."""
+        problem = self.build(limits)
+        if len(problem.estimates) > limits.max_estimates:
+            raise SpecError("", f"The job has {len(problem.estimates)} estimates; the limit is {limits.max_estimates}.")
+        check_stop(self.stop, problem, limits)
+        return problem
+
+
+def check_stop(stop: Stop, problem: Problem, limits: Limits) -> None:
+    if "seconds" in stop.model_fields_set and stop.seconds > limits.max_seconds:
+        raise SpecError("/stop/seconds", f"A job may run for at most {limits.max_seconds:g} seconds.")
+    if stop.on is not None and stop.on not in problem.estimates:
+        nearest = get_close_matches(stop.on[:100], problem.estimates, n=5, cutoff=0)
+        raise SpecError("/stop/on", f"This job has no such estimate. It has {', '.join(nearest)}.")

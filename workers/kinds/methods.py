@@ -1,0 +1,45 @@
+"""Methods that serve more than one kind of model."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from workers.errors import SpecError
+from workers.fields import WHOLE
+from workers.kinds.base import Method
+
+Particles = Annotated[int, Field(ge=2, le=10_000_000), WHOLE]
+
+
+class Importance(Method):
+    """Independent draws from the `proposal`, or else from the variables' own distributions."""
+
+    name: Literal["importance"]
+    """The method's name."""
+
+
+class Sis(Method):
+    """Sequential importance sampling, with no resampling."""
+
+    name: Literal["sis"]
+    """The method's name."""
+
+
+class Ais(Method):
+    """Annealed importance sampling along a ladder chosen in a pilot."""
+
+    name: Literal["ais"]
+    """The method's name."""
+
+
+class Smc(Method):
+    """Sequential Monte Carlo with resampling; errors come from independent populations."""
+
+    name: Literal["smc"]
+    """The method's name."""
+    particles: Particles | None = None
+    """The size of each population. By default it is chosen, and grows as the job runs."""
+
+
+def unsuited(method: Method, subject: str, suited: str) -> SpecError:
+    return SpecError("/method", f"The method '{method.name}' does not work on {subject}. Use {suited}.")

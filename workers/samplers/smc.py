@@ -1,0 +1,63 @@
+"""The sequential Monte Carlo loop, which drives every sequential method.
+
+Each step multiplies the weights by increments u. Resampling gives every particle the mean weight, so the mean
+weight is at all times the product estimate Ẑ = Π_t Σ_i W^i_(t−1) u^i_t, which is unbiased at any threshold.
+With threshold 0 this is sequential importance sampling. Del Moral, Doucet and Jasra (2006).
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.stats.weights import Resampling, Weights
+
+Particles = TypeVar("Particles")
+
+
+class SequentialModel(Protocol[Particles]):
+    def start(self, size: int, rng: np.random.Generator) -> tuple[Particles, Floats]:
+        """The particles at step 0, and their log weights."""
+
+    def finished(self, particles: Particles, step: int) -> bool:
+        """Whether `step` was the last."""
+
+    def select(self, particles: Particles, ancestors: Ints) -> Particles:
+        """The particles at these ascending indices."""
+
+    def advance(self, particles: Particles, step: int, rng: np.random.Generator) -> tuple[Particles, Floats | None]:
+        """Make step 1, 2, …, in place if need be. Also gives log increments, or None if weights stay."""
+
+
+def run_smc(
+    model: SequentialModel[Particles],
+    size: int,
+    rng: np.random.Generator,
+    ess_threshold: float = 0.5,
+    resampling: Resampling = "systematic",
+) -> Iterator[tuple[Particles, Weights]]:
+    """Yield the weighted population at step 0, 1, …, resampling when ESS / size falls below the threshold.
+
+    Nothing is kept from past steps. A population that resamples ends early if every weight is zero.
+    """
+    particles, logs = model.start(size, rng)
+    weights = Weights(logs)
+    for step in count():
+        yield particles, weights
+        if model.finished(particles, step):
+            return
+        logs = weights.logs
+        if ess_threshold > 0:
+            if weights.log_mean == -math.inf:
+                return
+            if ess_threshold >= 1 or weights.ess < ess_threshold * size:
+                particles = model.select(particles, weights.ancestors(size, rng, resampling))
+                logs = np.full(size, weights.log_mean)
+        particles, increments = model.advance(particles, step + 1, rng)
+        if increments is not None:
+            weights = Weights(logs + increments)
+        elif logs is not weights.logs:
+            weights = Weights(logs)

@@ -1,0 +1,106 @@
+"""Whether a mean's error bar can be believed, judged from its most influential units."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.result import JobWarning
+from workers.stats.mean import Mean
+
+INFINITE_VARIANCE = 0.5
+FEWEST_UNITS = 8
+# The skewness of the estimate itself. For a rare event it is 1 / sqrt(hits), so this asks for 25 hits.
+LARGEST_SKEWNESS = 0.2
+# Under an infinite variance the few largest terms always hold a good share of the sum of squares. A tail that
+# holds less than this cannot upset the error bar, whatever shape is fitted to it.
+TAIL_SHARE, TAIL_TERMS = 0.02, 8
+SHORTEST_JUDGED_TAIL = 30
+
+
+@dataclass(frozen=True)
+class Verdict:
+    pareto_k: float | None
+    doubts: tuple[JobWarning, ...]
+
+
+def tail_length(rows: int) -> int:
+    """How many extreme units to keep in each of `rows` rows, so that tallies stay small."""
+    return max(64, min(512, 8192 // max(rows, 1)))
+
+
+def pareto_shape(tail: Floats) -> float | None:
+    """The shape k of a generalised Pareto law for the excesses of an ascending `tail` over its first element.
+
+    This is the profile-likelihood estimator of Zhang and Stephens (2009). None where the tail is flat.
+    """
+    excess = tail[1:] - tail[0] if len(tail) else tail
+    excess = excess[excess > 1e-9 * tail[-1]] if len(excess) else excess
+    if np.count_nonzero(np.diff(excess) > 1e-9 * tail[-1:]) < 3:
+        return None
+    points = 24
+    spacing = 1 - np.sqrt(points / (np.arange(points) + 0.5))
+    thetas = 1 / excess[-1] + spacing / (3 * excess[len(excess) // 4])
+    shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
+    fit = len(excess) * (np.log(-thetas / shapes) - shapes)
+    support = np.nan_to_num(np.exp(fit - np.nanmax(fit)))
+    return float(np.log1p(-np.average(thetas, weights=support) * excess).mean())
+
+
+def tail_shape(sizes: Floats, count: int) -> float | None:
+    """Pareto k from the largest `sizes`, in ascending order, of `count` terms (Vehtari et al. 2024)."""
+    tail = sizes[-1 - _fitted_length(count) :]
+    shape = pareto_shape(tail)
+    top = len(tail) // 6
+    if shape is not None and shape > INFINITE_VARIANCE and top >= SHORTEST_JUDGED_TAIL:
+        # The flank of a narrow peak looks heavy until its summit shows. Believe the top if it is clearly light.
+        top_shape = pareto_shape(tail[-top:])
+        if top_shape is None or top_shape + 3 / math.sqrt(top) < INFINITE_VARIANCE:
+            return top_shape
+    return shape
+
+
+def judge(names: Sequence[str], mean: Mean, advice: str) -> Verdict:
+    """Judge each row of `mean`. `advice` is a sentence that tells the user what to try."""
+    influences = mean.influences
+    sizes = np.sort(np.abs(influences), axis=-1)
+    # Differences of rounding size have a tail too, but it says nothing about the estimate.
+    varies = np.sqrt(mean.squares) > 1e-13 * np.abs(mean.mean) * np.sqrt(mean.weight_squares)
+    share = np.where(varies, (sizes[:, -TAIL_TERMS:] ** 2).sum(axis=-1), 0.0)
+    ranked = [row for row in np.argsort(-share)[:8] if varies[row]]
+    fitted = [row for row in ranked if share[row] > TAIL_SHARE] or ranked[:1]
+    shapes = {row: k for row in fitted if (k := tail_shape(sizes[row], mean.count)) is not None}
+    heaviest = max(shapes, key=shapes.__getitem__, default=None)
+    pareto_k = None if heaviest is None else shapes[heaviest]
+
+    def doubt(code: str, message: str) -> Verdict:
+        return Verdict(pareto_k, (JobWarning(code=code, message=f"{message} {advice}"),))
+
+    if (empty := np.flatnonzero(mean.log_unit == -np.inf)).size:
+        return doubt("no_hits", f"No sample gave '{names[empty[0]]}' a value other than zero.")
+    if not np.isfinite(mean.mean).all():
+        return doubt("overflow", f"'{names[int(np.argmin(np.isfinite(mean.mean)))]}' is infinite at a sample.")
+    if (
+        heaviest is not None
+        and shapes[heaviest] > INFINITE_VARIANCE
+        and share[heaviest] > TAIL_SHARE
+        and _fitted_length(mean.count) >= SHORTEST_JUDGED_TAIL
+    ):
+        return doubt(
+            "heavy_tail",
+            f"The terms of '{names[heaviest]}' have a heavy tail (Pareto k = {pareto_k:.2f}): their variance, "
+            "or the quantity itself, may be infinite.",
+        )
+    if (ess := mean.ess.min()) < FEWEST_UNITS:
+        return doubt("few_samples", f"Only {ess:.3g} independent samples count, too few for an error bar.")
+    skewness = np.where(varies, np.abs((influences**3).sum(axis=-1)), 0.0)
+    # Two standard deviations of this statistic under normal terms are allowed on top.
+    if skewness.max() > LARGEST_SKEWNESS + 2 * math.sqrt(6) / mean.count:
+        return doubt("few_samples", f"A handful of samples decide '{names[int(skewness.argmax())]}'.")
+    return Verdict(pareto_k, ())
+
+
+def _fitted_length(count: int) -> int:
+    return int(min(count / 5, 3 * math.sqrt(count)))

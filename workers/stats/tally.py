@@ -1,0 +1,69 @@
+"""The tally of independent weighted units: single samples, whole tours or whole populations."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.records import Record
+from workers.report import Report
+from workers.stats.diagnostics import judge, tail_length
+from workers.stats.estimates import named_estimates, total_estimates
+from workers.stats.mean import Mean
+
+
+class Mergeable(Protocol):
+    def merge(self, other: Any, /) -> Self: ...
+
+
+MergeableT = TypeVar("MergeableT", bound=Mergeable)
+
+
+def merge_optional(earlier: MergeableT | None, later: MergeableT | None) -> MergeableT | None:
+    return earlier.merge(later) if earlier and later else earlier or later
+
+
+class Tally(Record):
+    """Z = mean(w), and self-normalised expectations Σwh / Σw. A unit of weight zero still counts."""
+
+    z: Mean
+    means: Mean
+
+    @staticmethod
+    def of(log_weights: Floats, values: Floats, sizes: Floats | None = None) -> "Tally":
+        """From `log_weights` (n,) and `values` (k, n). Units that stand for unequal work give their `sizes`.
+
+        For a series, give log weights (levels, n) and values (k, levels, n); it carries no diagnostics.
+        """
+        keep = tail_length(len(values) + 1) if log_weights.ndim == 1 else 0
+        log_sizes = None if sizes is None else np.log(sizes)
+        return Tally(
+            Mean.of_logs(log_weights[None], log_sizes, keep),
+            Mean.of(values, log_weights if log_sizes is None else log_weights + log_sizes, keep=keep),
+        )
+
+    def merge(self, other: "Tally") -> "Tally":
+        return Tally(self.z.merge(other.z), self.means.merge(other.means))
+
+    @property
+    def ess(self) -> float:
+        """(Σw)² / Σw² over the units."""
+        z = self.z
+        mean, squares = z.mean.item(), z.squares.item()
+        squares += mean * (2 * z.cross.item() + mean * z.weight_squares.item())
+        return (mean * z.weight.item()) ** 2 / squares if mean > 0 else 0.0
+
+    def report(self, method: str, names: Sequence[str], advice: str) -> Report:
+        """Estimates of `log_z`, `z` and `names`. `advice` tells the user what to try if they are in doubt."""
+        verdicts = [judge(["z"], self.z, advice)]
+        if names:
+            verdicts.append(judge(names, self.means, advice))
+        return Report(
+            method,
+            total_estimates(self.z) | named_estimates(names, self.means),
+            ess=self.ess,
+            pareto_k=max((v.pareto_k for v in verdicts if v.pareto_k is not None), default=None),
+            degrees=self.ess - 1,
+            doubts=next((verdict.doubts for verdict in verdicts if verdict.doubts), ()),
+        )

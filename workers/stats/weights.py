@@ -1,0 +1,68 @@
+"""The weights of one population, and resampling from them."""
+
+import math
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.stats.mean import exponentiate
+
+Resampling = Literal["systematic", "stratified", "multinomial"]
+
+
+class Weights:
+    """Unnormalised log weights whose mean estimates Z. Nothing is computed until it is asked for."""
+
+    def __init__(self, logs: Floats) -> None:
+        self.logs = logs
+
+    def __len__(self) -> int:
+        return len(self.logs)
+
+    @cached_property
+    def _scaled(self) -> tuple[Floats, float, float]:
+        weights, log_unit = exponentiate(self.logs)
+        return weights, float(log_unit), float(weights.sum())
+
+    @property
+    def log_mean(self) -> float:
+        _, log_unit, total = self._scaled
+        if math.isnan(total):
+            raise FloatingPointError("a log weight is NaN or +inf")
+        return log_unit + math.log(total / len(self)) if total else -math.inf
+
+    @cached_property
+    def normalised(self) -> Floats:
+        weights, _, total = self._scaled
+        return weights / total if total else weights
+
+    @cached_property
+    def ess(self) -> float:
+        weights, _, total = self._scaled
+        return total**2 / float(weights @ weights) if total else 0.0
+
+    def average(self, values: Floats) -> Floats:
+        """The weighted mean along the last axis. Values of weight zero are ignored."""
+        weights, _, total = self._scaled
+        sums = values @ weights
+        if not np.isfinite(sums).all():
+            sums = np.where(weights > 0, values, 0.0) @ weights
+        return sums / (total or 1.0)
+
+    def ancestors(self, count: int, rng: np.random.Generator, scheme: Resampling = "systematic") -> Ints:
+        """`count` indices in ascending order, each expected in proportion to its weight."""
+        edges = np.cumsum(self._scaled[0])
+        edges /= edges[-1]
+        if scheme == "systematic":
+            # Counting the evenly spaced points under each edge takes linear time, unlike a search.
+            edges *= count
+            edges += rng.random()
+            below = np.minimum(edges.astype(np.intp), count)
+            return np.cumsum(np.bincount(below, minlength=count + 1)[:count])
+        if scheme == "stratified":
+            points = (np.arange(count) + rng.random(count)) / count
+        else:
+            points = np.sort(rng.random(count))
+        return np.searchsorted(edges, np.minimum(points, np.nextafter(1.0, 0.0)), side="right")
