@@ -1,0 +1,65 @@
+"""The fields and field types of jobs that hold expressions."""
+
+import math
+from typing import Annotated, Any
+
+from pydantic import Field, PlainValidator, WithJsonSchema
+from pydantic_core import PydanticCustomError
+
+from workers.fields import Spec
+from workers.language import Scope
+from workers.limits import Limits
+
+_NUMBER_TYPES = {int, float}
+
+
+def _are_numbers(items: list[Any], types: set[type]) -> bool:
+    try:
+        return set(map(type, items)) <= types and all(map(math.isfinite, filter(None, items)))
+    except OverflowError:
+        return False
+
+
+def _formula(value: Any) -> Any:
+    if isinstance(value, str) or _are_numbers([value], _NUMBER_TYPES):
+        return value
+    raise PydanticCustomError("expression_type", "Input should be an expression in a string, or a finite number")
+
+
+def _array(value: Any) -> Any:
+    if value is None or value == []:
+        raise PydanticCustomError("data_empty", "Data should hold at least one value")
+    rows = value if isinstance(value, list) and isinstance(value[0], list) else [value]
+    rows = rows if isinstance(value, list) else [rows]
+    if not all(isinstance(row, list) and len(row) == len(rows[0]) > 0 for row in rows):
+        raise PydanticCustomError("data_ragged", "The rows of a matrix should be lists of one length")
+    if not _are_numbers([item for row in rows for item in row], _NUMBER_TYPES | {bool, type(None)}):
+        raise PydanticCustomError("data_type", "Data should be a finite number, or a vector or matrix of such or nulls")
+    return value
+
+
+_VECTOR = {"type": "array", "minItems": 1, "items": {"type": ["number", "boolean", "null"]}}
+
+Formula = Annotated[str | float, PlainValidator(_formula), WithJsonSchema({"type": ["string", "number"]})]
+"""An expression or a distribution, as text or as a plain number."""
+Formulas = Annotated[dict[str, Formula], Field(min_length=1)]
+"""Names with an expression or a distribution for each."""
+Data = Annotated[
+    Any,
+    PlainValidator(_array),
+    WithJsonSchema({"anyOf": [{"type": ["number", "boolean"]}, _VECTOR, {**_VECTOR, "items": _VECTOR}]}),
+]
+
+
+class Mathematics(Spec):
+    """A mixin for job specs: `class IntegralJob(Mathematics, JobSpec)`."""
+
+    data: dict[str, Data] | None = None
+    """Named numbers, vectors and matrices for expressions to use. A null is a missing value."""
+    define: dict[str, Formula] | None = None
+    """Named sub-expressions, which may use each other and the variables."""
+    dataset: str | None = Field(None, max_length=200)
+    """The id of an uploaded table, whose columns are added to `data`."""
+
+    def scope(self, limits: Limits) -> Scope:
+        return Scope.of(self.data, self.define, limits)

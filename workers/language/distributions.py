@@ -1,0 +1,313 @@
+"""Measures with their parameters bound and checked: the families, `choice`, `mvnormal` and `interval`."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from workers.language.families import FAMILIES, LOG_ROOT_TWO_PI, Constraint
+from workers.language.functions import FUNCTIONS, exp, fold, log, matmul, subscript, transpose, where
+from workers.language.graph import ExpressionError, Node, Shape, common_shape, describe
+from workers.language.operations import TINY
+
+_WORDING = {
+    "real": "finite",
+    "positive": "positive and finite",
+    "non-negative": "zero or more, and finite",
+    "probability": "between 0 and 1",
+    "count": "a whole number, zero or more",
+}
+_FARTHEST_NORMAL = 37.0
+
+
+class Distribution(ABC):
+    """A measure on values of `shape`. Each method builds the nodes for one computation."""
+
+    shape: Shape
+    discrete = False
+    joint = False  # whether `logpdf` scores a whole vector rather than each element
+
+    @abstractmethod
+    def logpdf(self, x: Node) -> Node: ...
+
+    @abstractmethod
+    def from_normal(self, z: Node) -> Node: ...
+
+    @abstractmethod
+    def support(self) -> tuple[Node, Node]: ...
+
+    def cdf(self, x: Node) -> Node:
+        raise ExpressionError("this distribution has no cdf")
+
+    def quantile(self, u: Node) -> Node:
+        return self.from_normal(u.apply("ndtri"))
+
+    def draw(self, name: str) -> Node:
+        """Independent draws. Nodes made under one name are the same draws."""
+        return self.from_normal(self.sampler(name, "normal"))
+
+    def sampler(self, name: str, method: str, *parameters: Node) -> Node:
+        """Draws by one of NumPy's samplers, in this measure's shape."""
+        return self.support()[0].graph.make(f"draw_{method}", parameters, self.shape, (name,))
+
+
+def _checked(owner: str, name: str, node: Node, constraint: Constraint) -> Node:
+    """Refuse a bad constant; make any other bad value NaN."""
+    if constraint == "any" or (constraint == "real" and node.value is None):
+        return node
+    if node.value is None and constraint in ("positive", "non-negative"):
+        return node.apply("positive")
+    valid = node.apply("abs") < math.inf
+    if constraint != "real":
+        valid &= node > 0 if constraint == "positive" else node >= 0
+    if constraint == "probability":
+        valid &= node <= 1
+    if constraint == "count":
+        valid &= node.apply("equal", node.apply("floor"))
+    if node.value is not None and valid.value is not None:
+        # A null in a vector of data may belong to an observation that is skipped.
+        wrong = (valid.value == 0) | np.isnan(node.value).all()
+        if wrong.any():
+            found = node.value[wrong][0]
+            raise ExpressionError(f"the {name} of {owner} must be {_WORDING[constraint]}, not {found:g}")
+        return node.apply("maximum", TINY) if constraint == "non-negative" else node
+    return where(valid, node, math.nan)
+
+
+def _sized(shape: Shape, size: int | None) -> Shape:
+    if size is not None and shape not in ((), (1,), (size,)):
+        raise ExpressionError(f"size is {size}, but the parameters make {describe(shape)}")
+    return shape if size is None else (size,)
+
+
+def _strictly_inside(x: Node, low: Node, high: Node) -> Node:
+    """Rounding must not put a draw on an end of its range, where integrands are often singular."""
+    if low.always(-math.inf) and high.always(math.inf):
+        return x
+    return x.apply("clip", low.apply("step_towards", high), high.apply("step_towards", low))
+
+
+def _between(x: Node, low: Node, high: Node) -> Node:
+    above = x > low if low.always(-math.inf) else x >= low
+    return above & (x < high if high.always(math.inf) else x <= high)
+
+
+class Univariate(Distribution):
+    def __init__(self, name: str, *parameters: Node, size: int | None = None) -> None:
+        self.name, self.family = name, FAMILIES[name]
+        self.discrete = self.family.discrete
+        self.shape = _sized(common_shape(parameter.shape for parameter in parameters), size)
+        rules = zip(self.family.parameters.items(), parameters, strict=True)
+        self.parameters = [_checked(name, key, node, constraint) for (key, constraint), node in rules]
+        if name == "uniform":
+            low, high = self.parameters
+            _checked(name, "width", high - low, "positive")
+            self.parameters[1] = where(low <= high, high, math.nan)
+
+    def support(self) -> tuple[Node, Node]:
+        low, high = map(self.parameters[0].graph.node, self.family.support(*self.parameters))
+        return low, high
+
+    def contains(self, x: Node) -> Node:
+        inside = _between(x, *self.support())
+        return inside & x.apply("equal", x.apply("floor")) if self.discrete else inside
+
+    def logpdf(self, x: Node) -> Node:
+        density = self.family.logpdf(x, *self.parameters)
+        if not self.support()[0].always(-math.inf):
+            density = where(self.contains(x), density, -math.inf)
+        return x.graph.broadcast(density, common_shape([density.shape, self.shape]))
+
+    def cdf(self, x: Node) -> Node:
+        low, high = self.support()
+        below = self.family.cdf(x.apply("floor") if self.discrete else x, *self.parameters)
+        if not low.always(-math.inf):
+            below = where(x < low, 0, where(x >= high, 1, below))
+        return x.graph.broadcast(below, common_shape([below.shape, self.shape]))
+
+    def from_normal(self, z: Node) -> Node:
+        return self._finish(self.family.from_normal(z, *self.parameters))
+
+    def quantile(self, u: Node) -> Node:
+        rule = self.family.quantile
+        return self._finish(rule(u, *self.parameters)) if rule else super().quantile(u)
+
+    def draw(self, name: str) -> Node:
+        if self.family.draw:
+            return self._finish(self.family.draw(partial(self.sampler, name), *self.parameters))
+        return self.quantile(self.sampler(name, "unit")) if self.family.quantile else super().draw(name)
+
+    def _finish(self, x: Node) -> Node:
+        return x if self.discrete else _strictly_inside(x, *self.support())
+
+
+class Choice(Distribution):
+    discrete = True
+
+    def __init__(self, values: Node, probs: Node | None = None, size: int | None = None) -> None:
+        if len(values.shape) != 1:
+            raise ExpressionError(f"the values of choice must be a vector, not {describe(values.shape)}")
+        probs = probs or values.graph.constant(np.full(values.shape, 1 / values.size))
+        if probs.shape != values.shape:
+            raise ExpressionError(f"choice has {values.size} values, but its probs are {describe(probs.shape)}")
+        probs = _checked("choice", "probs", probs, "probability")
+        total = fold("sum", probs)
+        adds_up = (total - 1).apply("abs") < 1e-3
+        if total.value is not None and not adds_up.always(1):
+            raise ExpressionError(f"the probs of choice must add up to 1, not {total.value:g}")
+        self.values = _checked("choice", "values", values, "real")
+        self.probs = probs / where(adds_up, total, math.nan)
+        self.shape = _sized((), size)
+
+    def support(self) -> tuple[Node, Node]:
+        return fold("min", self.values), fold("max", self.values)
+
+    def logpdf(self, x: Node) -> Node:
+        return log(self._mass(x, np.equal))
+
+    def cdf(self, x: Node) -> Node:
+        return self._mass(x, np.less_equal)
+
+    def from_normal(self, z: Node) -> Node:
+        cumsum, backwards = FUNCTIONS["cumsum"][1], slice(None, None, -1)
+        from_here = subscript(cumsum(subscript(self.probs, backwards)), backwards)
+        before = cumsum(self.probs) - self.probs
+        return self._pick(z, where(before < 0.5, before.apply("ndtri"), -from_here.apply("ndtri")))
+
+    def quantile(self, u: Node) -> Node:
+        return self._pick(u, FUNCTIONS["cumsum"][1](self.probs) - self.probs)
+
+    def draw(self, name: str) -> Node:
+        return self.quantile(self.sampler(name, "unit"))
+
+    def _mass(self, x: Node, compare: np.ufunc) -> Node:
+        shape = common_shape([x.shape, self.shape])
+        work = math.prod(shape) * self.values.size + 100 * self.values.size
+        return x.graph.make("weigh_matches", (x, self.values, self.probs), shape, (compare,), work)
+
+    def _pick(self, x: Node, starts: Node) -> Node:
+        work = x.size * (starts.size if starts.value is None else min(starts.size, 20))
+        return x.graph.make("pick", (x, starts, self.values), x.shape, work=work)
+
+
+class MultivariateNormal(Distribution):
+    joint = True
+
+    def __init__(self, mean: Node, cov: Node, size: int | None = None) -> None:
+        if len(cov.shape) != 2 or cov.shape[0] != cov.shape[1]:
+            raise ExpressionError(f"the cov of mvnormal must be a square matrix, not {describe(cov.shape)}")
+        self.shape = _sized(cov.shape[:1], size)
+        if mean.shape not in ((), self.shape):
+            raise ExpressionError(f"mvnormal has {describe(cov.shape)} as cov, but {describe(mean.shape)} as mean")
+        self.mean, self.cov = _checked("mvnormal", "mean", mean, "real"), cov
+        self.factor = self._triangular("cholesky", cov)
+        if self.factor.value is not None and not np.isfinite(self.factor.value).all():
+            raise ExpressionError("the cov of mvnormal must be symmetric and positive definite")
+
+    def support(self) -> tuple[Node, Node]:
+        return self.mean.graph.node(-math.inf), self.mean.graph.node(math.inf)
+
+    def from_normal(self, z: Node) -> Node:
+        return self.mean + matmul(self.factor, z)
+
+    def logpdf(self, x: Node) -> Node:
+        """Of a vector, or of each row of a matrix."""
+        if x.shape[-1:] != self.shape:
+            raise ExpressionError(f"this mvnormal is over {describe(self.shape)}, not {describe(x.shape)}")
+        whiten, residual = self._triangular("invert_lower", self.factor), x - self.mean
+        squares = matmul(whiten, residual if len(x.shape) == 1 else transpose(residual)).apply("square")
+        distance = x.graph.make("sum", (squares,), x.shape[:-1], work=x.size)
+        diagonal = x.graph.make("diagonal", (self.factor,), self.shape)
+        return distance * -0.5 - (fold("sum", log(diagonal)) + self.shape[0] * LOG_ROOT_TWO_PI)
+
+    def _triangular(self, op: str, matrix: Node) -> Node:
+        # LAPACK, which serves a constant matrix, does dozens of operations in the time of one elsewhere.
+        work = self.shape[0] ** 3 // (3 if matrix.value is None else 500)
+        return matrix.graph.make(op, (matrix,), matrix.shape, work=work)
+
+
+class Interval(Distribution):
+    """Plain length between two limits, which is zero where they cross.
+
+    With g(z) = z √(c² + z²/4), a half line is reached by exp(g) and the whole line by sinh(g). Four standard
+    deviations span twelve orders of magnitude, and the tails are as heavy as a Cauchy's.
+    """
+
+    def __init__(self, low: Node, high: Node, size: int | None = None) -> None:
+        self.low, self.high = low, high
+        self.shape = _sized(common_shape([low.shape, high.shape]), size)
+        ordered = low < high
+        if ordered.value is not None and not ordered.always(1):
+            raise ExpressionError("the lower limit of interval must be below the upper limit")
+        self.open_below, self.open_above = _is_infinite(low), _is_infinite(high)
+        self.bounded = (self.open_below | self.open_above).always(0)
+
+    def support(self) -> tuple[Node, Node]:
+        return self.low, self.high
+
+    def logpdf(self, x: Node) -> Node:
+        return where(_between(x, self.low, self.high), 0, -math.inf)
+
+    def from_normal(self, z: Node) -> Node:
+        x = self._by_range(
+            lambda: FAMILIES["uniform"].from_normal(z, self.low, self.high),
+            lambda: self.low + exp(_stretch(z, 3)[0]),
+            lambda: self.high - exp(-_stretch(z, 3)[0]),
+            lambda: _stretch(z, 2)[0].apply("sinh"),
+        )
+        return _strictly_inside(x, self.low, self.high)
+
+    def quantile(self, u: Node) -> Node:
+        if not self.bounded:
+            return super().quantile(u)
+        return _strictly_inside(self.low + (self.high - self.low) * u, self.low, self.high)
+
+    def draw(self, name: str) -> Node:
+        return self.quantile(self.sampler(name, "unit")) if self.bounded else super().draw(name)
+
+    def log_jacobian(self, z: Node | None) -> Node:
+        """Element by element, log(dx / du) at the normal `z` that gave x; a bounded interval needs no `z`."""
+        width = self.high - self.low
+        log_width = where(width < math.inf, log(width.apply("maximum", 0)), math.nan)
+        if self.bounded or z is None:
+            return width.graph.broadcast(log_width, self.shape)
+        return self._by_range(
+            lambda: width.graph.broadcast(log_width, self.shape),
+            lambda: _stretch(z, 3)[1] + _stretch(z, 3)[0],
+            lambda: _stretch(z, 3)[1] - _stretch(z, 3)[0],
+            lambda: _stretch(z, 2)[1] + log(_stretch(z, 2)[0].apply("cosh")),
+        )
+
+    def _by_range(self, *rules: Callable[[], Node]) -> Node:
+        """For each element, the rule for a range that is bounded, open above, open below or open both ways."""
+        kinds = np.asarray((self.open_above + 2 * self.open_below).value)
+        first, *others = np.unique(kinds).astype(int)
+        result = rules[first]()
+        for kind in others:
+            result = where(result.graph.constant(kinds == kind), rules[kind](), result)
+        return result
+
+
+def _is_infinite(limit: Node) -> Node:
+    parts = limit.args if limit.op == "stack" else (limit,)
+    flags = np.array([np.isinf(part.value) if part.value is not None else False for part in parts])
+    return limit.graph.constant(flags if limit.op == "stack" else flags[0])
+
+
+def _stretch(z: Node, centre_slope: float) -> tuple[Node, Node]:
+    """g(z), and log(g'(z) / φ(z))."""
+    z = z.apply("clip", -_FARTHEST_NORMAL, _FARTHEST_NORMAL)
+    half_square = z.apply("square") / 2
+    root = (half_square / 2 + centre_slope * centre_slope).apply("sqrt")
+    return z * root, log((half_square + centre_slope * centre_slope) / root) + half_square + LOG_ROOT_TWO_PI
+
+
+# Each measure's parameter names and constructor.
+MEASURES: dict[str, tuple[tuple[str, ...], Callable[..., Distribution]]] = {
+    **{name: (tuple(family.parameters), partial(Univariate, name)) for name, family in FAMILIES.items()},
+    "choice": (("values", "probs"), Choice),
+    "mvnormal": (("mean", "cov"), MultivariateNormal),
+    "interval": (("a", "b"), Interval),
+}

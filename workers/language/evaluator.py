@@ -1,0 +1,83 @@
+"""Evaluate users' expressions under the rule for bad values."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.errors import SamplingError, SpecError
+from workers.language.graph import in_order
+from workers.language.operations import has_nan
+from workers.language.program import Program, Values
+from workers.language.scope import Expression
+from workers.language.syntax import shorten
+
+_SHOWN = 12
+
+
+class Evaluator:
+    """Several expressions as one program. A NaN counts as 0 where the weight is zero; any other fails the job."""
+
+    def __init__(self, expressions: Sequence[Expression]) -> None:
+        self.expressions = tuple(expressions)
+        self.program = Program([expression.node for expression in expressions])
+        self.cost = self.program.cost
+        if expressions:
+            check_work(self.program, max(expressions, key=lambda expression: len(expression.text)).pointer)
+
+    def __call__(self, values: Values, log_weight: Floats | None = None, count: int | None = None) -> list[Floats]:
+        """Each expression's values, shaped (*shape, count). Infinities are left for the caller to judge."""
+        results = self.program(values, count if log_weight is None else len(log_weight))
+        for expression, result in zip(self.expressions, results, strict=True):
+            if has_nan(result):
+                undefined = np.isnan(result)
+                refuse(expression, undefined if log_weight is None else undefined & (log_weight > -np.inf), values)
+                result[undefined] = 0
+        return results
+
+    def log_sum(self, values: Values, log_weight: Floats | None = None, count: int | None = None) -> Floats:
+        """The sum of expressions that are log densities, without `log_weight`: finite or −inf, shaped (count,).
+
+        A −inf in any term or in `log_weight` excuses the others. Otherwise +inf fails the job, as NaN does.
+        """
+        count = count if log_weight is None else len(log_weight)
+        terms = self.program(values, count) or [np.zeros(count or 1)]
+        with np.errstate(invalid="ignore", over="ignore"):
+            total = sum(terms[1:], terms[0])
+        if total.size and not total.max() < np.inf:
+            counted = ~np.any([term == -np.inf for term in (*terms, log_weight) if term is not None], axis=0)
+            for expression, term in zip(self.expressions, terms, strict=True):
+                refuse(expression, np.isnan(term) & counted, values)
+                refuse(expression, (term == np.inf) & counted, values, "is +inf")
+            total = np.where(total < np.inf, total, np.where(counted, np.finfo(float).max, -np.inf))
+        return total
+
+
+def check_work(program: Program, pointer: str) -> None:
+    if program.outputs and program.work > (limit := program.outputs[0].graph.limits.max_sample_work):
+        raise SpecError(pointer, f"one sample takes {program.work:,} operations; the limit is {limit:,}")
+
+
+def refuse(expression: Expression, bad: np.ndarray, values: Values, fault: str = "is not a number") -> None:
+    """If `bad` (*shape, count) holds anywhere, fail the job with the expression and the first such point."""
+    if not bad.any():
+        return
+    sample = int(np.argmax(bad.reshape(-1, bad.shape[-1]).any(axis=0)))
+    nodes = in_order([expression.node])
+    point = _point(values, sorted({node.settings[0] for node in nodes if node.op == "input"}), sample)
+    message = f"{expression.pointer}: {shorten(expression.text, 200)} {fault}{f' at {point}' if point else ''}."
+    if any(node.value is not None and node.shape and np.isnan(node.value).any() for node in nodes):
+        message += " It uses data that holds a null."
+    elif any(node.op == "gather" for node in nodes):
+        message += " An index may be out of range."
+    raise SamplingError(message)
+
+
+def _point(values: Values, names: Iterable[str], sample: int) -> str:
+    parts = []
+    for name in list(names)[:_SHOWN]:
+        value = np.asarray(values[name])
+        value = value[..., sample] if value.ndim else value
+        numbers = ", ".join(repr(float(x)).removesuffix(".0") for x in value.flat[:_SHOWN])
+        parts.append(f"{name} = " + (f"[{numbers}{', …' * (value.size > _SHOWN)}]" if value.ndim else numbers))
+    return ", ".join(parts)

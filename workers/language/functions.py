@@ -1,0 +1,174 @@
+"""The language's operators and functions, as rules that check shapes and build graph nodes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+
+import numpy as np
+
+from workers.language.graph import ExpressionError, Node, Operand, common_shape, describe
+
+_TRUTH_VALUED = frozenset({"less", "less_equal", "equal", "not_equal", "and", "or", "not"})
+_MOST_MULTIPLIED_POWER = 64
+
+
+def truth(node: Node) -> Node:
+    return node if node.op in _TRUTH_VALUED else node.apply("not_equal", 0)
+
+
+def where(condition: Node, yes: Operand, no: Operand) -> Node:
+    return condition.apply("where", yes, no)
+
+
+def log(node: Node) -> Node:
+    return node.apply("log")
+
+
+def exp(node: Node) -> Node:
+    return node.apply("exp")
+
+
+def softplus(node: Node) -> Node:
+    """log(1 + exp(x)), from operations that NumPy runs several times faster than `logaddexp`."""
+    return node.apply("maximum", 0) + exp(-node.apply("abs")).apply("log1p")
+
+
+def power(base: Node, exponent: Node) -> Node:
+    """Whole and half powers become products and square roots, which are far cheaper than `pow`."""
+    if exponent.value is None or exponent.shape or base.value is not None:
+        return base.apply("power", exponent)
+    size = abs(float(exponent.value))
+    if not 0 < size <= _MOST_MULTIPLIED_POWER or size % 0.5:
+        return base.apply("power", exponent)
+    factors = [base.apply("sqrt")] if size % 1 else []
+    for position, bit in enumerate(reversed(f"{int(size):b}")):
+        base = base.apply("square") if position else base
+        if bit == "1":
+            factors.append(base)
+    product = reduce(Node.__mul__, factors)
+    return product if exponent.value > 0 else 1 / product
+
+
+def fold(op: str, node: Node) -> Node:
+    """Reduce all of a vector or matrix to one number by "sum", "prod", "min" or "max"."""
+    if op == "sum" and node.op == "square" and len(node.shape) == 1:
+        return matmul(node.args[0], node.args[0])
+    while node.shape:
+        node = node.graph.make(op, (node,), node.shape[1:], work=node.size)
+    return node
+
+
+def transpose(matrix: Node) -> Node:
+    return matrix.graph.make("transpose", (matrix,), matrix.shape[::-1])
+
+
+def matmul(left: Node, right: Node) -> Node:
+    if not left.shape or not right.shape or left.shape[-1] != right.shape[0]:
+        raise ExpressionError(f"cannot take the product of {describe(left.shape)} and {describe(right.shape)}")
+    if len(left.shape) == 2:
+        shape = (left.shape[0], *right.shape[1:])
+        return left.graph.make("matmul", (left, right), shape, work=left.shape[0] * right.size)
+    if len(right.shape) == 2:
+        return matmul(transpose(right), left)
+    steady_first = (left, right) if left.varies <= right.varies else (right, left)
+    return left.graph.make("dot", steady_first, (), work=left.size)
+
+
+def stack(parts: Sequence[Node]) -> Node:
+    if not parts:
+        raise ExpressionError("a list needs at least one element")
+    if any(part.shape != parts[0].shape for part in parts) or len(parts[0].shape) > 1:
+        raise ExpressionError("a list must hold numbers only, or vectors of one length")
+    return parts[0].graph.make("stack", tuple(parts), (len(parts), *parts[0].shape))
+
+
+def subscript(node: Node, index: Node | slice) -> Node:
+    """Index the first axis by a slice, a position or a vector of positions."""
+    if not node.shape:
+        raise ExpressionError("a number cannot be indexed")
+    length, *rest = node.shape
+    if isinstance(index, slice):
+        count = len(range(length)[index])
+        if not count:
+            raise ExpressionError(f"this slice of {describe(node.shape)} is empty")
+        return node.graph.make("slice", (node,), (count, *rest), (index.start, index.stop, index.step))
+    if len(index.shape) > 1:
+        raise ExpressionError("an index must be a number or a vector")
+    if index.value is None:
+        return node.graph.make("gather", (node, index), (*index.shape, *rest))
+    wrong = ~((index.value == np.floor(index.value)) & (index.value >= -length) & (index.value < length))
+    if wrong.any():
+        raise ExpressionError(
+            f"{describe(node.shape)} has no index {index.value[wrong][0]:g}; indices run from 0 to {length - 1}"
+        )
+    if index.shape:
+        return node.graph.make("take", (node, index), (*index.shape, *rest))
+    return node.graph.make("element", (node,), tuple(rest), (int(index.value) % length,))
+
+
+def subscripts(node: Node, indices: Sequence[Node | slice]) -> Node:
+    if len(indices) == 1:
+        return subscript(node, indices[0])
+    if len(indices) > len(node.shape):
+        raise ExpressionError(f"{describe(node.shape)} cannot take {len(indices)} indices")
+    if all(isinstance(index, Node) and index.shape for index in indices):
+        raise ExpressionError("only one of a matrix's two indices may be a vector")
+    rows = subscript(node, indices[0])
+    if len(rows.shape) == 1:
+        return subscript(rows, indices[1])
+    columns = subscript(transpose(rows), indices[1])
+    return transpose(columns) if len(columns.shape) == 2 else columns
+
+
+def _cumsum(vector: Node) -> Node:
+    if len(vector.shape) != 1:
+        raise ExpressionError(f"cumsum needs a vector, not {describe(vector.shape)}")
+    return vector.graph.make("cumsum", (vector,), vector.shape)
+
+
+def _extreme(op: str, *args: Node) -> Node:
+    if len(args) == 1:
+        return fold(op, args[0])
+    common_shape(arg.shape for arg in args)
+    return reduce(partial(_elementwise, f"{op}imum"), args)
+
+
+def _elementwise(op: str, first: Node, *others: Node) -> Node:
+    return first.apply(op, *others)
+
+
+OPERATORS: dict[str, Callable[[Node, Node], Node]] = {
+    "+": Node.__add__,
+    "-": Node.__sub__,
+    "*": Node.__mul__,
+    "/": Node.__truediv__,
+    "%": partial(_elementwise, "mod"),
+    "@": matmul,
+    "^": power,
+    "<": Node.__lt__,
+    "<=": Node.__le__,
+    ">": Node.__gt__,
+    ">=": Node.__ge__,
+    "==": partial(_elementwise, "equal"),
+    "!=": partial(_elementwise, "not_equal"),
+    "and": lambda left, right: truth(left) & truth(right),
+    "or": lambda left, right: truth(left) | truth(right),
+}
+
+_UNARY = "exp log log1p expm1 log10 sqrt abs sign floor ceil sin cos tan asin acos atan sinh cosh tanh erf erfc"
+
+# Each function's number of arguments (None for one or more) and its rule.
+FUNCTIONS: dict[str, tuple[int | None, Callable[..., Node]]] = {
+    **{name: (1, partial(_elementwise, name)) for name in _UNARY.split()},
+    "lgamma": (1, partial(_elementwise, "gammaln")),
+    "expit": (1, lambda x: 1 / (1 + exp(-x))),
+    "atan2": (2, partial(_elementwise, "atan2")),
+    "logaddexp": (2, partial(_elementwise, "logaddexp")),
+    "where": (3, where),
+    "sum": (1, partial(fold, "sum")),
+    "prod": (1, partial(fold, "prod")),
+    "mean": (1, lambda x: fold("sum", x) / x.size),
+    "cumsum": (1, _cumsum),
+    "dot": (2, matmul),
+    "min": (None, partial(_extreme, "min")),
+    "max": (None, partial(_extreme, "max")),
+}

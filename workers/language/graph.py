@@ -1,0 +1,214 @@
+"""Expressions as a graph of primitive operations, with constants folded and equal nodes shared."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from workers.arrays import Floats
+from workers.language.operations import OPERATIONS
+from workers.limits import Limits
+
+Shape = tuple[int, ...]
+
+
+class ExpressionError(Exception):
+    """A mistake whose field and column the caller knows, and adds."""
+
+
+class Varies(IntEnum):
+    NEVER = 0
+    BY_CALL = 1
+    BY_SAMPLE = 2
+
+
+@dataclass(slots=True, eq=False)
+class Node:
+    """A value in the graph. `shape` leaves out the sample axis. Arithmetic on nodes makes more nodes.
+
+    `op` is "constant" (see `value`), "input" (`settings[0]` is its name) or a key of OPERATIONS.
+    """
+
+    graph: "Graph" = field(repr=False)
+    op: str
+    args: tuple["Node", ...] = field(repr=False)
+    settings: tuple[Any, ...]
+    shape: Shape
+    varies: Varies
+    work: int = 0  # arithmetic operations a sample
+    value: Floats | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def always(self, number: float) -> bool:
+        """Whether this is a constant with `number` in every element."""
+        if self.value is None:
+            return False
+        return bool((self.value == number).all()) if self.shape else float(self.value) == number
+
+    def apply(self, op: str, *others: "Operand") -> "Node":
+        return self.graph.apply(op, self, *others)
+
+    def __add__(self, other: "Operand") -> "Node":
+        return self.graph.apply("add", self, other)
+
+    def __sub__(self, other: "Operand") -> "Node":
+        return self.graph.apply("subtract", self, other)
+
+    def __rsub__(self, other: float) -> "Node":
+        return self.graph.apply("subtract", other, self)
+
+    def __mul__(self, other: "Operand") -> "Node":
+        return self.graph.apply("multiply", self, other)
+
+    def __truediv__(self, other: "Operand") -> "Node":
+        return self.graph.apply("divide", self, other)
+
+    def __rtruediv__(self, other: float) -> "Node":
+        return self.graph.apply("divide", other, self)
+
+    def __neg__(self) -> "Node":
+        return self.graph.apply("negative", self)
+
+    def __lt__(self, other: "Operand") -> "Node":
+        return self.graph.apply("less", self, other)
+
+    def __le__(self, other: "Operand") -> "Node":
+        return self.graph.apply("less_equal", self, other)
+
+    def __gt__(self, other: "Operand") -> "Node":
+        return self.graph.apply("less", other, self)
+
+    def __ge__(self, other: "Operand") -> "Node":
+        return self.graph.apply("less_equal", other, self)
+
+    def __and__(self, other: "Node") -> "Node":
+        return self.graph.apply("and", self, other)
+
+    def __or__(self, other: "Node") -> "Node":
+        return self.graph.apply("or", self, other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+Operand = Node | float
+
+# The operand that leaves the other unchanged, and whether it may also stand on the left.
+_NEUTRAL = {
+    "add": (0, True),
+    "add_logs": (0, True),
+    "subtract": (0, False),
+    "multiply": (1, True),
+    "divide": (1, False),
+    "and": (1, True),
+    "or": (0, True),
+}
+
+
+def describe(shape: Shape) -> str:
+    if len(shape) == 2:
+        return f"a {shape[0]} × {shape[1]} matrix"
+    return f"a vector of {shape[0]}" if shape else "a number"
+
+
+def common_shape(shapes: Iterable[Shape]) -> Shape:
+    common: Shape = ()
+    for shape in shapes:
+        if shape and shape != common:
+            try:
+                common = np.broadcast_shapes(common, shape)
+            except ValueError:
+                raise ExpressionError(f"cannot combine {describe(common)} with {describe(shape)}") from None
+    return common
+
+
+def in_order(roots: Iterable[Node], sources: Mapping[Node, Node] | None = None) -> list[Node]:
+    """Every node that the roots need, each after its arguments (or, for an input, after its source)."""
+    ordered: list[Node] = []
+    seen: set[Node] = set()
+    pending = [(root, False) for root in roots][::-1]
+    while pending:
+        node, ready = pending.pop()
+        if ready:
+            ordered.append(node)
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            needs = (sources[node],) if sources and node in sources else node.args
+            pending.extend((need, False) for need in reversed(needs))
+    return ordered
+
+
+class Graph:
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self.nodes: dict[Hashable, Node] = {}
+        self._folding_work = 0.0
+
+    def constant(self, value: ArrayLike) -> Node:
+        array = np.asarray(value, dtype=np.float64)
+        node = Node(self, "constant", (), (), array.shape, Varies.NEVER, value=array)
+        return self.nodes.setdefault((array.shape, array.tobytes()), node) if array.size <= 64 else node
+
+    def input(self, name: str, shape: Shape, varies: Varies = Varies.BY_SAMPLE) -> Node:
+        node = Node(self, "input", (), (name,), shape, varies)
+        return self.nodes.setdefault(("input", name, shape, varies), node)
+
+    def node(self, operand: Operand) -> Node:
+        return operand if isinstance(operand, Node) else self.constant(operand)
+
+    def apply(self, op: str, *operands: Operand) -> Node:
+        """An element-by-element operation."""
+        args = tuple(map(self.node, operands))
+        shape = common_shape(arg.shape for arg in args)
+        if op in _NEUTRAL:
+            neutral, either_side = _NEUTRAL[op]
+            if args[0].shape == shape and args[1].always(neutral):
+                return args[0]
+            if either_side and args[1].shape == shape and args[0].always(neutral):
+                return args[1]
+        elif op == "where" and (args[0].always(1) or args[0].always(0)):
+            return self.broadcast(args[1] if args[0].always(1) else args[2], shape)
+        elif op == "negative" and args[0].op == "negative":
+            return args[0].args[0]
+        return self.make(op, args, shape)
+
+    def broadcast(self, node: Node, shape: Shape) -> Node:
+        return node if node.shape == shape else self.make("broadcast", (node,), shape)
+
+    def make(
+        self, op: str, args: tuple[Node, ...], shape: Shape, settings: tuple[Any, ...] = (), work: int = 0
+    ) -> Node:
+        """Any operation, given its result's shape, and its work where that is more than its size."""
+        key = (op, args, shape, settings)
+        if (known := self.nodes.get(key)) is not None:
+            return known
+        operation = OPERATIONS[op]
+        work = 0 if operation.view else max(work, math.prod(shape))
+        if work > (limit := self.limits.max_sample_work):
+            raise ExpressionError(f"this takes {work:,} operations; the limit is {limit:,}")
+        varies = Varies.BY_SAMPLE if operation.random else max(arg.varies for arg in args)
+        node = Node(self, op, args, settings, shape, varies, work)
+        self.nodes[key] = node = self._fold(node) if varies == Varies.NEVER else node
+        return node
+
+    def _fold(self, node: Node) -> Node:
+        operation = OPERATIONS[node.op]
+        # Each element costs both memory and time, and a slow function mostly time.
+        self._folding_work += max(node.size, node.work * operation.cost / 10)
+        if self._folding_work > (limit := self.limits.max_sample_work):
+            raise ExpressionError(f"the job's constant terms take over {limit:,} operations, the limit")
+        values = [np.asarray(arg.value)[..., None] for arg in node.args]
+        if operation.view:
+            return self.constant(operation.run(*values, *node.settings)[..., 0])
+        out = np.empty((*node.shape, 1))
+        with np.errstate(all="ignore"):
+            operation.call(values, out, node.settings)()
+        return self.constant(out[..., 0])

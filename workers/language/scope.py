@@ -1,0 +1,317 @@
+"""Give names their meaning, and turn syntax into shape-checked graph nodes."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from functools import reduce
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from workers.errors import SpecError
+from workers.language.distributions import MEASURES, Distribution, Interval
+from workers.language.functions import FUNCTIONS, OPERATORS, exp, stack, subscripts, truth
+from workers.language.graph import ExpressionError, Graph, Node, Shape, Varies, describe
+from workers.language.syntax import COMPARISONS, KEYWORDS, NAME, Syntax, mistake, parse, shorten
+from workers.limits import Limits
+
+Text = str | float
+
+_CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
+_DENSITY_FUNCTIONS = ("pdf", "logpdf", "cdf")
+_OTHER_NAMES = {"e": "exp(1)", "ln": "log", "pow": "^", "arctan": "atan", "arcsin": "asin", "arccos": "acos"}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked expression, with what an error message needs to name it."""
+
+    node: Node
+    text: str
+    pointer: str
+
+
+def child_pointer(pointer: str, name: str) -> str:
+    return f"{pointer}/{name.replace('~', '~0').replace('/', '~1')}"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A hint to end a message about an unknown name, or nothing."""
+    candidates = {other.lower()[:60]: other for other in islice(known, 2000)}
+    nearest = get_close_matches(name.lower()[:60], candidates, n=1)
+    if name in _OTHER_NAMES:
+        return f"; write {_OTHER_NAMES[name]}"
+    return f"; did you mean {shorten(candidates[nearest[0]])}?" if nearest else ""
+
+
+@dataclass
+class _Job:
+    """What all scopes of one job share, its budget of operations included."""
+
+    graph: Graph
+    data: Mapping[str, Any]
+    definitions: dict[str, Syntax] = field(default_factory=dict)
+    arrays: dict[str, Node] = field(default_factory=dict)
+    trees: dict[str, Syntax] = field(default_factory=dict)
+    characters: int = 0
+    operations: int = 0
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The names that an expression may use. Only a `Space` adds to a scope; the rest make new ones."""
+
+    job: _Job
+    variables: dict[str, Shape] = field(default_factory=dict)
+    previous: Mapping[str, Shape] = field(default_factory=dict)
+    timed: bool = False
+    defined: dict[str, Node] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        data: Mapping[str, Any] | None = None,
+        define: Mapping[str, Text] | None = None,
+        limits: Limits | None = None,
+    ) -> "Scope":
+        scope = cls(_Job(Graph(limits or Limits()), data or {}))
+        for name, text in (define or {}).items():
+            pointer = child_pointer("/define", name)
+            scope.check_new_name(name, pointer)
+            scope.job.definitions[name] = scope.parse(text, pointer)
+        return scope
+
+    @property
+    def graph(self) -> Graph:
+        return self.job.graph
+
+    def with_variables(self, shapes: Mapping[str, Shape]) -> "Scope":
+        return replace(self, variables={**self.variables, **shapes}, defined={})
+
+    def with_time(self, previous: Mapping[str, Shape] | None = None) -> "Scope":
+        """Adds `t`, which hides any data of that name, and `prev(x)` for each name in `previous`."""
+        return replace(self, variables=dict(self.variables), previous=previous or {}, timed=True, defined={})
+
+    def check_new_name(self, name: str, pointer: str) -> None:
+        if not NAME.fullmatch(name) or name in KEYWORDS or name == "inf" or (name == "t" and self.timed):
+            rule = "a name is a letter, then letters, digits or _, and is not a reserved word"
+            raise SpecError(pointer, f"{shorten(name)} cannot be a name: {rule}")
+        for where, names in (("data", self.job.data), ("define", self.job.definitions)):
+            if name in names:
+                raise SpecError(pointer, f"the name {shorten(name)} is already used in {where}")
+
+    def data(self, name: str) -> Node:
+        if name not in self.job.arrays:
+            self.job.arrays[name] = self.graph.constant(np.array(self.job.data[name], dtype=np.float64))
+        return self.job.arrays[name]
+
+    def parse(self, text: Text, pointer: str) -> Syntax:
+        text, job = str(text), self.job
+        if text not in job.trees:
+            limit = 2 * job.graph.limits.max_expression_length
+            if job.characters > limit:
+                raise SpecError(pointer, f"the job's expressions have over {limit:,} characters, the limit")
+            job.trees[text] = parse(text, pointer, job.graph.limits)
+            job.characters += len(text)
+        return job.trees[text]
+
+    def expression(self, text: Text, pointer: str, scalar: bool = True) -> Expression:
+        node = _Builder(self, pointer).value(self.parse(text, pointer))
+        if scalar and node.size != 1:
+            advice = "pick an element with [0], or reduce it with sum, prod, mean, min or max"
+            raise mistake(pointer, 1, f"this must be one number, but is {describe(node.shape)}; {advice}")
+        while scalar and node.shape:
+            node = subscripts(node, [self.graph.node(0)])
+        if node.value is not None and np.isnan(node.value).any():
+            raise mistake(pointer, 1, "this is never a number: it is undefined, or uses data that holds a null")
+        return Expression(node, str(text), pointer)
+
+    def is_distribution(self, text: Text, pointer: str) -> bool:
+        tree = _Builder(self, pointer).follow(self.parse(text, pointer))[0]
+        return tree.form == "call" and tree.text in MEASURES
+
+    def distribution(self, text: Text, pointer: str) -> Distribution:
+        return _Builder(self, pointer).distribution(self.parse(text, pointer))
+
+
+class _Builder:
+    def __init__(self, scope: Scope, pointer: str) -> None:
+        self.scope, self.job, self.graph = scope, scope.job, scope.graph
+        self.pointer = pointer
+        self.depth = 0
+        self.expanding: list[str] = []
+
+    def value(self, tree: Syntax) -> Node:
+        self.depth += 1
+        try:
+            if self.depth > (limit := self.graph.limits.max_expression_depth):
+                raise ExpressionError(f"nested more than {limit} deep, definitions included")
+            node: Node = getattr(self, f"_{tree.form}")(tree)
+            self.charge(tree.form not in ("number", "name", "chain"))
+        except ExpressionError as error:
+            raise mistake(self.pointer, tree.column, str(error)) from None
+        self.depth -= 1
+        return node
+
+    def charge(self, operations: int) -> None:
+        self.job.operations += operations
+        if self.job.operations > (limit := self.graph.limits.max_operations):
+            raise ExpressionError(f"the job's expressions have over {limit:,} operations, the limit")
+
+    def follow(self, tree: Syntax) -> tuple[Syntax, str]:
+        """What a name is defined as, and where, since a definition may be a distribution."""
+        pointer = self.pointer
+        for _ in range(self.graph.limits.max_expression_depth):
+            if tree.form != "name" or tree.text not in self.job.definitions:
+                break
+            tree, pointer = self.job.definitions[tree.text], child_pointer("/define", tree.text)
+        return tree, pointer
+
+    def distribution(self, tree: Syntax) -> Distribution:
+        outer, (tree, self.pointer) = self.pointer, self.follow(tree)
+        try:
+            if tree.form != "call" or tree.text not in MEASURES:
+                hint = suggestion(tree.text, MEASURES) if tree.form in ("call", "name") else ""
+                raise ExpressionError(f"expected a distribution, such as normal(0, 1) or interval(0, 1){hint}")
+            names, construct = MEASURES[tree.text]
+            given = self._arguments(tree, (*names, "size"))
+            size = self._whole(given.pop("size"), "size", least=1) if "size" in given else None
+            if missing := [name for name in names if name not in given and name != "probs"]:
+                raise ExpressionError(f"{tree.text}({', '.join(names)}) is missing {missing[0]}")
+            self.depth += 1
+            parameters = [self.value(given[name]) for name in names if name in given]
+            self.depth -= 1
+            self.charge(3)
+            distribution = construct(*parameters, size=size)
+        except ExpressionError as error:
+            raise mistake(self.pointer, tree.column, str(error)) from None
+        self.pointer = outer
+        return distribution
+
+    def _arguments(self, call: Syntax, names: tuple[str, ...]) -> dict[str, Syntax]:
+        given: dict[str, Syntax] = {}
+        signature = f"{call.text}({', '.join(names[:-1])})"
+        for position, part in enumerate(call.parts):
+            if part.form == "keyword" and part.text not in names:
+                problem = f"{signature} has no parameter {shorten(part.text)}{suggestion(part.text, names)}"
+            elif part.form != "keyword" and position >= len(names) - 1:
+                problem = f"too many arguments for {signature}; a vector's length is written size="
+            elif (name := part.text if part.form == "keyword" else names[position]) in given:
+                problem = f"{name} is given twice"
+            else:
+                given[name] = part.parts[0] if part.form == "keyword" else part
+                continue
+            raise mistake(self.pointer, part.column, problem)
+        return given
+
+    def _whole(self, tree: Syntax, role: str, least: float = -(2.0**31)) -> int:
+        number = self.value(tree).value
+        if number is None or number.shape or not least <= number <= 2**31 or number % 1:
+            wanted = "a constant whole number" + (f" from {least:g} to 2^31" if least >= 0 else "")
+            raise mistake(self.pointer, tree.column, f"{role} must be {wanted}")
+        return int(number)
+
+    def _number(self, tree: Syntax) -> Node:
+        if math.isinf(number := float(tree.text)):
+            raise ExpressionError(f"{shorten(tree.text)} is too large for a 64-bit float")
+        return self.graph.constant(number)
+
+    def _name(self, tree: Syntax) -> Node:
+        name, scope = tree.text, self.scope
+        if name in scope.variables:
+            return self.graph.input(name, scope.variables[name])
+        if name == "t" and scope.timed:
+            return self.graph.input("t", (), Varies.BY_CALL)
+        if name in self.job.definitions:
+            return scope.defined.get(name) or self._definition(name)
+        if name in self.job.data:
+            return scope.data(name)
+        if name in _CONSTANTS:
+            return self.graph.constant(_CONSTANTS[name])
+        hint = suggestion(name, [*scope.variables, *self.job.definitions, *self.job.data, *_CONSTANTS])
+        if name in scope.previous:
+            hint = f"; its old value is prev({name})"
+        raise ExpressionError(f"unknown name {shorten(name)}{hint}")
+
+    def _definition(self, name: str) -> Node:
+        if name in self.expanding:
+            raise ExpressionError(f"{shorten(name)} is defined in terms of itself")
+        self.expanding.append(name)
+        outer, self.pointer = self.pointer, child_pointer("/define", name)
+        self.scope.defined[name] = node = self.value(self.job.definitions[name])
+        self.pointer = outer
+        self.expanding.pop()
+        return node
+
+    def _prefix(self, tree: Syntax) -> Node:
+        operand = self.value(tree.parts[0])
+        if tree.text == "not":
+            return truth(operand).apply("not")
+        return -operand if tree.text == "-" else operand
+
+    def _chain(self, tree: Syntax) -> Node:
+        left, links = self.value(tree.parts[0]), list[Node]()
+        for operator, part in zip(tree.operators, tree.parts[1:], strict=True):
+            right = self.value(part)
+            try:
+                self.charge(1)
+                left = OPERATORS[operator.text](left, right)
+            except ExpressionError as error:
+                raise mistake(self.pointer, operator.column, str(error)) from None
+            if operator.text in COMPARISONS:
+                links.append(left)
+                left = right
+        return reduce(Node.__and__, links) if links else left
+
+    def _list(self, tree: Syntax) -> Node:
+        self.charge(len(tree.parts) // 4)
+        return stack([self.value(part) for part in tree.parts])
+
+    def _index(self, tree: Syntax) -> Node:
+        indices = [self._slice(part) if part.form == "slice" else self.value(part) for part in tree.parts[1:]]
+        return subscripts(self.value(tree.parts[0]), indices)
+
+    def _slice(self, tree: Syntax) -> slice:
+        bounds = slice(*(None if part.form == "omitted" else self._whole(part, "a slice") for part in tree.parts))
+        if bounds.step == 0:
+            raise ExpressionError("a slice's step cannot be zero")
+        return bounds
+
+    def _keyword(self, tree: Syntax) -> Node:
+        raise ExpressionError("only distributions take keywords; write == to compare")
+
+    def _call(self, tree: Syntax) -> Node:
+        name = tree.text
+        if name == "prev":
+            return self._previous(tree)
+        if name in MEASURES:
+            advice = "; for the gamma function write exp(lgamma(x))" if name == "gamma" else ""
+            raise ExpressionError(f"{name} is a distribution: give it a variable, or use it in pdf(x, …){advice}")
+        if name not in FUNCTIONS and name not in _DENSITY_FUNCTIONS:
+            hint = suggestion(name, [*FUNCTIONS, *_DENSITY_FUNCTIONS, *MEASURES])
+            raise ExpressionError(f"unknown function {shorten(name)}{hint}")
+        count = FUNCTIONS[name][0] if name in FUNCTIONS else 2
+        if not tree.parts or count not in (None, len(tree.parts)):
+            raise ExpressionError(f"{name} takes {count or 'one or more'} argument(s), not {len(tree.parts)}")
+        if name in FUNCTIONS:
+            self.charge(len(tree.parts) - 1)
+            return FUNCTIONS[name][1](*[self.value(part) for part in tree.parts])
+        x, distribution = self.value(tree.parts[0]), self.distribution(tree.parts[1])
+        if isinstance(distribution, Interval):
+            raise ExpressionError(f"an interval has no {name}; use uniform")
+        self.charge(6)
+        if name == "cdf":
+            return distribution.cdf(x)
+        return exp(distribution.logpdf(x)) if name == "pdf" else distribution.logpdf(x)
+
+    def _previous(self, tree: Syntax) -> Node:
+        previous = self.scope.previous
+        if not previous:
+            raise ExpressionError("prev(…) has a meaning only in a step of a process or a filter")
+        if len(tree.parts) != 1 or tree.parts[0].form != "name":
+            raise ExpressionError("prev takes one name, as in prev(x) or prev(x)[0]")
+        if (name := tree.parts[0].text) not in previous:
+            raise ExpressionError(f"{shorten(name)} has no value in initial{suggestion(name, previous)}")
+        return self.graph.input(f"prev({name})", previous[name])

@@ -1,0 +1,251 @@
+"""A job's variables, as a map from independent latent coordinates to named values and a weight."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from graphlib import CycleError, TopologicalSorter
+from typing import Literal
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.errors import SpecError
+from workers.language import Expression, Node, Program, Scope, Shape, Text, Values, child_pointer
+from workers.language.distributions import Distribution, Interval, Univariate
+from workers.language.evaluator import check_work, refuse
+from workers.language.functions import fold, subscript, where
+from workers.language.graph import ExpressionError, describe
+from workers.language.operations import has_nan
+from workers.language.scope import suggestion
+from workers.language.syntax import shorten
+
+Route = Literal["draw", "unit", "normal"]
+
+_LATENT = "latent coordinates"  # no user's name has a space
+_PROBE_SPREADS = np.array([1.0, 1.0, 1.5, 3.0, 8.0])
+
+
+@dataclass(frozen=True)
+class Points:
+    values: dict[str, Floats]
+    """Each variable, shaped (*shape, n). It may be NaN where the weight is zero."""
+    log_weight: Floats
+
+
+class Space:
+    """Over latent coordinates, mean(weight × f(values)) is the integral of f over the variables' measures.
+
+    The weight holds intervals' Jacobians and the ratio of each measure to its proposal. Row i of a (dimension, n)
+    latent array drives `latent_labels[i]`, increasingly. With `formulas`, an entry may be a plain expression.
+    `given` supplies the inputs that `scope` already had, such as "t" and "prev(x)".
+    """
+
+    def __init__(
+        self,
+        scope: Scope,
+        variables: Mapping[str, Text],
+        proposal: Mapping[str, Text] | None = None,
+        pointer: str = "/variables",
+        proposal_pointer: str = "/proposal",
+        formulas: bool = False,
+    ) -> None:
+        self.scope = scope.with_variables({})
+        self.measures: dict[str, Distribution] = {}
+        self.formulas: dict[str, Node] = {}
+        self.proposals: dict[str, Distribution] = {}
+        self._pointer = pointer
+        self._targets = {name: (text, child_pointer(pointer, name)) for name, text in variables.items()}
+        proposed = {name: (text, child_pointer(proposal_pointer, name)) for name, text in (proposal or {}).items()}
+        self._drawn = self._targets | proposed
+        self._programs: dict[tuple[Route, bool], Program] = {}
+        self._check_dimensions(len(variables))
+        for name in self._ordered(self._targets):
+            self._declare(name, formulas)
+        self.shapes: dict[str, Shape] = {name: self.scope.variables[name] for name in sorted(variables)}
+        self._check_dimensions(sum(map(math.prod, self.shapes.values())))
+        for name in sorted(proposed):
+            self._propose(name)
+        self._order = self._ordered(self._drawn)
+        self.dimension = sum(math.prod(measure.shape) for measure in self.measures.values())
+        self.cost = self.program("draw").cost
+
+    def draw(self, rng: np.random.Generator, count: int, given: Values | None = None) -> Points:
+        return self._run(self.program("draw"), given or {}, count, rng)
+
+    def from_unit(self, u: Floats, given: Values | None = None) -> Points:
+        """For u strictly between 0 and 1."""
+        return self._run(self.program("unit"), {**(given or {}), _LATENT: u}, u.shape[-1])
+
+    def from_normal(self, z: Floats, given: Values | None = None) -> Points:
+        """For standard normal z; the tails are accurate out to |z| = 37."""
+        return self._run(self.program("normal"), {**(given or {}), _LATENT: z}, z.shape[-1])
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """A name for each number in a draw, such as "x" and "theta[0]", with the variables in alphabetical order."""
+        return [label for name in self.shapes for label in self._labels(name)]
+
+    @cached_property
+    def latent_labels(self) -> list[str]:
+        return [label for name in sorted(self.measures) for label in self._labels(name)]
+
+    def flatten(self, values: Mapping[str, Floats]) -> Floats:
+        """The values as rows that match `labels`."""
+        return np.concatenate([values[name].reshape(math.prod(shape), -1) for name, shape in self.shapes.items()])
+
+    def log_measure(self, values: Values) -> Floats:
+        """The log density of the variables' own measures at any values; 0 inside an interval."""
+        return self._log_measure(values)[0]
+
+    @cached_property
+    def uncovered(self) -> list[str]:
+        """The variables whose proposal might miss part of their range. `missed` tells whether it matters."""
+        return [name for name, proposal in self.proposals.items() if not _covers(proposal, self.measures[name])]
+
+    def missed(self, rng: np.random.Generator, count: int, given: Values | None = None) -> Points:
+        """Points for which mean(weight × f) is the part of the integral that the proposal cannot reach.
+
+        They come from the variables' own measures, widened so as to probe far tails too.
+        """
+        spreads = _PROBE_SPREADS[:, None]
+        z = rng.standard_normal((self.dimension, count)) * rng.choice(_PROBE_SPREADS, count)
+        log_ratios = (z * z).sum(axis=0) * (1 - spreads**-2) / 2 - self.dimension * np.log(spreads)
+        log_widening = np.logaddexp.reduce(log_ratios, axis=0) - math.log(len(spreads))
+        points = self._run(self.program("normal", missed=True), {**(given or {}), _LATENT: z}, count)
+        return Points(points.values, points.log_weight - log_widening)
+
+    def program(self, route: Route, missed: bool = False) -> Program:
+        """Its outputs are the variables in the order of `shapes`, then the log weight."""
+        if (route, missed) not in self._programs:
+            try:
+                program = self._compile(route, missed)
+            except ExpressionError as error:
+                raise SpecError(self._pointer, str(error)) from None
+            check_work(program, self._pointer)
+            self._programs[route, missed] = program
+        return self._programs[route, missed]
+
+    def _labels(self, name: str) -> list[str]:
+        return [name + (str(list(index)) if index else "") for index in np.ndindex(self.shapes[name])]
+
+    def _input(self, name: str) -> Node:
+        return self.scope.graph.input(name, self.shapes[name])
+
+    def _check_dimensions(self, count: int) -> None:
+        if count > (limit := self.scope.graph.limits.max_dimensions):
+            raise SpecError(self._pointer, f"the variables hold {count:,} numbers; the limit is {limit:,}")
+
+    def _ordered(self, entries: Mapping[str, tuple[Text, str]]) -> list[str]:
+        """The names, each after those it depends on, whatever the order of the keys."""
+        trees = self.scope.job.definitions | {name: self.scope.parse(*entry) for name, entry in entries.items()}
+        needs = {name: sorted(trees[name].names() & trees.keys()) for name in sorted(trees)}
+        try:
+            return [name for name in TopologicalSorter(needs).static_order() if name in entries]
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            pointer = next((entries[n][1] for n in cycle if n in entries), child_pointer("/define", cycle[0]))
+            advice = "; an old value is written prev(x)" if self.scope.previous else ""
+            raise SpecError(pointer, f"a circular dependence: {shorten(' → '.join(cycle), 200)}{advice}") from None
+
+    def _declare(self, name: str, formulas: bool) -> None:
+        text, pointer = self._targets[name]
+        self.scope.check_new_name(name, pointer)
+        if formulas and not self.scope.is_distribution(text, pointer):
+            self.formulas[name] = self.scope.expression(text, pointer, scalar=False).node
+            self.scope.variables[name] = self.formulas[name].shape
+        else:
+            self.measures[name] = self.scope.distribution(text, pointer)
+            self.scope.variables[name] = self.measures[name].shape
+
+    def _propose(self, name: str) -> None:
+        text, pointer = self._drawn[name]
+        if name not in self.measures:
+            hint = suggestion(name, self.measures)
+            raise SpecError(pointer, f"{shorten(name)} is not a random variable of {self._pointer}{hint}")
+        measure, proposal = self.measures[name], self.scope.distribution(text, pointer)
+        if proposal.shape not in ((), measure.shape):
+            raise SpecError(pointer, f"this is {describe(proposal.shape)}, but {name} is {describe(measure.shape)}")
+        if proposal.discrete != measure.discrete:
+            kind = "discrete" if measure.discrete else "continuous"
+            raise SpecError(pointer, f"{name} is {kind}, so its proposal must be {kind} too")
+        proposal.shape = measure.shape
+        self.proposals[name] = proposal
+
+    def _compile(self, route: Route, missed: bool) -> Program:
+        graph = self.scope.graph
+        sources = {self._input(name): node for name, node in self.formulas.items()}
+        terms, first_row = [], 0
+        for name, measure in sorted(self.measures.items()):
+            proposal = None if missed else self.proposals.get(name)
+            drawn, x, latent = proposal or measure, self._input(name), None
+            if route != "draw":
+                rows = slice(first_row, first_row + x.size) if x.shape else graph.node(first_row)
+                latent = subscript(graph.input(_LATENT, (self.dimension,)), rows)
+                latent = latent if len(x.shape) < 2 else graph.make("reshape", (latent,), x.shape)
+                first_row += x.size
+            sources[x], z = _value(drawn, name, route, latent)
+            if proposal:
+                terms.append(fold("sum", measure.logpdf(x)))
+            if isinstance(drawn, Interval):
+                terms.append(fold("sum", drawn.log_jacobian(z)))
+            elif proposal:
+                terms.append(-fold("sum", proposal.logpdf(x)))
+        if missed:
+            reached = self._joint_logpdf(self.proposals) > -math.inf
+            terms.append(where(where(reached.apply("isnan"), 0, reached), -math.inf, 0))
+        return Program([*map(self._input, self.shapes), reduce(_add_logs, terms, graph.node(0))], sources)
+
+    def _joint_logpdf(self, measures: Mapping[str, Distribution]) -> Node:
+        terms = (fold("sum", measure.logpdf(self._input(name))) for name, measure in measures.items())
+        return reduce(_add_logs, terms, self.scope.graph.node(0))
+
+    @cached_property
+    def _log_measure(self) -> Callable[[Values], list[Floats]]:
+        return Program([self._joint_logpdf(self.measures)])
+
+    def _run(self, program: Program, inputs: Values, count: int, rng: np.random.Generator | None = None) -> Points:
+        *arrays, log_weight = outputs = program(inputs, count, rng)
+        points = Points(dict(zip(self.shapes, arrays, strict=True)), log_weight)
+        if any(map(has_nan, outputs)):
+            self._refuse_undefined(points, {**inputs, **points.values})
+        return points
+
+    def _refuse_undefined(self, points: Points, values: Values) -> None:
+        counted = points.log_weight != -np.inf
+        for name in self._order:
+            drawn = self.proposals.get(name) or self.measures.get(name)
+            node = drawn.logpdf(self._input(name)) if drawn else self.formulas[name]
+            expression = Expression(node, str(self._drawn[name][0]), self._drawn[name][1])
+            fault = "has an invalid parameter" if drawn else "is not a number"
+            refuse(expression, np.isnan(points.values[name]) & counted, values, fault)
+        for name, measure in self.measures.items() if has_nan(points.log_weight) else ():
+            node = fold("sum", measure.logpdf(self._input(name)))
+            if isinstance(measure, Interval):
+                node += fold("sum", measure.log_jacobian(None)) if measure.bounded else 0
+            bad = np.isnan(Program([node])(values, len(counted))[0]) & counted
+            expression = Expression(node, str(self._targets[name][0]), self._targets[name][1])
+            refuse(expression, bad, values, "has an invalid parameter")
+        # What is left is a ratio of two densities that both overflowed, at a point of no probability.
+        points.log_weight[np.isnan(points.log_weight)] = -np.inf
+
+
+def _value(measure: Distribution, name: str, route: Route, latent: Node | None) -> tuple[Node, Node | None]:
+    """A variable's value, and the normal behind it where its Jacobian needs one."""
+    if isinstance(measure, Interval) and not measure.bounded and route != "normal":
+        route, latent = "normal", latent.apply("ndtri") if latent else measure.sampler(name, "normal")
+    if latent is None:
+        return measure.draw(name), None
+    return (measure.from_normal(latent), latent) if route == "normal" else (measure.quantile(latent), None)
+
+
+def _add_logs(first: Node, second: Node) -> Node:
+    return first.apply("add_logs", second)
+
+
+def _covers(proposal: Distribution, measure: Distribution) -> bool:
+    if proposal.discrete:  # a probability of 0 or 1 leaves gaps that the ends of the range do not show
+        return isinstance(proposal, Univariate) and proposal.name == "poisson" and measure.support()[0].always(0)
+    (low, high), (own_low, own_high) = proposal.support(), measure.support()
+    below = low.always(-math.inf) or low is own_low or (low <= own_low).always(1)
+    return below and (high.always(math.inf) or high is own_high or (high >= own_high).always(1))
