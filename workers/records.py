@@ -1,7 +1,7 @@
 """Immutable plain data that can be checkpointed without pickle."""
 
 import dataclasses
-from typing import Any, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 import msgpack
 import numpy as np
@@ -13,6 +13,8 @@ _CLASSES: dict[str, type["Record"]] = {}
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Record:
     """A frozen dataclass of records, NumPy arrays, tuples, lists, dicts, strings, numbers and None."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -62,9 +62,10 @@ class Mean(Record):
             cross = _dot(influence, weights)
         squares = _dot(influence, influence)
         extremes = _largest(np.broadcast_to(weights, values.shape), values, influence, keep)
-        sums = np.broadcast_arrays(log_weight_unit, log_unit, weight, weight_squares, mean, cross, squares)
-        a, b, c, d, e, f, g = (np.array(part) for part in sums)
-        return Mean(count, a, b, c, d, e, f, g, keep, extremes)
+        # Rows may share their weights; adding zeros gives each its own copy of the sums.
+        zeros = np.zeros(shape)
+        units, weight_sums = (log_weight_unit + zeros, log_unit), (weight + zeros, weight_squares + zeros)
+        return Mean(count, *units, *weight_sums, mean, cross, squares, keep, extremes)
 
     @staticmethod
     def of_logs(log_values: Floats, log_weights: Floats | None = None, keep: int = 0) -> "Mean":

@@ -16,37 +16,55 @@ WORTHWHILE_GAIN = 0.04
 
 
 def fit_mixture(
-    points: Floats, weights: Weights, rng: np.random.Generator, most: int = 32, ess: float | None = None
+    points: Floats,
+    weights: Weights,
+    rng: np.random.Generator,
+    most: int = 32,
+    ess: float | None = None,
+    start: Mixture | None = None,
 ) -> Mixture:
-    """The best of 1, 2, 4, … `most` components. Give `ess` if the points are worth less than their weights say."""
+    """The best of 1, 2, 4, … `most` components, or of `start` refitted and larger mixtures than that.
+
+    Give `ess` if the points are worth less than their weights say.
+    """
     sample = _Sample(points, weights, ess)
     best, best_score = sample.improve(np.ones((1, len(sample.weights))), rounds=1)
     count, misses = 2, 0
-    while count <= min(most, sample.ess / (4 * FEWEST_POINTS)) and misses < 2:
+    if start and len(start.components) > 1:
+        mixture, score = sample.improve(sample.memberships(start), rounds=4)
+        if score > best_score + WORTHWHILE_GAIN:
+            best, best_score, count = mixture, score, min(most, 2 * len(mixture.components))
+    # A lattice of modes gains nothing from the first few doublings; in a few dimensions they are cheap to try.
+    patience = 4 if len(points) <= 3 else 2
+    while count <= min(most, sample.ess / (4 * FEWEST_POINTS)) and misses < patience:
         mixture, score = sample.improve(sample.clusters(count, rng), rounds=8)
         if score > best_score + WORTHWHILE_GAIN:
             best, best_score, misses = mixture, score, 0
         else:
             misses += 1
-        count *= 2
+        count = most if count < most < 2 * count else 2 * count
     return best
 
 
 def refit_mixture(mixture: Mixture, points: Floats, weights: Weights, ess: float | None = None) -> Mixture:
     """A few rounds from `mixture`, which is far cheaper than a new search. Starved components are dropped."""
     sample = _Sample(points, weights, ess)
-    return sample.improve(mixture.explain(mixture.distances(sample.points))[1], rounds=2)[0]
+    return sample.improve(sample.memberships(mixture), rounds=2)[0]
 
 
 def fit_component(points: Floats, weights: Floats, ess: float) -> Component:
-    """The mean and covariance under normalised `weights`.
+    """The mean and covariance under normalised `weights`."""
+    centre = points @ weights
+    offsets = (points - centre[:, None]) * np.sqrt(weights)
+    return component_with(centre, offsets @ offsets.T, ess)
+
+
+def component_with(centre: Floats, covariance: Floats, ess: float = math.inf) -> Component:
+    """The component for a covariance that was measured on `ess` points.
 
     Eigenvalues of the correlation matrix that noise alone explains (the Marchenko–Pastur range) are replaced
     by their mean. Unlike shrinking to the diagonal, that keeps a thin ridge thin.
     """
-    centre = points @ weights
-    offsets = (points - centre[:, None]) * np.sqrt(weights)
-    covariance = offsets @ offsets.T
     scales = np.maximum(np.sqrt(covariance.diagonal()), 1e-15 * np.abs(centre) + 1e-150)
     variances, axes = np.linalg.eigh(covariance / scales / scales[:, None])
     variances = np.maximum(variances, 1e-15)
@@ -64,6 +82,9 @@ class _Sample:
         self.weights = weights.normalised[useful]
         self.ess = ess or weights.ess
         self.worth = self.ess / weights.ess
+
+    def memberships(self, mixture: Mixture) -> Floats:
+        return mixture.explain(mixture.distances(self.points))[1]
 
     def clusters(self, count: int, rng: np.random.Generator) -> Floats:
         """Memberships, (count, n), from seeds that lie far apart (greedy k-means++), so small far modes get one."""
