@@ -18,6 +18,7 @@ from workers.report import Report
 from workers.result import JobWarning
 from workers.stats.draws import Draws
 from workers.stats.estimates import logs_and_errors, values_and_errors
+from workers.stats.marginals import Marginals
 from workers.stats.stop import DEGREES_TO_STOP
 from workers.stats.tally import Tally, merge_optional
 
@@ -35,6 +36,7 @@ class Replicates(Record):
     draws: Draws | None
     sums: dict[str, Floats | float]
     """Figures that add up over populations, for the method's own diagnostics. `ess` is one."""
+    marginals: Marginals | None = None
 
     @staticmethod
     def one(
@@ -61,6 +63,7 @@ class Replicates(Record):
             merge_optional(self.series, other.series),
             merge_optional(self.draws, other.draws),
             {name: total + other.sums[name] for name, total in self.sums.items()},
+            merge_optional(self.marginals, other.marginals),
         )
 
     @property

@@ -71,6 +71,10 @@ class Mixture(Record):
         return len(self.components[0].centre)
 
     @property
+    def parameters(self) -> float:
+        return sum(1 + self.dimension * (2 + len(c.stretches) / 2) for c in self.components)
+
+    @property
     def cost(self) -> float:
         """Rough nanoseconds to draw a point and find its density."""
         d = self.dimension

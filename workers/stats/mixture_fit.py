@@ -112,8 +112,7 @@ class _Sample:
             fit, previous = float(log_density @ self.weights), fit
             if fit < previous + 0.003:
                 break
-        parameters = sum(1 + len(c.centre) * (2 + len(c.stretches) / 2) for c in mixture.components)
-        return mixture, fit - 1.5 * parameters / self.ess
+        return mixture, fit - 1.5 * mixture.parameters / self.ess
 
     def _maximise(self, memberships: Floats) -> Mixture:
         components, shares = [], []

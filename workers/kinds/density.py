@@ -1,0 +1,68 @@
+"""The `density` model, which `partition_function` and `posterior` share."""
+
+from typing import Literal
+
+from workers.errors import SpecError
+from workers.fields import Spec
+from workers.kinds.base import Method
+from workers.kinds.mathematics import Formula, Formulas
+from workers.kinds.methods import Smc, unsuited
+from workers.language import Scope, child_pointer, log_likelihoods
+from workers.models.charts import CentredChart
+from workers.models.density import Density
+from workers.models.space import Space
+from workers.phase import Problem
+from workers.samplers.density_importance import DensityImportance, SupportCheck
+from workers.samplers.density_search import DensitySearch
+
+TOTALS = ("log_z", "z")
+
+
+class DensityModel(Spec):
+    """Z is the integral of exp(`log_density`) × the likelihood of `observe`, over the variables' measures."""
+
+    type: Literal["density"]
+    """The type of model."""
+    variables: Formulas
+    """Each variable's prior distribution, or `interval(a, b)` for a flat measure."""
+    log_density: Formula | None = None
+    """The log of a factor in the density."""
+    observe: dict[str, Formula] | None = None
+    """For names in `data`, the distribution that they were drawn from. Nulls are skipped."""
+    proposal: dict[str, Formula] | None = None
+    """Distributions to draw some variables from instead; for adaptive methods, where the search starts."""
+    expectations: dict[str, Formula] | None = None
+    """Named expressions whose means under the normalised density are estimated too."""
+
+    def density(self, scope: Scope, method: Method, posterior: bool) -> Density:
+        space = self._space(scope, self.proposal or {})
+        if method.name != "importance" and space.uncovered and not CentredChart.suits(space):
+            # A search has to be able to leave the place where it starts.
+            space = self._space(scope, {n: p for n, p in (self.proposal or {}).items() if n not in space.uncovered})
+        terms = log_likelihoods(space.scope, self.observe or {}, "/model/observe")
+        if self.log_density is not None:
+            terms.append(space.scope.expression(self.log_density, "/model/log_density"))
+        expectations = {}
+        for name, text in sorted((self.expectations or {}).items()):
+            pointer = child_pointer("/model/expectations", name)
+            if name in (space.labels if posterior else TOTALS):
+                raise SpecError(pointer, "Another estimate of this job has this name.")
+            expectations[name] = space.scope.expression(text, pointer)
+        return Density(space, terms, expectations, posterior)
+
+    def _space(self, scope: Scope, proposal: dict[str, Formula]) -> Space:
+        return Space(scope, self.variables, proposal, "/model/variables", "/model/proposal")
+
+
+def estimate_names(density: Density) -> tuple[str, ...]:
+    return density.names if density.posterior else (*TOTALS, *density.names)
+
+
+def density_problem(density: Density, method: Method) -> Problem:
+    names = estimate_names(density)
+    if method.name == "importance":
+        return Problem(density, SupportCheck() if density.space.uncovered else DensityImportance(), method.name, names)
+    if method.name not in ("auto", "ais", "smc"):
+        raise unsuited(method, "a density model", "auto or smc")
+    search = DensitySearch(method.name, method.particles if isinstance(method, Smc) else None)
+    return Problem(density, search, method.name, names)

@@ -1,0 +1,67 @@
+"""An unnormalised density over a job's variables, seen through a chart as reference × likelihood."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.language import Evaluator, Expression
+from workers.models.charts import Chart, charts_for
+from workers.models.space import Points, Space
+
+
+@dataclass(frozen=True)
+class Cloud:
+    points: Floats
+    """Shape (dimension, n)."""
+    log_reference: Floats
+    log_likelihood: Floats
+    """All that the target has and the reference lacks; −inf outside the target."""
+
+    def log_target(self, power: float = 1.0) -> Floats:
+        return np.where(self.log_likelihood > -np.inf, self.log_reference + power * self.log_likelihood, -np.inf)
+
+    def take(self, chosen: Ints) -> "Cloud":
+        return Cloud(self.points.take(chosen, axis=1), self.log_reference[chosen], self.log_likelihood[chosen])
+
+
+class Surface:
+    """A density in one chart's coordinates: what samplers see."""
+
+    def __init__(self, chart: Chart, dimension: int, likelihood: Evaluator) -> None:
+        self.chart, self.dimension, self._likelihood = chart, dimension, likelihood
+        self.cost = chart.cost + likelihood.cost
+
+    def draw(self, count: int, rng: np.random.Generator) -> Cloud:
+        return self.evaluate(self.chart.draw(count, rng))
+
+    def evaluate(self, points: Floats) -> Cloud:
+        return self.evaluate_with_values(points)[0]
+
+    def evaluate_with_values(self, points: Floats) -> tuple[Cloud, Points]:
+        located, log_reference = self.chart.locate(points)
+        log_likelihood = self._likelihood.log_sum(located.values, located.log_weight) + located.log_weight
+        return Cloud(points, log_reference, log_likelihood), located
+
+
+class Density:
+    """The model of a job. With `posterior`, each variable's mean is estimated before the `expectations`."""
+
+    def __init__(
+        self, space: Space, log_terms: Sequence[Expression], expectations: Mapping[str, Expression], posterior: bool
+    ) -> None:
+        self.space, self.posterior = space, posterior
+        self.likelihood = Evaluator(log_terms)
+        self.surfaces = [Surface(chart, space.dimension, self.likelihood) for chart in charts_for(space)]
+        self.names = (*(space.labels if posterior else ()), *expectations)
+        self.varying = [name for name, expression in expectations.items() if expression.node.value is None]
+        self._expectations = Evaluator(list(expectations.values()))
+        self.quantities_cost = self._expectations.cost + 15 * len(self.names)
+
+    def quantities(self, values: Mapping[str, Floats], log_weights: Floats) -> Floats:
+        """The rows that `names` average, (names, n)."""
+        rows = [self.space.flatten(values) if self.posterior else np.empty((0, len(log_weights)))]
+        if self._expectations.expressions:
+            rows.append(np.stack(self._expectations(values, log_weights)))
+        return np.concatenate(rows)

@@ -1,0 +1,83 @@
+"""What every sampler of a density collects and reports."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.models.density import Density
+from workers.models.space import Points
+from workers.records import Record
+from workers.report import Report
+from workers.samplers.replicates import Replicates
+from workers.stats.draws import Draws, draw_limit
+from workers.stats.estimates import unanimous
+from workers.stats.marginals import Marginals
+from workers.stats.tally import Tally, merge_optional
+from workers.stats.weights import Weights
+
+BLOCK_NUMBERS = 200_000
+
+
+class WeightedPoints(Record):
+    """The tally of independent points."""
+
+    tally: Tally
+    draws: Draws
+    marginals: Marginals | None
+
+    def merge(self, other: "WeightedPoints") -> "WeightedPoints":
+        marginals = merge_optional(self.marginals, other.marginals)
+        return WeightedPoints(self.tally.merge(other.tally), self.draws.merge(other.draws), marginals)
+
+    def report(self, method: str, names: Sequence[str], advice: str) -> Report:
+        return self.tally.report(method, names, advice)
+
+
+def tally_points(model: Density, values: dict[str, Floats], log_weights: Floats) -> WeightedPoints:
+    rows = model.quantities(values, log_weights)
+    shown = np.arange(min(len(log_weights), draw_limit(model.space.dimension + 1)))
+    marginals = _marginals(model, rows, Weights(log_weights))
+    return WeightedPoints(Tally.of(log_weights, rows), _draws(model, values, shown, log_weights[shown]), marginals)
+
+
+def tally_in_blocks(model: Density, sample: Callable[[int], Points], size: int) -> WeightedPoints:
+    """The tally of `size` points from `sample`, drawn few enough at a time to stay in the cache."""
+    most = max(64, BLOCK_NUMBERS // (model.space.dimension + len(model.names) + 8))
+    blocks = (sample(min(most, size - done)) for done in range(0, size, most))
+    return reduce(WeightedPoints.merge, (tally_points(model, block.values, block.log_weight) for block in blocks))
+
+
+def tally_population(
+    model: Density, values: dict[str, Floats], weights: Weights, rng: np.random.Generator, **extras: Any
+) -> Replicates:
+    """For one population whose mean weight is its Ẑ. `extras` go to `Replicates.one`."""
+    rows, size = model.quantities(values, weights.logs), len(weights)
+    # A few from each population, so that the draws are not all relatives.
+    shown = rng.permutation(size)[: max(1, draw_limit(model.space.dimension + 1) // 30)]
+    draws = _draws(model, values, shown, weights.logs[shown])
+    population = Replicates.one(size, weights.log_mean, weights.average(rows), weights.ess, draws=draws, **extras)
+    return replace(population, marginals=_marginals(model, rows, weights))
+
+
+def density_report(model: Density, tally: WeightedPoints | Replicates, method: str, advice: str) -> Report:
+    report = tally.report(method, model.names, advice)
+    estimates = dict(report.estimates)
+    for name in model.varying:
+        value, error = estimates[name].value, estimates[name].std_error
+        if value and error is not None and error < 1e-13 * abs(value) and report.ess:
+            estimates[name] = unanimous(value, report.ess)
+    sections = {"posterior": tally.marginals.summary(model.space.labels)} if tally.marginals else {}
+    return replace(report, estimates=estimates, sections=sections)
+
+
+def _marginals(model: Density, rows: Floats, weights: Weights) -> Marginals | None:
+    return Marginals.of(rows[: len(model.space.labels)], weights) if model.posterior else None
+
+
+def _draws(model: Density, values: dict[str, Floats], shown: Ints, log_weights: Floats) -> Draws:
+    rows = model.space.flatten({name: value[..., shown] for name, value in values.items()})
+    return Draws.first({**dict(zip(model.space.labels, rows, strict=True)), "log_weight": log_weights})

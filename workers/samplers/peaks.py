@@ -1,0 +1,99 @@
+"""Climb to local maxima of a density, to find mass that tempering passed by.
+
+A narrow peak can hold most of the mass and yet attract no particle, since it wins only at the last rungs. Its
+basin is far wider than the peak, so climbing finds it; Laplace's approximation then gives its shape.
+"""
+
+import math
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.errors import SamplingError
+from workers.models.density import Surface
+from workers.stats.mixture import Component, Mixture
+from workers.stats.mixture_fit import component_with
+
+ROUNDS = 20
+MOST_PEAKS = 12
+FULL_CURVATURE_DIMENSIONS = 40
+_STRIDES = 2.0 ** np.arange(2, -8, -1)
+SURPRISE = 3.0
+"""A peak is unaccounted for when its importance weight is this many nats above the mean."""
+NEGLIGIBLE = 12.0
+"""Nats under log Z from which a peak's mass is of no account."""
+
+
+def missed_peaks(surface: Surface, starts: Floats, known: Mixture, log_z: float) -> Mixture | None:
+    """Components for the peaks above `starts` that `known`, which holds the mass exp(`log_z`), does not explain."""
+    frame = known.components[int(np.argmax(known.shares))]
+    landscape = _Landscape(surface, frame)
+    try:
+        tops, heights, widths = landscape.climb(frame.whiten(starts))
+        log_masses = heights + frame.log_volume + np.log(widths * math.sqrt(2 * math.pi)).sum(axis=0)
+        points = frame.place(tops)
+        explained = known.log_density(points) + log_z
+        peaks = []
+        for index in np.argsort(-log_masses):
+            if log_masses[index] > log_z - NEGLIGIBLE and heights[index] > explained[index] + SURPRISE:
+                peaks.append(landscape.shape(tops[:, index], widths[:, index]))
+                peak = Mixture((peaks[-1],), np.ones(1)).log_density(points)
+                explained = np.logaddexp(explained, peak - peak[index] + heights[index])
+            if len(peaks) == MOST_PEAKS:
+                break
+    except SamplingError:
+        return None  # A climb may stray where no sample would ever go; that is no fault of the job.
+    return Mixture(tuple(peaks), np.full(len(peaks), 1 / len(peaks))) if peaks else None
+
+
+class _Landscape:
+    """The log target in the coordinates that make `frame` round."""
+
+    def __init__(self, surface: Surface, frame: Component) -> None:
+        self.surface, self.frame = surface, frame
+
+    def height(self, points: Floats) -> Floats:
+        flat = self.frame.place(points.reshape(len(points), -1))
+        return self.surface.evaluate(flat).log_target().reshape(points.shape[1:])
+
+    def climb(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """Newton steps on each axis at once, for all points (dimension, n). Gives tops, heights and widths."""
+        heights, widths = self.height(points), np.ones_like(points)
+        axes = np.eye(len(points))[:, :, None]
+        active = np.flatnonzero(heights > -np.inf)
+        for _ in range(ROUNDS):
+            if not len(active):
+                break
+            here, probes = points[:, active], 0.3 * widths[:, active]
+            above, below = (self.height(here[:, None] + sign * axes * probes) for sign in (1, -1))
+            slopes = (above - below) / (2 * probes)
+            curvatures = np.abs(above + below - 2 * heights[active]) / probes**2
+            measured = np.isfinite(curvatures) & (curvatures > 0)
+            previous = widths[:, active]
+            widths[:, active] = np.where(measured, np.minimum(curvatures**-0.5, 10 * previous), previous / 2)
+            steps = np.where(measured, slopes * widths[:, active] ** 2, 0.0)
+            trials = here[:, None] + _STRIDES[:, None] * steps[:, None]
+            trial_heights = self.height(trials)
+            best, each = trial_heights.argmax(axis=0), np.arange(len(active))
+            gains = trial_heights[best, each] - heights[active]
+            better = gains > 0
+            points[:, active[better]] = trials[:, best, each][:, better]
+            heights[active[better]] += gains[better]
+            active = active[(gains > 0.02) | (widths[:, active] < 0.6 * previous).any(axis=0) & measured.all(axis=0)]
+        return points, heights, widths
+
+    def shape(self, top: Floats, widths: Floats) -> Component:
+        """The normal law with the log target's curvature at `top`."""
+        root = np.diag(widths)
+        if len(top) <= FULL_CURVATURE_DIMENSIONS:
+            first, second = 0.3 * root[:, :, None], 0.3 * root[:, None, :]
+            corners = (
+                a * b * self.height(top[:, None, None] + a * first + b * second) for a in (1, -1) for b in (1, -1)
+            )
+            curvature = -sum(corners) / 0.6**2
+            if np.isfinite(curvature).all():
+                strengths, directions = np.linalg.eigh(curvature)
+                if strengths.min() > 1e-9:
+                    root = root @ directions / np.sqrt(strengths)
+        root = self.frame.place(root) - self.frame.centre[:, None]
+        return component_with(self.frame.place(top[:, None])[:, 0], root @ root.T)
