@@ -1,20 +1,125 @@
-"""Spin models."""
+"""The `ising` and `potts` models of `partition_function`."""
 
-from typing import Literal
+import math
+from typing import Annotated, Any, Literal
 
-from workers.fields import Spec
-from workers.kinds.base import Method
+import numpy as np
+from pydantic import Field
+
+from workers.arrays import Floats, Ints
+from workers.errors import SpecError
+from workers.fields import ANY_CASE, WHOLE, Count, Spec
+from workers.kinds.base import Auto, Method
+from workers.kinds.methods import Ais, Sis, Smc, unsuited
 from workers.limits import Limits
-from workers.phase import Problem
+from workers.models.spins import SpinSystem, grid_edges
+from workers.phase import Phase, Problem
+from workers.result import JobWarning
+from workers.samplers.spins.annealing import MOST_SPINS
+from workers.samplers.spins.pilot import AisRecipe, Choice, GrowthCheck, Recipe
+from workers.samplers.spins.summary import ESTIMATES
+
+MOST_EDGES, MOST_PARTICLES, MOST_SITE_COLORS = 500_000, 2**20, 2**23
+LARGEST_ENERGY = 1e100
+# Flips are decided in float32, which beyond this cannot tell a weak coupling from the rounding of a strong one.
+COLDEST = 1e6
+
+Energy = Annotated[float, Field(ge=-LARGEST_ENERGY, le=LARGEST_ENERGY)]
+Boundary = Annotated[Literal["periodic", "free"], ANY_CASE]
 
 
-class IsingModel(Spec):
+class SpinModel(Spec):
+    type: str
+    beta: float
+    """Inverse temperature; it may be zero or negative."""
+    coupling: Energy = 1.0
+    """J of every edge of a grid, and of each listed edge that gives none. Positive values align neighbours."""
+    shape: list[Count] | None = Field(None, min_length=1, max_length=3)
+    """The sides of a grid of one to three dimensions. Give either this, or `sites` and `edges`."""
+    boundary: Boundary = "periodic"
+    """Whether a grid wraps around."""
+    sites: Count | None = None
+    """The number of sites of a graph, which are numbered from 0."""
+    edges: list[Annotated[list[Energy], Field(min_length=2, max_length=3)]] | None = Field(None, max_length=MOST_EDGES)
+    """The graph's edges, each `[i, j, J]` or `[i, j]`. List an edge once: repeats add up."""
+
+    def system(self, colors: int, field: float | None, limits: Limits) -> SpinSystem:
+        """Only the Ising model has a `field`."""
+        if (self.shape is None) == (self.sites is None) or (self.sites is None) != (self.edges is None):
+            raise SpecError("/model", "Give either 'shape' for a grid, or both 'sites' and 'edges' for a graph.")
+        shape = tuple(self.shape or [self.sites or 0])
+        most = min(limits.max_sites, MOST_SITE_COLORS // colors)
+        if math.prod(shape) > most:
+            pointer = "/model/shape" if self.shape else "/model/sites"
+            raise SpecError(pointer, f"The model has {math.prod(shape):,} sites; the limit is {most:,}.")
+        notes: tuple[JobWarning, ...] = ()
+        if self.shape:
+            edges = grid_edges(shape, self.boundary == "periodic")
+            couplings = np.full(edges.shape[1], self.coupling)
+            if self.boundary == "periodic" and min(shape) <= 2:
+                message = (
+                    "A periodic side of 2 joins its sites twice, and one of 1 joins each site to itself. "
+                    "If that is not meant, drop the side or use a free boundary."
+                )
+                notes = (JobWarning(code="short_side", message=message),)
+        else:
+            edges, couplings = self._listed_edges(shape[0])
+        system = SpinSystem(shape, edges, couplings, field or 0.0, colors, self.beta, field is not None, notes)
+        if system.strongest and system.coldness > COLDEST:
+            detail = f"beta times the largest coupling or field is {system.coldness:.3g}; the limit is {COLDEST:g}."
+            raise SpecError("/model/beta", detail)
+        return system
+
+    def _listed_edges(self, sites: int) -> tuple[Ints, Floats]:
+        edges = self.edges or []
+        if self.coupling != 1 and edges and all(len(edge) == 3 for edge in edges):
+            raise SpecError("/model/coupling", "Every edge gives its own J, so 'coupling' would have no effect.")
+        table = np.array([edge if len(edge) == 3 else [*edge, self.coupling] for edge in edges]).reshape(-1, 3)
+        ends = table[:, :2]
+        for row, column in np.argwhere((ends < 0) | (ends >= sites) | (ends % 1 != 0))[:1]:
+            detail = f"There is no site {ends[row, column]:.12g}: sites are whole numbers from 0 to {sites - 1}."
+            raise SpecError(f"/model/edges/{row}/{column}", detail)
+        return ends.T.astype(np.intp), table[:, 2]
+
+
+class IsingModel(SpinModel):
+    """Spins s = ±1 with H = −Σ J sᵢsⱼ − field Σ sᵢ, and Z = Σ exp(−beta H)."""
+
     type: Literal["ising"]
+    """The model's name."""
+    field: Energy = 0.0
+    """The external field."""
 
 
-class PottsModel(Spec):
+class PottsModel(SpinModel):
+    """Spins of several colours with H = −Σ J [sᵢ = sⱼ], and Z = Σ exp(−beta H)."""
+
     type: Literal["potts"]
+    """The model's name."""
+    colors: Annotated[int, Field(ge=2, le=256), WHOLE]
+    """The number of states of a spin."""
 
 
 def spin_problem(model: IsingModel | PottsModel, method: Method, limits: Limits) -> Problem:
-    raise NotImplementedError
+    colors, field = (2, model.field) if isinstance(model, IsingModel) else (model.colors, None)
+    system = model.system(colors, field, limits)
+    start: Phase[SpinSystem, Any]
+    match method:
+        case Auto():
+            return Problem(system, Choice(), "smc", ESTIMATES)
+        case Sis():
+            start = GrowthCheck()
+        case Ais():
+            start = AisRecipe()
+        case Smc():
+            _check_population(method.particles, system, "/method/particles")
+            start = Recipe(method.particles)
+        case _:
+            raise unsuited(method, "a spin model", "auto, sis, ais or smc")
+    return Problem(system, start, method.name, ESTIMATES)
+
+
+def _check_population(size: int | None, system: SpinSystem, pointer: str) -> None:
+    most = min(MOST_PARTICLES, MOST_SPINS // system.sites)
+    if size and size > most:
+        raise SpecError(pointer, f"A population of this model can hold at most {most:,} configurations.")

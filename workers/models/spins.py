@@ -1,0 +1,136 @@
+"""Ising and Potts models in one form: H = offset − Σ coupling [sᵢ = sⱼ] − field Σ [sᵢ = 1], with s = 0, 1, …"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from workers.arrays import Floats, Ints
+from workers.result import JobWarning
+
+Colors = NDArray[np.uint8]
+
+
+class Graph(NamedTuple):
+    """What kernels see. The neighbours of site i are at `starts[i]` up to `starts[i + 1]`, in ascending order."""
+
+    starts: NDArray[np.uint32]
+    neighbours: NDArray[np.uint32]
+    couplings: Floats
+    field: float
+    colors: int
+
+
+def grid_edges(shape: tuple[int, ...], periodic: bool) -> Ints:
+    """Pairs of sites in row-major order, shape (2, edges): each site and its successor along every axis.
+
+    A periodic side of 2 therefore joins its sites twice, and one of 1 joins each site to itself.
+    """
+    sites = np.arange(math.prod(shape)).reshape(shape)
+    pairs = []
+    for axis, side in enumerate(shape):
+        first = np.arange(side if periodic else side - 1)
+        pairs.append(np.stack([sites.take(first, axis).ravel(), sites.take((first + 1) % side, axis).ravel()]))
+    return np.concatenate(pairs, axis=1)
+
+
+def link(sites: int, edges: Ints, couplings: Floats, field: float, colors: int) -> Graph:
+    """Repeated edges add up. Self-loops, which only shift the energy, are left out."""
+    apart = edges[0] != edges[1]
+    matrix = sparse.csr_array((couplings[apart], tuple(edges[:, apart])), shape=(sites, sites))
+    matrix = matrix + matrix.T
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return Graph(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data, field, colors)
+
+
+def _components(matrix: sparse.sparray) -> int:
+    return csgraph.connected_components(matrix, directed=False, return_labels=False)
+
+
+@dataclass(frozen=True)
+class SpinSystem:
+    """Kernels work in `unit`s of energy, signed like beta, so they meet neither a negative beta nor extreme scales."""
+
+    shape: tuple[int, ...]
+    edges: Ints
+    couplings: Floats
+    field: float
+    colors: int
+    beta: float
+    signed: bool
+    """Ising: users see the colours 0 and 1 as −1 and +1, and couplings and field multiply those."""
+    notes: tuple[JobWarning, ...] = ()
+
+    @property
+    def sites(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def strongest(self) -> float:
+        """The largest coupling or field, in size."""
+        return max(float(np.abs(self.couplings).max(initial=0.0)), abs(self.field))
+
+    @property
+    def unit(self) -> float:
+        return math.copysign(self.strongest or 1.0, self.beta)
+
+    @property
+    def coldness(self) -> float:
+        """Beta in kernel units; never negative."""
+        return self.beta * self.unit
+
+    @cached_property
+    def graph(self) -> Graph:
+        factor = 2.0 if self.signed else 1.0
+        couplings, field = self.couplings / self.unit * factor, self.field / self.unit * factor
+        return link(self.sites, self.edges, couplings, field, self.colors)
+
+    @cached_property
+    def offset(self) -> float:
+        """The constant that kernels leave out of the energy."""
+        couplings, loops = self.couplings / self.unit, self.edges[0] == self.edges[1]
+        shift = couplings[~loops].sum() + self.field / self.unit * self.sites if self.signed else 0.0
+        return float(shift - couplings[loops].sum())
+
+    @cached_property
+    def largest_flip(self) -> float:
+        """A bound on the energy of changing one spin, in kernel units."""
+        graph = self.graph
+        owners = np.repeat(np.arange(self.sites), np.diff(graph.starts))
+        return float(np.bincount(owners, np.abs(graph.couplings), 1).max()) + abs(graph.field)
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        starts, neighbours, couplings, _, _ = self.graph
+        return sparse.csr_array((couplings, neighbours.astype(np.int32), starts.astype(np.int32)), (self.sites,) * 2)
+
+    @cached_property
+    def has_loops(self) -> bool:
+        return len(self.graph.neighbours) // 2 > self.sites - _components(self.matrix)
+
+    @cached_property
+    def frustrated(self) -> bool:
+        """Whether couplings are at odds. With over two colours, any that repels is taken to be."""
+        attracts, repels = self.matrix > 0, self.matrix < 0
+        if self.colors > 2 or not repels.nnz:
+            return bool(repels.nnz)
+        # Follow the couplings between (site, colour) pairs: frustration joins the two colours of a site.
+        return _components(sparse.block_array([[attracts, repels], [repels, attracts]])) < 2 * _components(self.matrix)
+
+    def energy(self, kernel_energies: Floats) -> Floats:
+        return (kernel_energies + self.offset) * self.unit
+
+    def abs_magnetization(self, majorities: Floats) -> Floats:
+        """The commonest colour's share, stretched to run from 0 to 1. For two colours it is |Σs| / sites."""
+        return (self.colors * majorities - self.sites) / (self.sites * (self.colors - 1))
+
+    def as_seen(self, colors: Colors) -> Ints:
+        """Configurations (n, sites) with the values and the shape that users know."""
+        values = colors.astype(np.int16).reshape(-1, *self.shape)
+        return 2 * values - 1 if self.signed else values

@@ -1,0 +1,1 @@
+"""Samplers of Ising and Potts models."""
