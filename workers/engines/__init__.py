@@ -1,0 +1,1 @@
+"""Where chunks run: a pool of local processes, or a Dask cluster."""

@@ -1,0 +1,83 @@
+"""Run chunks in this process, for whichever engine brought them."""
+
+import json
+import time
+import traceback
+from collections import OrderedDict
+from collections.abc import Callable
+
+import psutil
+
+from workers.engines.base import Outcome, Recipe
+from workers.errors import SamplingError
+from workers.fold import Fold
+from workers.kinds import parse_job
+from workers.limits import Limits
+from workers.phase import Problem
+from workers.records import decode, encode
+
+MOST_PROBLEMS = 256
+ROOMY_BYTES = 400 * 2**20
+WARM_UP_CHUNKS = 4
+
+
+class Runner:
+    """Keeps the problems of recent jobs, so that each is sent and built once."""
+
+    def __init__(self) -> None:
+        self._problems: OrderedDict[str, tuple[Problem, int]] = OrderedDict()
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._problems
+
+    def forget(self, key: str) -> None:
+        self._problems.pop(key, None)
+
+    def run(self, key: str, recipe: Recipe | None, chunk: bytes) -> bytes:
+        """The encoded `Outcome` of an encoded chunk. The recipe may be left out if the key is known."""
+
+        def work() -> object:
+            if key not in self._problems:
+                assert recipe is not None
+                self._build(recipe)
+            self._problems.move_to_end(key)
+            return decode(chunk).run(*self._problems[key])
+
+        return _attempt(work)
+
+    def _build(self, recipe: Recipe) -> None:
+        memory = psutil.Process().memory_info
+        while self._problems and (len(self._problems) >= MOST_PROBLEMS or memory().rss > ROOMY_BYTES):
+            self._problems.popitem(last=False)
+        spec = parse_job(json.loads(recipe.document))
+        assert spec.seed is not None
+        self._problems[recipe.key] = spec.problem(Limits(**recipe.limits)), spec.seed
+
+
+def warm_up(document: bytes) -> bytes:
+    """Run a job up to its first estimate, which compiles or loads its kernels. Gives an encoded `Outcome`."""
+
+    def work() -> None:
+        if not document:
+            return
+        spec = parse_job(json.loads(document))
+        fold = Fold(spec.problem(Limits()), spec.stop)
+        while fold.report is None and fold.state.index < WARM_UP_CHUNKS and (chunk := fold.plan()):
+            fold.add(chunk, chunk.run(fold.problem, 0))
+
+    return _attempt(work)
+
+
+def _attempt(work: Callable[[], object]) -> bytes:
+    started = time.thread_time()
+    try:
+        return encode(Outcome(work(), time.thread_time() - started))
+    except SamplingError as error:
+        return encode(Outcome(None, time.thread_time() - started, "sampling", str(error)))
+    except MemoryError:
+        detail = (
+            "A chunk of the job needs more memory than a worker may use. Make the model or its populations smaller."
+        )
+        return encode(Outcome(None, time.thread_time() - started, "limit", detail))
+    except Exception:
+        return encode(Outcome(None, time.thread_time() - started, "internal", traceback.format_exc()))
