@@ -1,0 +1,1 @@
+"""Reweigh: Monte Carlo estimates with error bars that hold."""

@@ -1,0 +1,3 @@
+from reweigh.cli import app
+
+app(prog_name="reweigh")

@@ -1,0 +1,1 @@
+"""HTTP and state: routes, access, the scheduler and the store."""

@@ -1,0 +1,31 @@
+"""Routes for whatever watches the service."""
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from service.errors import ApiError, problems
+from service.schemas import Health, Readiness
+
+router = APIRouter(tags=["operation"])
+
+
+@router.get("/healthz")
+async def get_health() -> Health:
+    """Answers as long as the service is alive."""
+    return Health(status="ok")
+
+
+@router.get("/readyz", responses=problems(503))
+async def get_readiness(request: Request) -> Readiness:
+    """Answers 503, with the reason, until the workers are warm and whenever there are none."""
+    status = request.app.state.engine.status()
+    if status.trouble:
+        raise ApiError(503, status.trouble, headers={"Retry-After": "1"})
+    return Readiness(status="ready", workers=status.workers, warm=status.warm)
+
+
+@router.get("/metrics", response_class=PlainTextResponse, responses=problems(401, 403))
+async def get_metrics(request: Request) -> Response:
+    """Counters and gauges in Prometheus's format."""
+    return Response(generate_latest(request.app.state.metrics.registry), media_type=CONTENT_TYPE_LATEST)

@@ -1,0 +1,117 @@
+"""Run the service: for good with `serve`, or for one command with `temporary_service`."""
+
+import gc
+import secrets
+import socket
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import uvicorn
+from pydantic import ValidationError
+
+from service.settings import Settings, StartupError
+from workers.engines.base import Engine
+
+# How long requests in progress may delay the exit.
+SHUTDOWN_SECONDS = 1
+
+
+class Server(uvicorn.Server):
+    def __init__(self, settings: Settings) -> None:
+        self.listener = _listen(settings)
+        engine = _engine(settings)
+        # Imported only now, so that the workers load the mathematics at the same time.
+        from service.app import create_app
+        from service.logs import configure_logs
+
+        configure_logs(settings.log_level)
+        self.app = create_app(settings, engine)
+        config = uvicorn.Config(
+            self.app,
+            ws="none",
+            lifespan="on",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            timeout_keep_alive=75,
+            timeout_graceful_shutdown=SHUTDOWN_SECONDS,
+        )
+        super().__init__(config)
+
+    @property
+    def url(self) -> str:
+        host, port = self.listener.getsockname()[:2]
+        return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self.app.state.jobs.stop_running()  # uvicorn waits for open streams, so they are told first.
+        await super().shutdown(sockets)
+
+
+def read_settings(**given: Any) -> Settings:
+    """Those given and not None, then the environment's, then the defaults."""
+    try:
+        return Settings(**{name: value for name, value in given.items() if value is not None})
+    except ValidationError as error:
+        faults = (f"{e['loc'][0]} (REWEIGH_{str(e['loc'][0]).upper()}): {e['msg']}." for e in error.errors())
+        raise StartupError(f"A setting is wrong. {' '.join(faults)}") from None
+
+
+def serve(settings: Settings) -> None:
+    """Serve until SIGTERM or SIGINT. Raises `StartupError`."""
+    _allow_many_connections()
+    server = Server(settings)
+    # Full collections would walk all that the libraries loaded, and threads that validate would hold up replies.
+    gc.freeze()
+    sys.setswitchinterval(0.001)
+    print(f"Reweigh is listening on {server.url}", file=sys.stderr, flush=True)
+    with suppress(KeyboardInterrupt):
+        server.run([server.listener])
+
+
+@contextmanager
+def temporary_service(workers: int | None = None) -> Iterator[tuple[str, str]]:
+    """A private service in this process, which leaves nothing behind. Gives its URL and key."""
+    key = secrets.token_urlsafe()
+    with tempfile.TemporaryDirectory(prefix="reweigh-") as directory:
+        private = {"host": "127.0.0.1", "port": 0, "data_dir": Path(directory), "api_key": key}
+        server = Server(read_settings(**private, workers=workers, spare_workers=0, warm=False, log_level="error"))
+        thread = threading.Thread(target=server.run, args=([server.listener],), daemon=True)
+        thread.start()
+        try:
+            yield server.url, key
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+def _engine(settings: Settings) -> Engine:
+    from workers.engines.local import LocalPool
+    from workers.engines.process import WorkerLimits
+
+    limits = WorkerLimits(settings.max_worker_mib << 20, settings.max_chunk_seconds, settings.max_stall_seconds)
+    return LocalPool(settings.workers, limits, warm=settings.warm, spares=settings.spare_workers)
+
+
+def _listen(settings: Settings) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        listener = socket.create_server((settings.host, settings.port), family=family, backlog=2048)
+    except OSError as error:
+        raise StartupError(f"Cannot listen on {settings.host}, port {settings.port}: {error.strerror}.") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _allow_many_connections() -> None:
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65_536)), hard))

@@ -1,0 +1,59 @@
+"""What an operator can set. Each field is also an environment variable, such as REWEIGH_PORT."""
+
+from ipaddress import ip_address
+from pathlib import Path
+
+from pydantic import Field, SecretStr
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from workers.engines.cpus import usable_cpus
+from workers.limits import Limits
+
+
+class StartupError(Exception):
+    """A reason, fit to print, why the service cannot start."""
+
+
+class Settings(BaseSettings, Limits):
+    model_config = SettingsConfigDict(env_prefix="REWEIGH_", env_ignore_empty=True)
+
+    host: str = Field("127.0.0.1", min_length=1, description="The address to listen on.")
+    port: int = Field(8000, ge=0, le=65535, description="The port to listen on; 0 takes a free one.")
+    workers: int = Field(default_factory=usable_cpus, ge=1, description="Worker processes.")
+    spare_workers: int = Field(4, ge=0, description="Extra processes lent to short jobs while chunks are overdue.")
+    warm: bool = Field(True, description="Whether idle workers load the examples' kernels ahead of need.")
+    data_dir: Path = Field(Path("reweigh-data"), description="Where jobs are stored.")
+    retention_days: float | None = Field(None, gt=0, le=1e5, description="How long ended jobs and tables are kept.")
+    log_level: str = Field("info", pattern="(?i)^(debug|info|warning|error)$", description="The least level logged.")
+
+    api_key: SecretStr | None = Field(None, description="The bearer key; if it is set, it is always required.")
+    no_auth: bool = Field(False, description="Whether to ask for no key even beyond loopback.")
+    allowed_hosts: str = Field("", description="Names by which a proxy reaches the service, separated by commas.")
+
+    dask: str | None = Field(None, description="A Dask scheduler's address, to run chunks there.")
+    dask_tls_ca: Path | None = Field(None, description="The authority that signed the cluster's certificates.")
+    dask_tls_cert: Path | None = Field(None, description="The service's certificate for the cluster.")
+    dask_tls_key: Path | None = Field(None, description="That certificate's private key.")
+
+    max_body_bytes: int = Field(16 * 2**20, gt=0, description="Size of a request's body.")
+    max_queue: int = Field(2_000, gt=0, description="Jobs that are queued or running.")
+    max_streams: int = Field(1_000, gt=0, description="Open event streams.")
+    max_service_mib: int = Field(4_096, gt=0, description="Memory of the service, past which new jobs must wait.")
+    max_worker_mib: int = Field(1_024, ge=512, description="Memory of a local worker.")
+    max_chunk_seconds: float = Field(600, gt=0, description="Time that one chunk may take on a local worker.")
+    max_stall_seconds: float = Field(5, gt=0, description="Time that a local worker may hold a chunk and use no CPU.")
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(**self.model_dump(include=set(Limits.model_fields)))
+
+    @property
+    def on_loopback(self) -> bool:
+        return is_loopback(self.host)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
