@@ -1,0 +1,41 @@
+# Each target does its own set-up, and needs only Python 3.11 or newer.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint schema pins
+
+run: .venv/run-installed ## Serve on http://127.0.0.1:8000; pass options as ARGS="--port 9000"
+	$(BIN)/reweigh serve $(ARGS)
+
+test: .venv/dev-installed ## Run the tests; pass pytest's options as ARGS
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: .venv/dev-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/hadolint Dockerfile
+
+schema: .venv/run-installed ## Record a change to the API's contract
+	$(BIN)/python -m service.openapi > docs/openapi.json
+
+pins: $(BIN)/uv ## Follow a change to the dependencies; ARGS=--upgrade also takes newer versions
+	$(COMPILE) --extra dask -o requirements.txt
+	$(COMPILE) --extra dev -c requirements.txt -o requirements-dev.txt
+
+COMPILE = $(BIN)/uv pip compile -q pyproject.toml --universal --python-version 3.11 --no-header --no-annotate $(ARGS)
+INSTALL = $(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11+ is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q --disable-pip-version-check uv
+
+.venv/run-installed: pyproject.toml requirements.txt | $(BIN)/uv
+	$(INSTALL) -c requirements.txt -e .
+	@touch $@
+
+.venv/dev-installed: pyproject.toml requirements-dev.txt | $(BIN)/uv
+	$(INSTALL) -c requirements-dev.txt -e '.[dev]'
+	@touch $@ .venv/run-installed

@@ -1,0 +1,21 @@
+"""Real services, with real worker processes, on loopback."""
+
+from contextlib import ExitStack
+
+import pytest
+
+from benchmarks.harness import Service
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """One service for all tests that leave it in good order. It has `url`, `http`, `submit`, `wait` and `run`."""
+    with Service(tmp_path_factory.mktemp("service")) as started:
+        yield started
+
+
+@pytest.fixture
+def start_service(tmp_path):
+    """Starts a service with the settings given as keywords. All those of one test share a data directory."""
+    with ExitStack() as stack:
+        yield lambda **settings: stack.enter_context(Service(tmp_path, **settings))
