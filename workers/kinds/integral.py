@@ -1,9 +1,87 @@
 """The `integral` kind."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from workers.kinds.base import JobSpec
+from pydantic import ConfigDict, Discriminator, Tag
+
+from workers.errors import SpecError
+from workers.kinds.base import Auto, ByName, JobSpec, Method
+from workers.kinds.mathematics import Formula, Formulas, Mathematics
+from workers.kinds.methods import Importance
+from workers.language import Expression, Scope, child_pointer
+from workers.limits import Limits
+from workers.models.integrand import Integrand
+from workers.models.space import Space
+from workers.phase import Problem
+from workers.result import JobWarning
+from workers.samplers.integration import Independent
+
+_PROPOSAL_UNUSED = JobWarning(
+    code="proposal_unused", message="The method 'plain' ignores the proposal. To use it, choose 'importance'."
+)
 
 
-class IntegralJob(JobSpec):
+class Plain(Method):
+    """Independent draws from the variables' own distributions."""
+
+    name: Literal["plain"]
+    """The method's name."""
+
+
+def _one_or_several(value: Any) -> str:
+    return "several" if isinstance(value, dict) else "one"
+
+
+class IntegralJob(Mathematics, JobSpec):
+    """Integrals and expectations of expressions."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [
+                {"kind": "integral", "variables": {"x": "interval(0, 1, size=3)"}, "integrand": "exp(-sum(x^2))"}
+            ]
+        }
+    )
+
     kind: Literal["integral"]
+    """The kind of job."""
+    variables: Formulas
+    """Each variable's distribution, or `interval(a, b)` for plain length."""
+    integrand: Annotated[
+        Annotated[Formula, Tag("one")] | Annotated[Formulas, Tag("several")], Discriminator(_one_or_several)
+    ]
+    """An expression, or several by name."""
+    proposal: dict[str, Formula] | None = None
+    """Distributions to draw some or all of the variables from instead."""
+    log_density: Formula | None = None
+    """An unnormalised log density. The estimates are then expectations under it, beside `z` and `log_z`."""
+    method: Annotated[Auto | Plain | Importance, ByName()] = Auto()
+    """How to sample. `auto` is `importance` if there is a proposal, and otherwise `adaptive`."""
+
+    def build(self, limits: Limits) -> Problem:
+        method: str = self.method.name
+        if method == "auto":
+            method = "importance" if self.proposal else "plain"
+        space = Space(self.scope(limits), self.variables, self.proposal)
+        notes = (_PROPOSAL_UNUSED,) if method == "plain" and self.proposal else ()
+        if notes:
+            space = Space(self.scope(limits), self.variables)
+        log_density = None if self.log_density is None else space.scope.expression(self.log_density, "/log_density")
+        model = Integrand(space, self._functions(space.scope, limits), log_density, notes)
+        estimates = (*model.names, "log_z", "z") if log_density else model.names
+        return Problem(model, Independent(method), method, estimates)
+
+    def _functions(self, scope: Scope, limits: Limits) -> dict[str, Expression]:
+        if not isinstance(self.integrand, dict):
+            return {"integral": scope.expression(self.integrand, "/integrand")}
+        if len(self.integrand) > limits.max_estimates:
+            raise SpecError("/integrand", f"A job may have at most {limits.max_estimates} integrands.")
+        functions = {}
+        for name in sorted(self.integrand):
+            pointer = child_pointer("/integrand", name)
+            if not 0 < len(name) <= 200:
+                raise SpecError(pointer, "An integrand's name has 1 to 200 characters.")
+            if self.log_density is not None and name in ("z", "log_z"):
+                raise SpecError(pointer, f"With a log_density, '{name}' names the normaliser. Choose another name.")
+            functions[name] = scope.expression(self.integrand[name], pointer)
+        return functions

@@ -1,18 +1,21 @@
 """Evaluate users' expressions under the rule for bad values."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Bools, Floats
 from workers.errors import SamplingError, SpecError
-from workers.language.graph import in_order
+from workers.language.graph import ExpressionError, Node, in_order
 from workers.language.operations import has_nan
 from workers.language.program import Program, Values
 from workers.language.scope import Expression
 from workers.language.syntax import shorten
+from workers.language.wide import widen
 
 _SHOWN = 12
+_MOST_WIDENED = 2000
 
 
 class Evaluator:
@@ -22,6 +25,7 @@ class Evaluator:
         self.expressions = tuple(expressions)
         self.program = Program([expression.node for expression in expressions])
         self.cost = self.program.cost
+        self._wide: dict[Expression, Program] = {}
         if expressions:
             check_work(self.program, max(expressions, key=lambda expression: len(expression.text)).pointer)
 
@@ -30,9 +34,10 @@ class Evaluator:
         results = self.program(values, count if log_weight is None else len(log_weight))
         for expression, result in zip(self.expressions, results, strict=True):
             if has_nan(result):
-                undefined = np.isnan(result)
-                refuse(expression, undefined if log_weight is None else undefined & (log_weight > -np.inf), values)
-                result[undefined] = 0
+                if log_weight is not None:
+                    result[np.isnan(result) & (log_weight == -np.inf)] = 0
+                self._retry(expression, result, np.isnan(result), values)
+                refuse(expression, np.isnan(result), values)
         return results
 
     def log_sum(self, values: Values, log_weight: Floats | None = None, count: int | None = None) -> Floats:
@@ -45,12 +50,37 @@ class Evaluator:
         with np.errstate(invalid="ignore", over="ignore"):
             total = sum(terms[1:], terms[0])
         if total.size and not total.max() < np.inf:
-            counted = ~np.any([term == -np.inf for term in (*terms, log_weight) if term is not None], axis=0)
+            counted = np.full(total.shape, True) if log_weight is None else log_weight > -np.inf
+            for expression, term in zip(self.expressions, terms, strict=True):
+                self._retry(expression, term, ~(term < np.inf) & counted, values)
+            counted &= ~np.any([term == -np.inf for term in terms], axis=0)
             for expression, term in zip(self.expressions, terms, strict=True):
                 refuse(expression, np.isnan(term) & counted, values)
                 refuse(expression, (term == np.inf) & counted, values, "is +inf")
+            with np.errstate(invalid="ignore", over="ignore"):
+                total = np.sum(terms, axis=0)
             total = np.where(total < np.inf, total, np.where(counted, np.finfo(float).max, -np.inf))
         return total
+
+    def wide(self, expression: Expression, values: Values, chosen: Bools) -> list[Floats]:
+        """The value, sign and log size at the `chosen` samples, even where a step on the way leaves float64."""
+        if expression not in self._wide:
+            self._wide[expression] = _wide_program(expression.node)
+        subset = {name: x[..., chosen] if isinstance(x, np.ndarray) and x.ndim else x for name, x in values.items()}
+        return self._wide[expression](subset, int(chosen.sum()))
+
+    def _retry(self, expression: Expression, result: Floats, bad: Bools, values: Values) -> None:
+        if bad.any():
+            chosen = np.logical_or.reduce(bad.reshape(-1, bad.shape[-1]))
+            retried = self.wide(expression, values, chosen)[0]
+            result[..., chosen] = np.where(bad[..., chosen], retried, result[..., chosen])
+
+
+def _wide_program(node: Node) -> Program:
+    with suppress(ExpressionError):  # near the limits on work, it may not fit
+        if len(in_order([node])) <= _MOST_WIDENED:
+            return Program(widen([node])[0])
+    return Program([node, node.apply("sign"), node.apply("abs").apply("log")])
 
 
 def check_work(program: Program, pointer: str) -> None:
@@ -58,7 +88,7 @@ def check_work(program: Program, pointer: str) -> None:
         raise SpecError(pointer, f"one sample takes {program.work:,} operations; the limit is {limit:,}")
 
 
-def refuse(expression: Expression, bad: np.ndarray, values: Values, fault: str = "is not a number") -> None:
+def refuse(expression: Expression, bad: Bools, values: Values, fault: str = "is not a number") -> None:
     """If `bad` (*shape, count) holds anywhere, fail the job with the expression and the first such point."""
     if not bad.any():
         return

@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from workers.language.functions import exp, log, power, softplus, stack, subscript, where
+from workers.language.functions import exp, log, power, stack, subscript, where
 from workers.language.graph import Node, Operand
 
 Rule = Callable[..., Node]
@@ -93,7 +93,8 @@ def _uniform_from_normal(z: Node, low: Node, high: Node) -> Node:
     if low.always(0):
         return high * z.apply("ndtr")
     # Measured from the nearer end, so that an end at zero can be approached as closely as floats allow.
-    return where(z < 0, low, high) - ((high - low) * _tail(z)).apply("copysign", z)
+    above = z.graph.apply("copysign", 0.5, z) + 0.5
+    return (low * (1 - above) + high * above) - ((high - low) * _tail(z)).apply("copysign", z)
 
 
 def _half_cauchy_from_normal(z: Node, scale: Node) -> Node:
@@ -238,7 +239,7 @@ FAMILIES: dict[str, Family] = {
     ),
     "bernoulli_logit": Family(
         {"eta": "any"},
-        logpdf=lambda x, eta: -softplus((1 - 2 * x) * eta),
+        logpdf=lambda x, eta: -((1 - 2 * x) * eta).apply("softplus"),
         cdf=lambda x, eta: (-eta).apply("expit"),
         from_normal=lambda z, eta: z > (-eta.apply("abs")).apply("expit").apply("ndtri").apply("copysign", -eta),
         quantile=lambda u, eta: u > 1 / (1 + exp(eta)),

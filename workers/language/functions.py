@@ -27,9 +27,13 @@ def exp(node: Node) -> Node:
     return node.apply("exp")
 
 
-def softplus(node: Node) -> Node:
-    """log(1 + exp(x)), from operations that NumPy runs several times faster than `logaddexp`."""
-    return node.apply("maximum", 0) + exp(-node.apply("abs")).apply("log1p")
+def _difference(left: Node, right: Node) -> Node:
+    """Forms that cancel to zero near x = 0, where an integrand often divides by them, keep their digits."""
+    for one, other, sign in ((left, right, 1), (right, left, -1)):
+        if other.op in ("exp", "cos") and not one.shape and one.always(1):
+            x = other.args[0]
+            return x.apply("expm1") * -sign if other.op == "exp" else (x / 2).apply("sin").apply("square") * (2 * sign)
+    return left - right
 
 
 def power(base: Node, exponent: Node) -> Node:
@@ -138,7 +142,7 @@ def _elementwise(op: str, first: Node, *others: Node) -> Node:
 
 OPERATORS: dict[str, Callable[[Node, Node], Node]] = {
     "+": Node.__add__,
-    "-": Node.__sub__,
+    "-": _difference,
     "*": Node.__mul__,
     "/": Node.__truediv__,
     "%": partial(_elementwise, "mod"),

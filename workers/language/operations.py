@@ -71,6 +71,29 @@ def _positive(values: Floats, out: Floats) -> None:
         np.copyto(out, np.nan, where=values < 0)
 
 
+def _softplus(values: Floats, out: Floats) -> None:
+    """log(1 + exp(x)), several times faster than `logaddexp`. From 40 on it equals x."""
+    np.minimum(values, 40.0, out=out)
+    np.log1p(np.exp(out, out=out), out=out)
+    np.maximum(out, values, out=out)
+
+
+def _sum_softplus(values: Floats, out: Floats) -> None:
+    """The same, summed over a vector, with one logarithm for each product of eight terms."""
+    if not values.max() < 80:
+        terms = np.empty_like(values)
+        _softplus(values, terms)
+    else:
+        factors = np.exp(values)
+        factors += 1
+        for _ in range(3):
+            half = len(factors) // 2
+            factors[:half] *= factors[len(factors) - half :]
+            factors = factors[: len(factors) - half]
+        terms = np.log(factors)
+    np.add.reduce(terms, axis=0, out=out)
+
+
 def _reduction(combine: np.ufunc) -> Operation:
     return Operation(lambda values, out: combine.reduce(values, axis=0, out=out), 0.3)
 
@@ -207,7 +230,7 @@ def _ufuncs(module: Any, cost: float, names: str) -> dict[str, Operation]:
 
 
 OPERATIONS: dict[str, Operation] = {
-    **_ufuncs(np, 0.25, "add subtract multiply negative square abs sign floor ceil minimum maximum"),
+    **_ufuncs(np, 0.25, "add subtract multiply negative square abs sign floor ceil minimum maximum fmax"),
     **_ufuncs(np, 0.6, "divide sqrt copysign isnan"),
     **_ufuncs(np, 1.5, "exp log log1p expm1 log10 tan asin acos atan sinh cosh tanh"),
     **_ufuncs(np, 10, "sin cos atan2 power mod logaddexp"),
@@ -220,6 +243,8 @@ OPERATIONS: dict[str, Operation] = {
     "add_logs": _dominated(np.add, -np.inf),
     "where": Operation(_where, 2),
     "clip": Operation(lambda values, low, high, out: values.clip(low, high, out=out), 0.4),
+    "softplus": Operation(_softplus, 3.5),
+    "sum_softplus": Operation(_sum_softplus, 2),
     "positive": Operation(_positive, 0.5),
     "broadcast": Operation(lambda values, out: np.copyto(out, values), 0.2),
     "sum": _reduction(np.add),

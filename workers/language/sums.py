@@ -1,9 +1,17 @@
 """Sum a log likelihood over its observations with as little work for each observation as algebra allows."""
 
-from workers.language.functions import fold, matmul
+import numpy as np
+
+from workers.arrays import Floats
+from workers.language.functions import fold, matmul, stack, subscript
 from workers.language.graph import Node
 
 _DEEPEST = 12
+_FEWEST_ROWS = 32
+_LARGEST_DESIGN = 2_000_000
+
+# A vector that is linear in a few varying numbers: each one's column of coefficients, with None for the offset.
+Linear = dict[Node | None, Floats]
 
 
 def total(node: Node, depth: int = _DEEPEST) -> Node:
@@ -11,6 +19,8 @@ def total(node: Node, depth: int = _DEEPEST) -> Node:
     if len(node.shape) != 1 or not depth or not node.args:
         return fold("sum", node)
     first, last = node.args[0], node.args[-1]
+    if design := _design(node):
+        return matmul(node.graph.constant(design[0].sum(axis=0)), design[1])
     if node.op in ("add", "subtract", "negative", "broadcast"):
         parts = [total(arg, depth - 1) * (node.size // arg.size) for arg in node.args]
         return parts[0] if node.op == "broadcast" else parts[0].apply(node.op, *parts[1:])
@@ -22,4 +32,70 @@ def total(node: Node, depth: int = _DEEPEST) -> Node:
         return matmul(first, last)
     if node.op == "square" and first.op == "divide" and not first.args[1].shape:
         return total(first.args[0].apply("square"), depth - 1) / first.args[1] / first.args[1]
+    if node.op == "square" and (design := _design(first)):
+        # |Aθ|² = |Rθ|² for A = QR, so a linear model's residuals cost nothing for each observation.
+        triangle = node.graph.constant(np.linalg.qr(design[0], mode="r"))
+        return fold("sum", matmul(triangle, design[1]).apply("square"))
+    if node.op in ("softplus", "exp") and (design := _design(first)):
+        first = matmul(node.graph.constant(design[0]), design[1])
+        node = first.apply(node.op)
+    if node.op == "softplus":
+        return node.graph.make("sum_softplus", (first,), (), work=node.size)
     return fold("sum", node)
+
+
+def _design(node: Node) -> tuple[Floats, Node] | None:
+    """A constant matrix A and a short vector θ with `node` = Aθ, if there are such."""
+    if len(node.shape) != 1 or node.size < _FEWEST_ROWS or node.value is not None:
+        return None
+    with np.errstate(all="ignore"):
+        columns = _Lineariser(node.size).expand(node, 3 * _DEEPEST)
+    if columns is None or not all(np.isfinite(column).all() for column in columns.values()):
+        return None
+    matrix = np.column_stack([np.broadcast_to(column, node.shape) for column in columns.values()])
+    return matrix, stack([factor or node.graph.node(1) for factor in columns])
+
+
+class _Lineariser:
+    def __init__(self, rows: int) -> None:
+        self.most_columns = min(rows // 2, _LARGEST_DESIGN // rows, 200)
+        self.budget = min(2000, 10 * _LARGEST_DESIGN // rows)
+
+    def expand(self, node: Node, depth: int) -> Linear | None:
+        self.budget -= 1
+        if node.value is not None:
+            return {None: node.value}
+        if not node.shape:
+            return {node: np.ones(())}
+        columns = self._combine(node, depth - 1) if depth and self.budget > 0 and len(node.shape) == 1 else None
+        self.budget -= len(columns or ())
+        return columns if columns and len(columns) <= self.most_columns else None
+
+    def _combine(self, node: Node, depth: int) -> Linear | None:
+        if node.op in ("matmul", "take"):
+            return self._by_element(node)
+        if node.op not in ("add", "subtract", "negative", "multiply", "divide"):
+            return None
+        if (left := self.expand(node.args[0], depth)) is None:
+            return None
+        if node.op == "negative":
+            return {factor: -column for factor, column in left.items()}
+        if (right := self.expand(node.args[1], depth)) is None:
+            return None
+        if node.op in ("add", "subtract"):
+            sign = 1 if node.op == "add" else -1
+            return left | {factor: left.get(factor, 0) + sign * column for factor, column in right.items()}
+        if node.op == "divide":
+            return {f: column / right[None] for f, column in left.items()} if list(right) == [None] else None
+        for constant, other in ((left, right), (right, left)):
+            if list(constant) == [None]:
+                return {factor: column * constant[None] for factor, column in other.items()}
+        return None
+
+    def _by_element(self, node: Node) -> Linear | None:
+        """`design @ theta`, or `theta[group]`."""
+        constant, vector = node.args if node.op == "matmul" else node.args[::-1]
+        if constant.value is None or vector.size > self.most_columns:
+            return None
+        matrix = constant.value if node.op == "matmul" else np.eye(vector.size)[constant.value.astype(int)]
+        return {subscript(vector, node.graph.node(i)): matrix[:, i] for i in range(vector.size)}

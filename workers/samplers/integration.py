@@ -1,0 +1,188 @@
+"""Integrals by independent draws: plain Monte Carlo and importance sampling.
+
+With x drawn from q and w = p / q, an integral is mean(w f). With a log density inside w, Z = mean(w) and an
+expectation is Σwf / Σw. Terms are (rows, n). Owen, Monte Carlo theory, methods and examples, chapter 9.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.models.integrand import Batch, Integrand
+from workers.models.space import Points
+from workers.phase import Phase, chunk_size
+from workers.records import Record
+from workers.report import Report
+from workers.result import Estimate, JobWarning
+from workers.stats.diagnostics import judge, tail_length
+from workers.stats.draws import Draws, draw_limit
+from workers.stats.estimates import named_estimates, unanimous
+from workers.stats.mean import Mean
+from workers.stats.tally import Tally, merge_optional
+
+_ADVICE = {
+    "plain": "Try the method 'adaptive', or a proposal that is large where the integrand is.",
+    "importance": "Try a proposal with heavier tails that covers the integrand, or the method 'adaptive'.",
+    "adaptive": "Check that the integral exists. Narrow the ranges to where the integrand lives, give a proposal "
+    "to start from, or split the range at any singular point.",
+}
+
+
+class Terms(Record):
+    """The tally of single points. `weighted` is for a job with a log density, and `ordinary` for one without."""
+
+    ordinary: Mean | None
+    weighted: Tally | None
+    sizes: Mean
+    """Of |term|, for each row."""
+
+    @staticmethod
+    def of(model: Integrand, batches: Sequence[Batch], stride: int = 1) -> "Terms":
+        """Of every `stride`-th point."""
+        log_units = np.max([batch.log_units for batch in batches], axis=0)
+        scales = [np.nan_to_num(np.exp(batch.log_units - log_units))[:, None] for batch in batches]
+        terms = np.hstack([batch.terms[:, ::stride] * scale for batch, scale in zip(batches, scales, strict=True)])
+        sizes = Mean.of(np.abs(terms), log_unit=log_units)
+        if not model.density:
+            return Terms(Mean.of(terms, log_unit=log_units, keep=tail_length(len(terms))), None, sizes)
+        log_weights = np.hstack([batch.points.log_weight[::stride] for batch in batches])
+        return Terms(None, Tally.of(log_weights, np.hstack([batch.heights[:, ::stride] for batch in batches])), sizes)
+
+    def merge(self, other: "Terms") -> "Terms":
+        ordinary = merge_optional(self.ordinary, other.ordinary)
+        return Terms(ordinary, merge_optional(self.weighted, other.weighted), self.sizes.merge(other.sizes))
+
+    @property
+    def log_sizes(self) -> Floats:
+        """The log of the integral of each row's absolute value."""
+        return np.log(self.sizes.mean) + self.sizes.log_unit
+
+    @property
+    def ess(self) -> float:
+        """(Σ|term|)² / Σterm² in the first row."""
+        sizes = self.sizes
+        return float(np.nan_to_num(sizes.count / (1 + sizes.squares[0] / sizes.count / sizes.mean[0] ** 2)))
+
+    def report(self, model: Integrand, method: str) -> Report:
+        if self.weighted:
+            return self.weighted.report(method, model.names, _ADVICE[method])
+        assert self.ordinary
+        verdict = judge(model.names, self.ordinary, _ADVICE[method])
+        estimates = named_estimates(model.names, self.ordinary)
+        return Report(method, estimates, self.ess, verdict.pareto_k, self.ordinary.count - 1, verdict.doubts)
+
+
+class Extras(Record):
+    """What a phase's first chunk adds to its tally."""
+
+    draws: Draws
+    log_missed: Floats | None
+    """For each row, the log of the integral of its absolute value over what the proposal cannot reach."""
+
+    @staticmethod
+    def of(model: Integrand, batches: Sequence[Batch], rng: np.random.Generator) -> "Extras":
+        log_missed = None
+        if model.space.uncovered:
+            count = int(np.clip(2e7 / (model.cost + 3 * model.space.cost), 16, 16_384))
+            missed = model.evaluate(model.space.missed(rng, count), strict=False)
+            log_missed = np.log(np.abs(missed.terms).mean(axis=1)) + missed.log_units
+        wanted = math.ceil(draw_limit(model.space.dimension + len(model.rows)) / batches[0].terms.shape[1])
+        return Extras(reduce(Draws.merge, (_draws(model, batch) for batch in batches[:wanted])), log_missed)
+
+
+def _draws(model: Integrand, batch: Batch) -> Draws:
+    columns = dict(zip(model.space.labels, model.space.flatten(batch.points.values), strict=True))
+    heights = {name: row for name, row in zip(model.names, batch.heights, strict=True) if name not in columns}
+    return Draws.first(columns | heights | {"log_weight": batch.points.log_weight})
+
+
+def relative_errors(model: Integrand, estimates: Mapping[str, Estimate], terms: Terms) -> Floats:
+    """Each row's standard error, as a share of the integral of its absolute value."""
+    errors = np.array([estimates[name].std_error for name in model.rows], dtype=float)
+    log_sizes = terms.log_sizes - (terms.log_sizes[0] if model.density else 0)
+    relative = np.exp(np.log(errors) - log_sizes)
+    if model.density:
+        relative[0] = estimates["log_z"].std_error or 0
+    return np.nan_to_num(relative)
+
+
+def complete(model: Integrand, report: Report, terms: Terms, extras: Extras | None, count: int) -> Report:
+    """Add what holds however the `count` points were chosen."""
+    estimates, doubts = dict(report.estimates), report.doubts
+    for row, (name, constant) in enumerate(zip(model.rows, model.constant, strict=True)):
+        value, error = estimates[name].value, estimates[name].std_error
+        if value is None and name in model.names and not doubts:
+            message = f"'{name}' lies outside the range of a 64-bit float. Rescale it, or give it as a log_density."
+            doubts = (JobWarning(code="overflow", message=message),)
+        elif value == 0 and not error and not constant:
+            estimates[name] = Estimate(value=0.0, std_error=None, interval=None)
+        elif value and error is not None and not constant and _all_equal(terms, row):
+            estimates[name] = unanimous(value, count)
+            if name not in model.names:
+                estimates["log_z"] = _unanimous_log(estimates["log_z"], count)
+    if extras and extras.log_missed is not None:
+        shares = np.nan_to_num(np.exp(extras.log_missed - np.logaddexp(extras.log_missed, terms.log_sizes)))
+        if (serious := shares > np.clip(relative_errors(model, estimates, terms) / 5, 1e-15, 1e-3)).any():
+            message = (
+                f"The proposal for {', '.join(model.space.uncovered[:5])} cannot reach part of the range, which holds "
+                f"roughly {100 * shares[serious].max():.2g}% of '{model.rows[int(np.argmax(shares * serious))]}'. "
+                "Use a proposal that covers the whole range, or none."
+            )
+            doubts = (JobWarning(code="proposal_support", message=message), *doubts)
+    return replace(report, estimates=estimates, doubts=doubts, notes=(*report.notes, *model.notes))
+
+
+def _all_equal(terms: Terms, row: int) -> bool:
+    mean = terms.ordinary
+    if terms.weighted:
+        mean, row = (terms.weighted.means, row - 1) if row else (terms.weighted.z, 0)
+    assert mean
+    return bool(np.sqrt(mean.squares[row] / mean.weight_squares[row]) <= 4e-16 * abs(mean.mean[row]))
+
+
+def _unanimous_log(logarithm: Estimate, count: int) -> Estimate:
+    value = logarithm.value or 0.0
+    return Estimate(value=value, std_error=1 / count, interval=(value - 3 / count, value + 3 / count))
+
+
+class IndependentTally(Record):
+    terms: Terms
+    extras: Extras | None
+
+    def merge(self, other: "IndependentTally") -> "IndependentTally":
+        return IndependentTally(self.terms.merge(other.terms), self.extras)
+
+
+class Independent(Phase[Integrand, IndependentTally]):
+    method: str
+
+    def points(self, model: Integrand, count: int, rng: np.random.Generator) -> Points:
+        return model.space.draw(rng, count)
+
+    def cost(self, model: Integrand) -> float:
+        return model.space.cost + model.cost + 20 * len(model.rows)
+
+    def size(self, model: Integrand, position: int, room: int | None) -> int:
+        return chunk_size(position, self.cost(model), room)
+
+    def run(self, model: Integrand, position: int, size: int, rng: np.random.Generator) -> IndependentTally:
+        tallies: list[IndependentTally] = []
+        for start in range(0, size, model.group):
+            end = min(start + model.group, size)
+            counts = [min(model.block, end - first) for first in range(start, end, model.block)]
+            batches = [model.evaluate(self.points(model, count, rng)) for count in counts]
+            extras = Extras.of(model, batches, rng) if position == start == 0 else None
+            tallies = [reduce(IndependentTally.merge, [*tallies, IndependentTally(Terms.of(model, batches), extras)])]
+        return tallies[0]
+
+    def report(self, model: Integrand, tally: IndependentTally) -> Report | None:
+        terms = tally.terms
+        return complete(model, terms.report(model, self.method), terms, tally.extras, terms.sizes.count)
+
+    def draws(self, model: Integrand, tally: IndependentTally) -> Mapping[str, Any] | None:
+        return tally.extras.draws.columns if tally.extras else None
