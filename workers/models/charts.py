@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Floats, Ints
 from workers.language import Node, Program
 from workers.language.distributions import Distribution, Interval, MultivariateNormal, Univariate
 from workers.language.functions import exp, fold, log, where
@@ -19,6 +19,8 @@ from workers.stats.mixture import log_standard_normal
 
 FARTHEST_NORMAL = 37.0
 """Beyond this, a normal tail probability leaves float64."""
+FARTHEST_LOG = 300.0
+"""Beyond this, a square leaves float64."""
 OWN_SHARE = 0.1
 """Of a reference whose proposal leaves out part of the range."""
 
@@ -41,9 +43,7 @@ class LatentChart:
         self.space = space
         self.cost = space.program("normal").cost + 3 * space.dimension
         drawn = [space.proposals.get(name, measure) for name, measure in sorted(space.measures.items())]
-        self._limited = np.flatnonzero(
-            np.repeat([not _is_normal(d) for d in drawn], [math.prod(d.shape) for d in drawn])
-        )
+        self._limited = _rows([not _is_normal(measure) for measure in drawn], space)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return rng.standard_normal((self.space.dimension, count))
@@ -95,6 +95,7 @@ class CentredChart:
         totals = [reduce(lambda a, b: a.apply("add_logs", b), terms) for terms in (log_measures, log_references)]
         self._locate, self._draw = Program([*located, *totals], located), Program(coordinates, drawn)
         self._ends = np.cumsum([math.prod(shape) for shape in space.shapes.values()])[:-1]
+        self._logarithmic = _rows([not _Axis(m).is_line for _, m in sorted(space.measures.items())], space)
         self.cost = self._locate.cost
 
     @staticmethod
@@ -121,7 +122,7 @@ class CentredChart:
         return Points(dict(zip(shapes, arrays, strict=True)), log_weight), log_reference
 
     def strained(self, points: Floats) -> bool:
-        return False
+        return bool((np.abs(points[self._logarithmic]) > FARTHEST_LOG).any() or (np.abs(points) > 1e50).any())
 
 
 class _Axis:
@@ -131,6 +132,10 @@ class _Axis:
         self.shape = measure.shape
         self.low, self.high = measure.support()
         self.has_low, self.has_high = not self.low.always(-math.inf), not self.high.always(math.inf)
+
+    @property
+    def is_line(self) -> bool:
+        return not (self.has_low or self.has_high)
 
     def value(self, u: Node) -> Node:
         low, high = self.low, self.high
@@ -156,10 +161,15 @@ class _Axis:
         """A wide law for the coordinate of an unbounded flat range, which has no law of its own."""
         if self.has_low and self.has_high:
             return None
-        degrees, scale = (8, 4) if self.has_low or self.has_high else (2, 10)
+        degrees, scale = (2, 10) if self.is_line else (8, 4)
         law = Univariate("student_t", *map(self.low.graph.node, (degrees, 0, scale)))
         law.shape = self.shape
         return law
+
+
+def _rows(chosen: list[bool], space: Space) -> Ints:
+    """The coordinates of the chosen variables."""
+    return np.flatnonzero(np.repeat(chosen, [math.prod(shape) for shape in space.shapes.values()]))
 
 
 def _is_normal(measure: Distribution) -> bool:

@@ -1,12 +1,13 @@
 """An unnormalised density over a job's variables, seen through a chart as reference × likelihood."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from workers.arrays import Floats, Ints
 from workers.language import Evaluator, Expression
+from workers.language.branches import MOST_BRANCHES, log_branches
 from workers.models.charts import Chart, charts_for
 from workers.models.space import Points, Space
 
@@ -32,6 +33,15 @@ class Surface:
     def __init__(self, chart: Chart, dimension: int, likelihood: Evaluator) -> None:
         self.chart, self.dimension, self._likelihood = chart, dimension, likelihood
         self.cost = chart.cost + likelihood.cost
+
+    def branches(self) -> list["Surface"]:
+        """A surface for each component of a likelihood that is written as a mixture."""
+        terms = self._likelihood.expressions
+        return [
+            Surface(self.chart, self.dimension, Evaluator([*terms[:i], replace(term, node=node), *terms[i + 1 :]]))
+            for i, term in enumerate(terms)
+            for node in log_branches(term.node)
+        ][:MOST_BRANCHES]
 
     def draw(self, count: int, rng: np.random.Generator) -> Cloud:
         return self.evaluate(self.chart.draw(count, rng))

@@ -15,10 +15,12 @@ from workers.samplers.density_survey import Survey, survey
 from workers.samplers.density_tally import WeightedPoints, density_report, tally_in_blocks
 from workers.samplers.density_tempering import ADVICE, DensityAis, DensitySmc, doubted
 from workers.samplers.tempering import Ladder
+from workers.stats.diagnostics import judge
 
 GOOD_EFFICIENCY, SOUND_EFFICIENCY = 0.15, 0.005
 EASY_SWEEPS = 15
-CHUNKS_ON_TRIAL = 40
+CHUNKS_ON_TRIAL, MOST_REPAIRS = 12, 3
+REPAIR_NANOSECONDS = 2e8
 
 
 class DensitySearch(Pilot[Density]):
@@ -35,38 +37,46 @@ class DensitySearch(Pilot[Density]):
         return self.production(model, [replace(each, log_z_floor=floor) for each in surveys])
 
     def satisfied(self, latest: Survey) -> bool:
-        if not _accounts_for_all(latest):
-            return False
-        if self.method == "auto":
-            return latest.efficiency >= GOOD_EFFICIENCY
-        return max(latest.sweeps_needed) <= EASY_SWEEPS
+        """Tempering, too, is checked against a good proposal, and its moves are quick only in a good chart."""
+        good = latest.complete and not latest.spiky and latest.efficiency >= GOOD_EFFICIENCY
+        return good and (self.method == "auto" or max(latest.sweeps_needed) <= EASY_SWEEPS)
 
     def production(self, model: Density, surveys: list[Survey]) -> Phase[Density, Any]:
         if self.method == "auto":
             best = best_proposal(surveys)
-            if _accounts_for_all(best) and best.efficiency >= SOUND_EFFICIENCY:
+            if best.complete and best.efficiency >= SOUND_EFFICIENCY:
                 return MixtureImportance(replace(best, ladder=Ladder(np.zeros(1), ())))
-        best = min(surveys, key=lambda each: (not _accounts_for_all(each), sum(each.sweeps_needed)))
+        best = min(surveys, key=lambda each: (not each.complete, sum(each.sweeps_needed)))
         return DensityAis(best) if self.method == "ais" else DensitySmc.after(model, best, self.particles)
 
 
 def best_proposal(surveys: list[Survey]) -> Survey:
-    return max(surveys, key=lambda each: (_accounts_for_all(each), each.efficiency))
+    return max(surveys, key=lambda each: (each.complete, each.efficiency / (4 if each.spiky else 1)))
 
 
-def _accounts_for_all(survey: Survey) -> bool:
-    return survey.proposal is not None and not survey.strained and survey.log_z >= survey.log_z_floor - 1e-9
+class ProposalRepair(Pilot[Density]):
+    """A long run reaches farther into the tails than the first pilot did. Patch there, and start afresh."""
+
+    survey: Survey
+    repairs: int
+
+    def learn(self, model: Density, rng: np.random.Generator) -> "MixtureImportance":
+        assert self.survey.proposal
+        surface = model.surfaces[self.survey.surface]
+        size = int(REPAIR_NANOSECONDS * 2**self.repairs / self.survey.proposal.cost(surface))
+        return MixtureImportance(self.survey.retried(surface, max(size, 8000), rng), self.repairs + 1)
 
 
 class MixtureImportance(Phase[Density, WeightedPoints]):
     """Plain importance sampling, Z = mean(target / q), from the frozen mixture q."""
 
     survey: Survey
+    repairs: int = 0
 
     def size(self, model: Density, position: int, room: int | None) -> int:
         assert self.survey.proposal
-        cost = model.surfaces[self.survey.surface].cost + self.survey.proposal.mixture.cost + model.quantities_cost
-        return chunk_size(position, cost + 40, room)
+        cost = self.survey.proposal.cost(model.surfaces[self.survey.surface])
+        return chunk_size(position, cost + model.quantities_cost, room)
 
     def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> WeightedPoints:
         surface, proposal = model.surfaces[self.survey.surface], self.survey.proposal
@@ -79,10 +89,9 @@ class MixtureImportance(Phase[Density, WeightedPoints]):
         return tally_in_blocks(model, sample, size)
 
     def successor(self, model: Density, tally: WeightedPoints, folded: int) -> Phase[Density, Any] | None:
-        """Weights that still look unsound after a fair trial will not mend. Expectations alone are no reason."""
-        if folded == CHUNKS_ON_TRIAL and tally.report("importance", (), ADVICE).doubts:
-            return DensitySearch("smc")
-        return None
+        """Expectations are no reason for a repair: theirs may be a tail that no proposal can mend."""
+        due = self.repairs < MOST_REPAIRS and folded % (CHUNKS_ON_TRIAL << self.repairs) == 0
+        return ProposalRepair(self.survey, self.repairs) if due and judge(["z"], tally.tally.z, "").doubts else None
 
     def report(self, model: Density, tally: WeightedPoints) -> Report:
         return doubted(density_report(model, tally, "importance", ADVICE), self.survey, moved=False)

@@ -8,39 +8,16 @@ import numpy as np
 from workers.arrays import Floats
 from workers.models.density import Cloud, Surface
 from workers.records import Record
-from workers.samplers.mixture_moves import DensityTarget, Moves
+from workers.samplers.density_proposal import Proposal, fit_proposal, patch_tails
+from workers.samplers.mixture_moves import DensityTarget
 from workers.samplers.peaks import missed_peaks
 from workers.samplers.smc import run_smc
-from workers.samplers.tempering import Ladder, LadderSearch, largest_rise
-from workers.stats.mixture import Mixture
-from workers.stats.mixture_fit import fit_mixture
-from workers.stats.weights import Weights
+from workers.samplers.tempering import Ladder, LadderSearch
 
 ESS_KEPT = 0.5
 SUPPORT_SEARCH_NANOSECONDS = 1e9
 CLIMB_NANOSECONDS = 3e8
-REFERENCE_SHARE = 0.02
-"""Of a proposal's draws come from the reference, which bounds the weights by the largest likelihood."""
-PEAK_SHARE = 0.1
-FITTING_ROUNDS = 5
-
-
-class Proposal(Record):
-    mixture: Mixture
-    efficiency: float = 0.0
-    """ESS per draw: the lower of what its own draws show and what the tempered particles show."""
-
-    def draw(self, surface: Surface, count: int, rng: np.random.Generator) -> Floats:
-        points = self.mixture.draw(count, rng)
-        defensive = np.flatnonzero(rng.random(count) < REFERENCE_SHARE)
-        if len(defensive):
-            points[:, defensive] = surface.chart.draw(len(defensive), rng)
-        return points
-
-    def log_weights(self, cloud: Cloud) -> Floats:
-        fitted = self.mixture.log_density(cloud.points) + math.log1p(-REFERENCE_SHARE)
-        log_density = np.logaddexp(fitted, cloud.log_reference + math.log(REFERENCE_SHARE))
-        return np.where(cloud.log_likelihood > -np.inf, cloud.log_target() - log_density, -np.inf)
+TRIAL_NANOSECONDS = 3e7
 
 
 class Survey(Record):
@@ -48,21 +25,40 @@ class Survey(Record):
     """Its place among the model's surfaces."""
     tries: int
     ladder: Ladder
-    proposal: Proposal | None
+    proposal: Proposal | None = None
     """None if no point with any density was found."""
-    log_z_floor: float
+    log_z_floor: float = -math.inf
     """A value that the pilot has shown log Z to exceed."""
-    log_z: float
-    """The importance estimate."""
-    strained: bool
-
-    @property
-    def efficiency(self) -> float:
-        return self.proposal.efficiency if self.proposal and not self.strained else 0.0
+    log_z: float = -math.inf
+    """The proposal's estimate."""
+    efficiency: float = 0.0
+    """The proposal's ESS per draw."""
+    spiky: bool = False
+    strained: bool = False
 
     @property
     def sweeps_needed(self) -> list[float]:
         return [moves.sweeps_needed for moves in self.ladder.tunings if moves]
+
+    @property
+    def complete(self) -> bool:
+        """Whether the proposal reaches all the mass that the pilot knows of."""
+        return self.proposal is not None and not self.strained and self.log_z >= self.log_z_floor
+
+    def retried(self, surface: Surface, size: int, rng: np.random.Generator) -> "Survey":
+        """With the proposal measured on `size` draws, and patched if need be."""
+        assert self.proposal
+        trial = patch_tails(surface, self.proposal, size, rng)
+        counting = trial.log_weights > trial.weights.log_mean
+        return replace(
+            self,
+            proposal=trial.proposal,
+            log_z_floor=max(self.log_z_floor, trial.log_z_floor),
+            log_z=trial.weights.log_mean,
+            efficiency=trial.efficiency,
+            spiky=trial.spiky,
+            strained=self.strained or surface.chart.strained(trial.points[:, counting]),
+        )
 
 
 def survey(surface: Surface, index: int, rng: np.random.Generator) -> Survey:
@@ -72,19 +68,20 @@ def survey(surface: Surface, index: int, rng: np.random.Generator) -> Survey:
     starts = []
     for cloud, weights in run_smc(search, size, rng, ess_threshold=1):
         if weights.log_mean == -math.inf:
-            return Survey(index, target.tries, search.ladder, None, -math.inf, -math.inf, False)
+            return Survey(index, target.tries, search.ladder)
         starts.append(_outposts(cloud))
     cloud, moves = target.tune(cloud.take(weights.ancestors(size, rng)), 1.0, search.tunings[-1], rng)
-    ladder = Ladder(np.array([*search.powers, 1.0]), (*search.tunings, moves))
+    ladder = Ladder(np.array([*search.powers, 1.0]), (*search.tunings, replace(moves, sweeps_needed=2 * moves.sweeps)))
 
     starts += [np.array([c.centre for c in tuning.mixture.components]).T for tuning in ladder.tunings[1:]]
     climbers = int(np.clip(CLIMB_NANOSECONDS / (surface.cost * 40 * (surface.dimension + 5)), 4, 128))
     spread = _far_apart(np.concatenate(starts[::-1], axis=1), climbers)
     peaks = missed_peaks(surface, spread, moves.mixture, weights.log_mean)
 
-    proposal, log_z, floor = _fit_proposal(surface, cloud, moves, peaks, rng)
+    proposal, floor = fit_proposal(surface, cloud, moves.mixture, peaks, rng)
     floor = max(floor, weights.log_mean - _tempering_slack(ladder, size, target.tries))
-    return Survey(index, target.tries, ladder, proposal, floor, log_z, surface.chart.strained(cloud.points))
+    found = Survey(index, target.tries, ladder, proposal, floor, strained=surface.chart.strained(cloud.points))
+    return found.retried(surface, int(np.clip(TRIAL_NANOSECONDS / proposal.cost(surface), 8000, 40_000)), rng)
 
 
 def _tries_needed(surface: Surface, size: int, rng: np.random.Generator) -> int:
@@ -93,7 +90,7 @@ def _tries_needed(surface: Surface, size: int, rng: np.random.Generator) -> int:
     while found < 100 and (
         not tries or tries * size * (surface.cost + 10 * surface.dimension) < SUPPORT_SEARCH_NANOSECONDS
     ):
-        found, tries = found + np.count_nonzero(surface.draw(size, rng).log_likelihood > -np.inf), tries + 1
+        found, tries = found + int((surface.draw(size, rng).log_likelihood > -np.inf).sum()), tries + 1
     return tries if found else 1
 
 
@@ -121,45 +118,3 @@ def _far_apart(points: Floats, count: int) -> Floats:
         nearest = np.minimum(nearest, np.einsum("in,in->n", offsets, offsets))
         chosen.append(int(nearest.argmax()))
     return points[:, chosen]
-
-
-def _fit_proposal(
-    surface: Surface, tempered: Cloud, moves: Moves, peaks: Mixture | None, rng: np.random.Generator
-) -> tuple[Proposal, float, float]:
-    """Refit the mixture to its own weighted draws while that helps. Gives the best, its log Z, and a floor."""
-    size = 3 * len(tempered.log_likelihood)
-    mixture, floor = moves.mixture, -math.inf
-    trials: list[tuple[Proposal, float]] = []
-    for _ in range(FITTING_ROUNDS):
-        if peaks:
-            mixture = mixture.blended(peaks, PEAK_SHARE if trials else 0.5)
-        proposal, log_mean_square = _with_best_tails(mixture, tempered)
-        cloud = surface.evaluate(proposal.draw(surface, size, rng))
-        weights = Weights(proposal.log_weights(cloud))
-        if weights.log_mean == -math.inf:
-            trials.append((proposal, -math.inf))
-            break
-        efficiency = min(weights.ess / size, math.exp(min(0.0, weights.log_mean - log_mean_square)))
-        gain = efficiency / max([1e-300, *(trial.efficiency for trial, _ in trials)])
-        trials.append((replace(proposal, efficiency=efficiency), weights.log_mean))
-        # By Markov's inequality any unbiased estimate, however rough, is rarely far above the truth.
-        margin = 5 * math.sqrt(max(0.0, 1 / weights.ess - 1 / size))
-        floor = max(floor, weights.log_mean - (8.0 if margin > 0.9 else -math.log1p(-margin)))
-        if efficiency > 0.7 or (efficiency > 0.1 and gain < 1.1):
-            break
-        alive = np.flatnonzero(weights.logs > -np.inf)
-        # Weights too uneven to fit are flattened, which moves the mixture part of the way.
-        flattening = largest_rise(weights.logs, min(0.5, (200 + 10 * surface.dimension) / len(alive)), 1.0)
-        mixture = fit_mixture(cloud.points[:, alive], Weights(flattening * weights.logs[alive]), rng, start=mixture)
-    proposal, log_z = max(trials, key=lambda trial: (trial[1] >= floor, trial[0].efficiency))
-    return proposal, log_z, floor
-
-
-def _with_best_tails(mixture: Mixture, tempered: Cloud) -> tuple[Proposal, float]:
-    """The tails that minimise the mean weight at the tempered particles, E_q[w²] / Z, and the log of that mean."""
-    d = mixture.dimension
-    proposals = [Proposal(replace(mixture, degrees=degrees)) for degrees in (3.0, 5.0 + d / 2, 8.0 + 3 * d)]
-    scores = [Weights(proposal.log_weights(tempered)).log_mean for proposal in proposals]
-    # A few thousand particles cannot show the far tail, so heavier tails win when they cost little.
-    best = int(np.argmin(np.add(scores, [0.0, 0.05, 0.1])))
-    return proposals[best], scores[best]

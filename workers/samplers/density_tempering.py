@@ -18,6 +18,7 @@ from workers.samplers.mixture_moves import MOST_SWEEPS, DensityTarget
 from workers.samplers.replicates import Populations, Replicated, Replicates
 from workers.samplers.smc import run_smc
 from workers.samplers.tempering import Ladder, Tempering
+from workers.stats.estimates import half_width
 
 ADVICE = "Give a proposal near the mass, narrow the priors, or write the model so that its scales are alike."
 MOST_NUMBERS = 4_000_000
@@ -29,7 +30,7 @@ FEWEST_VECTORISED = 256
 def doubted(report: Report, survey: Survey, moved: bool) -> Report:
     """`report` with what the pilot knows against it. `moved` says that it rests on Markov moves."""
     log_z, reasons = report.estimates["log_z"], {}
-    if log_z.value is not None and log_z.value + 5 * (log_z.std_error or 0) < survey.log_z_floor - 1e-9:
+    if log_z.value is not None and log_z.value + 3 * (log_z.std_error or 0) < survey.log_z_floor:
         reasons["missed_mass"] = (
             f"The pilot showed that log Z is at least {survey.log_z_floor:.6g}, so this run misses part of the mass. "
             + ("The method auto also samples narrow peaks that tempering passes by." if moved else ADVICE)
@@ -37,7 +38,10 @@ def doubted(report: Report, survey: Survey, moved: bool) -> Report:
     if moved and max(survey.sweeps_needed, default=0) > 5 * MOST_SWEEPS:
         reasons["stuck_chains"] = f"At some temperatures the particles hardly move. {ADVICE}"
     if survey.strained:
-        reasons["beyond_prior"] = f"The mass lies farther into a prior's tail than can be computed. {ADVICE}"
+        reasons["out_of_range"] = (
+            "Mass reaches to the edge of what float64 can hold: the density may be improper, or far in a prior's "
+            f"tail. {ADVICE}"
+        )
     doubts = tuple(JobWarning(code=code, message=message) for code, message in reasons.items())
     return replace(report, doubts=doubts + report.doubts)
 
@@ -73,18 +77,27 @@ class DensitySmc(Replicated[Density]):
 
     def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> Replicates:
         ladder = self.survey.ladder
-        log_z, mean_log_likelihood = np.full(len(ladder.powers), -np.inf), np.zeros((1, len(ladder.powers)))
+        log_z, means = np.full(len(ladder.powers), -np.inf), np.zeros((2, len(ladder.powers)))
         for rung, (cloud, weights) in enumerate(run_smc(_tempering(model, self.survey, ladder), size, rng, 1)):
             log_z[rung] = weights.log_mean
-            mean_log_likelihood[0, rung] = weights.average(cloud.log_likelihood)
+            means[0, rung] = weights.average(cloud.log_likelihood)
+        means[1, -1] = means[0, -1] - means[0, -2]
         located, _ = model.surfaces[self.survey.surface].chart.locate(cloud.points)
-        return tally_population(model, located.values, weights, rng, series=(log_z, mean_log_likelihood))
+        return tally_population(model, located.values, weights, rng, series=(log_z, means))
 
     def report(self, model: Density, tally: Replicates) -> Report:
-        return doubted(density_report(model, tally, "smc", ADVICE), self.survey, moved=True)
+        report = doubted(density_report(model, tally, "smc", ADVICE), self.survey, moved=True)
+        # The last moves keep the target, so they change the mean log likelihood only if the particles lag behind it.
+        columns = tally.series_columns(["log_likelihood", "drift"])
+        drift, error = columns["drift"][-1], columns["drift_std_error"][-1]
+        if abs(drift) > 2.3 * half_width(report.degrees) * error + 1e-9 * (1 + abs(columns["log_likelihood"][-1])):
+            message = f"The particles were still drifting at the end of the ladder, so mass was missed. {ADVICE}"
+            return replace(report, doubts=(JobWarning(code="still_drifting", message=message), *report.doubts))
+        return report
 
     def series(self, model: Density, tally: Replicates) -> Mapping[str, Any]:
-        columns = {"power": self.survey.ladder.powers, **tally.series_columns(["log_likelihood"])}
+        columns = {"power": self.survey.ladder.powers, **tally.series_columns(["log_likelihood", "drift"])}
+        del columns["drift"], columns["drift_std_error"]
         _, last = np.unique(columns["power"][::-1], return_index=True)  # the top rung comes twice
         return {name: column[::-1][last] for name, column in columns.items()}
 

@@ -21,7 +21,7 @@ from workers.stats.weights import Weights
 MEMORY_LEFT = 0.3
 """A rung's sweeps leave about this correlation between a particle and where it started."""
 MOST_SWEEPS = 60
-TRIAL_SWEEPS, TRIAL_ROUNDS = 8, 4
+TRIAL_SWEEPS, TRIAL_ROUNDS = 8, 3
 STEP_ACCEPTANCE = 0.3
 
 
@@ -61,7 +61,7 @@ class Walkers:
     def sweep(self, step: float, jump_share: float, rng: np.random.Generator) -> _Outcome:
         mixture, cloud = self.mixture, self.cloud
         dimension, count = cloud.points.shape
-        jumps = rng.random(count) < jump_share
+        jumps = np.less(rng.random(count), jump_share)
         labels = np.zeros(count, np.intp)
         if len(mixture.components) > 1:
             odds = np.where(jumps, mixture.shares[:, None], self.memberships)
@@ -162,7 +162,9 @@ def _fitted(cloud: Cloud, moves: Moves, rng: np.random.Generator) -> tuple[Moves
         return moves, False  # Too few distinct points to fit; steps will spread them first.
     search = moves.jump_acceptance < min(0.55, 0.75 * moves.searched_acceptance)
     if search:
-        mixture = fit_mixture(points, weights, rng, start=moves.mixture)
+        # Slow moves leave relatives close together, and extra components would only fit those families.
+        ess = weights.ess / (1.5 + moves.sweeps_needed / TRIAL_SWEEPS)
+        mixture = fit_mixture(points, weights, rng, ess=ess, start=moves.mixture)
     else:
         mixture = refit_mixture(moves.mixture, points, weights)
     # Light modes get more than their share of jumps, which keeps them from dying out.

@@ -15,7 +15,8 @@ from workers.stats.mixture import Component, Mixture
 from workers.stats.mixture_fit import component_with
 
 ROUNDS = 20
-MOST_PEAKS = 12
+MOST_PEAKS = 24
+BRANCH_STARTS = 4
 FULL_CURVATURE_DIMENSIONS = 40
 _STRIDES = 2.0 ** np.arange(2, -8, -1)
 SURPRISE = 3.0
@@ -29,7 +30,11 @@ def missed_peaks(surface: Surface, starts: Floats, known: Mixture, log_z: float)
     frame = known.components[int(np.argmax(known.shares))]
     landscape = _Landscape(surface, frame)
     try:
-        tops, heights, widths = landscape.climb(frame.whiten(starts))
+        starts = frame.whiten(starts)
+        starts = np.concatenate(
+            [starts, *(_branch_tops(branch, frame, starts) for branch in surface.branches())], axis=1
+        )
+        tops, heights, widths = landscape.climb(starts)
         log_masses = heights + frame.log_volume + np.log(widths * math.sqrt(2 * math.pi)).sum(axis=0)
         points = frame.place(tops)
         explained = known.log_density(points) + log_z
@@ -44,6 +49,13 @@ def missed_peaks(surface: Surface, starts: Floats, known: Mixture, log_z: float)
     except SamplingError:
         return None  # A climb may stray where no sample would ever go; that is no fault of the job.
     return Mixture(tuple(peaks), np.full(len(peaks), 1 / len(peaks))) if peaks else None
+
+
+def _branch_tops(branch: Surface, frame: Component, starts: Floats) -> Floats:
+    try:
+        return _Landscape(branch, frame).climb(starts[:, :BRANCH_STARTS].copy())[0]
+    except SamplingError:
+        return starts[:, :0]
 
 
 class _Landscape:
@@ -79,7 +91,7 @@ class _Landscape:
             better = gains > 0
             points[:, active[better]] = trials[:, best, each][:, better]
             heights[active[better]] += gains[better]
-            active = active[(gains > 0.02) | (widths[:, active] < 0.6 * previous).any(axis=0) & measured.all(axis=0)]
+            active = active[(gains > 0.02) | ((widths[:, active] < 0.6 * previous) & measured).any(axis=0)]
         return points, heights, widths
 
     def shape(self, top: Floats, widths: Floats) -> Component:
