@@ -15,7 +15,7 @@ from workers.samplers.smc import run_smc
 from workers.samplers.tempering import Ladder, LadderSearch
 
 ESS_KEPT = 0.5
-SUPPORT_SEARCH_NANOSECONDS = 1e9
+SUPPORT_SEARCH_NANOSECONDS = 5e8
 CLIMB_NANOSECONDS = 3e8
 TRIAL_NANOSECONDS = 3e7
 
