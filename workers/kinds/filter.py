@@ -1,9 +1,90 @@
 """The `filter` kind."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from workers.kinds.base import JobSpec
+from pydantic import ConfigDict, Field
+
+from workers.errors import SpecError
+from workers.fields import ANY_CASE
+from workers.kinds.base import Auto, ByName, JobSpec
+from workers.kinds.chains import ChainFields
+from workers.kinds.mathematics import Formulas
+from workers.kinds.methods import Sis, Smc
+from workers.language import child_pointer
+from workers.limits import Limits
+from workers.models.markov import largest_population
+from workers.models.state_space import StateSpace
+from workers.phase import Problem
+from workers.samplers.particle_filter import ParticleFilter, populations
+from workers.samplers.quasi_filter import OrderedStateSpace, obstacle
+from workers.samplers.sis_filter import SisFilter
+from workers.stats.weights import Resampling
+
+_ESTIMATES = ("log_z", "z")
+_COLUMNS = ("ess", "ess_fraction", "log_z", "log_weight")
+# Quasi-random points go through quantile functions, of which a few cost more than the points save.
+_DEAREST_QUANTILES = 30
 
 
-class FilterJob(JobSpec):
+class FilterSmc(Smc):
+    """The bootstrap filter, or the one that `proposal` guides; errors come from independent populations."""
+
+    resampling: Annotated[Resampling, ANY_CASE] = "systematic"
+    """How ancestors are chosen."""
+    ess_threshold: float = Field(0.5, ge=0, le=1)
+    """Resample when the ESS falls below this share of the population: 0 is never, and 1 at every step."""
+    quasi_random: bool = False
+    """Sort the particles, resample at every step and move them by evenly spread points. Far more accurate, but
+    only for a state of one number."""
+
+
+class FilterJob(ChainFields, JobSpec):
+    """The likelihood of a state-space model, and the filtered means of its hidden state."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [
+                {
+                    "kind": "filter",
+                    "initial": {"x": "normal(0, 1)"},
+                    "transition": {"x": "normal(0.8 * prev(x), 0.5)"},
+                    "observe": {"y": "poisson(exp(x))"},
+                    "data": {"y": [1, 0, 2, None, 5, 3]},
+                }
+            ]
+        }
+    )
+
     kind: Literal["filter"]
+    """The kind of job."""
+    observe: Formulas
+    """For each observed series in `data`, the distribution of its element `t`. Nulls are skipped."""
+    method: Annotated[Auto | Sis | FilterSmc, ByName()] = Auto()
+    """How to sample."""
+
+    def build(self, limits: Limits) -> Problem:
+        model, method = StateSpace(self.chain(limits), self.observe), self.method
+        for name in sorted(self.initial):
+            if name in _COLUMNS or name.endswith("_std_error"):
+                raise SpecError(child_pointer("/initial", name), "this name belongs to a column of the results")
+        if isinstance(method, Sis):
+            return Problem(model, SisFilter(), "sis", _ESTIMATES)
+        if isinstance(method, Auto):
+            ordered = not obstacle(model) and OrderedStateSpace(model).cost < _DEAREST_QUANTILES * model.cost
+            method = FilterSmc(name="smc", quasi_random=ordered)
+        _check_options(method, model)
+        model = OrderedStateSpace(model) if method.quasi_random else model
+        threshold = 1.0 if method.quasi_random else method.ess_threshold
+        start = ParticleFilter(populations(model, method.particles), threshold, method.resampling, method.quasi_random)
+        return Problem(model, start, "smc", _ESTIMATES)
+
+
+def _check_options(method: FilterSmc, model: StateSpace) -> None:
+    if method.particles and method.particles > (most := largest_population(model.chain.numbers)):
+        raise SpecError("/method/particles", f"At most {most:,} particles of this model fit in a worker's memory.")
+    if not method.quasi_random:
+        return
+    if reason := obstacle(model):
+        raise SpecError("/method/quasi_random", f"This model cannot use quasi_random: {reason}.")
+    if method.resampling != "systematic" or ("ess_threshold" in method.model_fields_set and method.ess_threshold < 1):
+        raise SpecError("/method/quasi_random", "quasi_random resamples systematically at every step.")

@@ -1,0 +1,18 @@
+"""The fields that describe a Markov chain."""
+
+from workers.kinds.mathematics import Formulas, Mathematics
+from workers.limits import Limits
+from workers.models.markov import Chain
+
+
+class ChainFields(Mathematics):
+    initial: Formulas
+    """The state at `t` = 0: a distribution or a plain expression for each name."""
+    transition: Formulas
+    """Step `t` = 1, 2, …, in which `prev(x)` is the old value and a bare name the new one. A name that is left out
+    keeps its value."""
+    proposal: Formulas | None = None
+    """Distributions to draw from in place of those in `transition`; the weights make up for the change."""
+
+    def chain(self, limits: Limits) -> Chain:
+        return Chain(self.scope(limits), self.initial, self.transition, self.proposal)

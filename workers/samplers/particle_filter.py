@@ -1,0 +1,156 @@
+"""The particle filter, with errors from independent populations.
+
+log Ẑ estimates log p(y_0, …, y_T), and the weighted mean of the particles at step t estimates E[x_t | y_0, …, y_t].
+Only those means are kept, (labels, reported steps), never the particles of past steps.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.models.markov import STEP_NANOSECONDS, State, largest_population, take
+from workers.models.state_space import StateSpace
+from workers.phase import FULL_CHUNK_NANOSECONDS, Phase
+from workers.report import Report
+from workers.result import JobWarning
+from workers.samplers.replicates import POPULATIONS_TO_JUDGE, Populations, Replicated, Replicates
+from workers.samplers.smc import run_smc
+from workers.stats.diagnostics import INFINITE_VARIANCE, tail_shape
+from workers.stats.draws import Draws
+from workers.stats.weights import Resampling, Weights
+
+# A step at which fewer particles than this count has probably missed where its weight lies.
+COLLAPSED_ESS = 10
+NEGLIGIBLE_SHARE = 1e-9
+_LONGEST_CHUNK_NANOSECONDS = 2e9
+_TAILS_A_POPULATION = 8
+_DRAWS_A_POPULATION = 64
+_PROBES = 1024
+
+
+class ParticleFilter(Replicated[StateSpace]):
+    ess_threshold: float
+    resampling: Resampling
+    quasi_random: bool
+
+    def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> Replicates:
+        levels = {step: level for level, step in enumerate(model.reported_steps.tolist())}
+        log_z, means = np.full(len(levels), -np.inf), np.zeros((len(model.labels), len(levels)))
+        ess, shapes, probe = np.zeros(model.length), list[float](), SupportProbe(model, position)
+        # A proposal that is too narrow is so at most steps, so a few are enough to show it.
+        guided = model.chain.guided is not model.chain.own and model.length > 1
+        inspected = set(rng.integers(1, model.length, _TAILS_A_POPULATION).tolist()) if guided else ()
+        steps = probe.watch(run_smc(model, size, rng, self.ess_threshold, self.resampling), rng)
+        for step, (state, weights) in enumerate(steps):
+            ess[step] = weights.ess
+            if (level := levels.get(step)) is not None:
+                log_z[level], means[:, level] = weights.log_mean, weights.average(model.chain.first.flatten(state))
+            if step + 1 in inspected and weights.ess:
+                shapes.append(_next_tail_shape(model, state, weights, step + 1, rng))
+        chosen = rng.choice(size, min(size, _DRAWS_A_POPULATION), replace=False)
+        draws = final_draws(model, take(state, state, chosen), weights.logs[chosen])
+        figures = {"ess_by_step": ess, "unreachable": probe.share, "particles": size}
+        tails = {"tail_shapes": sum(shapes), "tails": len(shapes)}
+        return Replicates.one(size, log_z[-1], np.empty(0), ess[-1], (log_z, means), draws, **figures, **tails)
+
+    def successor(self, model: StateSpace, tally: Replicates, folded: int) -> Phase[StateSpace, Any] | None:
+        sizes = self.populations
+        if tally.sums["particles"] < folded * sizes.first:
+            return None  # `stop.samples` holds the populations down, so a new start would only lose samples
+        if folded >= POPULATIONS_TO_JUDGE and (_collapse(tally) or _heavy_tail(tally)):
+            size = self.size(model, folded, None)
+            if size < sizes.largest:
+                return replace(self, populations=replace(sizes, first=min(4 * size, sizes.largest)))
+        return super().successor(model, tally, folded)
+
+    def report(self, model: StateSpace, tally: Replicates) -> Report:
+        report = tally.report("smc", [], "Let the job run on, so that they grow, or give a better proposal.")
+        doubts = (*unreachable(float(tally.sums["unreachable"])), *_collapse(tally), *_heavy_tail(tally))
+        ess = np.asarray(tally.sums["ess_by_step"])
+        figures = {"least_ess": ess.min(), "least_ess_step": ess.argmin(), "quasi_random": self.quasi_random}
+        return replace(report, doubts=doubts + report.doubts, diagnostics={**report.diagnostics, **figures})
+
+    def series(self, model: StateSpace, tally: Replicates) -> Mapping[str, Any]:
+        ess = np.asarray(tally.sums["ess_by_step"])[model.reported_steps]
+        columns = {"t": model.reported_steps, "ess": ess, "ess_fraction": ess / tally.sums["particles"]}
+        return columns | tally.series_columns(model.labels)
+
+
+def populations(model: StateSpace, particles: int | None) -> Populations:
+    if particles:
+        return Populations(particles, particles, particles)
+    nanoseconds = model.length * model.cost
+    # With fewer particles than this, most of a step's time would go to the interpreter.
+    worthwhile = max(128, STEP_NANOSECONDS / model.cost)
+    largest = min(largest_population(model.chain.numbers), max(16 * worthwhile, _LONGEST_CHUNK_NANOSECONDS / nanoseconds))
+    usual = min(max(FULL_CHUNK_NANOSECONDS / nanoseconds, 4 * worthwhile), 64 * worthwhile, largest)
+    first = min(max(worthwhile, 1e6 / nanoseconds), usual)
+    return Populations(int(first), min(32, int(first)), int(largest), int(usual))
+
+
+class SupportProbe:
+    """Measures, beside a job's first population, the share of the likelihood that the proposal cannot reach."""
+
+    def __init__(self, model: StateSpace, position: int) -> None:
+        self.model = model
+        self.needed = position == 0 and bool(model.chain.guided.uncovered)
+        self.share = 0.0
+
+    def watch(
+        self, steps: Iterator[tuple[State, Weights]], rng: np.random.Generator
+    ) -> Iterator[tuple[State, Weights]]:
+        log_lost = -math.inf
+        for step, (state, weights) in enumerate(steps):
+            if log_lost > -math.inf:
+                self.share += math.exp(log_lost - np.logaddexp(log_lost, weights.log_mean))
+            yield state, weights
+            log_lost = -math.inf
+            if self.needed and weights.ess and not self.model.finished(state, step):
+                parents = take(state, state, weights.ancestors(min(len(weights), 16 * _PROBES), rng))
+                log_lost = weights.log_mean + Weights(self.model.log_unreachable(parents, step + 1, rng)).log_mean
+
+
+def unreachable(share: float) -> tuple[JobWarning, ...]:
+    if share <= NEGLIGIBLE_SHARE:
+        return ()
+    message = "The proposal never reaches some states that the model and the data allow, so log_z is too low. Widen it."
+    return (JobWarning(code="proposal_support", message=message),)
+
+
+def collapse(ess: Floats, advice: str, steps: Ints | None = None) -> tuple[JobWarning, ...]:
+    """`ess` is that of one population at `steps`, or at every step."""
+    if ess.min() >= COLLAPSED_ESS:
+        return ()
+    first = int(np.argmax(ess < min(COLLAPSED_ESS, 2 * ess.min() + 1e-9)))
+    step = first if steps is None else steps[first]
+    seen = f"the ESS falls to {ess[first]:.3g}" if ess[first] else "no particle can produce the observation"
+    return (JobWarning(code="collapse", message=f"The filter collapses at t = {step}, where {seen}. {advice}"),)
+
+
+def final_draws(model: StateSpace, state: State, log_weights: Floats) -> Draws:
+    rows = model.chain.first.flatten(state)
+    return Draws.first({**dict(zip(model.labels, rows, strict=True)), "log_weight": log_weights})
+
+
+def _collapse(tally: Replicates) -> tuple[JobWarning, ...]:
+    advice = "Check that observation, give its distribution heavier tails, or add a proposal that uses it."
+    return collapse(np.asarray(tally.sums["ess_by_step"]) / tally.count, advice)
+
+
+def _heavy_tail(tally: Replicates) -> tuple[JobWarning, ...]:
+    shape = tally.sums["tail_shapes"] / max(float(tally.sums["tails"]), 1)
+    if shape <= INFINITE_VARIANCE:
+        return ()
+    message = f"The weights of a step have a heavy tail (Pareto k = {shape:.2f}). Widen the proposal."
+    return (JobWarning(code="heavy_tail", message=message),)
+
+
+def _next_tail_shape(model: StateSpace, state: State, weights: Weights, step: int, rng: np.random.Generator) -> float:
+    """Pareto k of the increments of `step` alone. The Ẑ of a few dozen populations would not show such a tail."""
+    parents = model.select(state, weights.ancestors(max(_PROBES, len(weights) // _TAILS_A_POPULATION), rng))
+    increments = Weights(model.advance(parents, step, rng)[1]).normalised
+    return tail_shape(np.sort(increments), len(increments)) or 0.0
