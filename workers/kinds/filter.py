@@ -16,7 +16,7 @@ from workers.models.markov import largest_population
 from workers.models.state_space import StateSpace
 from workers.phase import Problem
 from workers.samplers.particle_filter import ParticleFilter, populations
-from workers.samplers.quasi_filter import OrderedStateSpace, obstacle
+from workers.samplers.quasi_filter import obstacle, ordered_cost
 from workers.samplers.sis_filter import SisFilter
 from workers.stats.weights import Resampling
 
@@ -70,12 +70,12 @@ class FilterJob(ChainFields, JobSpec):
         if isinstance(method, Sis):
             return Problem(model, SisFilter(), "sis", _ESTIMATES)
         if isinstance(method, Auto):
-            ordered = not obstacle(model) and OrderedStateSpace(model).cost < _DEAREST_QUANTILES * model.cost
+            ordered = not obstacle(model) and ordered_cost(model) < _DEAREST_QUANTILES * model.cost
             method = FilterSmc(name="smc", quasi_random=ordered)
         _check_options(method, model)
-        model = OrderedStateSpace(model) if method.quasi_random else model
+        sizes = populations(model, method.particles, method.quasi_random)
         threshold = 1.0 if method.quasi_random else method.ess_threshold
-        start = ParticleFilter(populations(model, method.particles), threshold, method.resampling, method.quasi_random)
+        start = ParticleFilter(sizes, threshold, method.resampling, method.quasi_random)
         return Problem(model, start, "smc", _ESTIMATES)
 
 

@@ -17,7 +17,7 @@ State = dict[str, Floats]
 """Each variable, shaped (*shape, n)."""
 Inputs = dict[str, Floats | float]
 
-STEP_NANOSECONDS = 25_000
+STEP_NANOSECONDS = 50_000
 """The interpreter's share of one step, whatever the number of particles."""
 
 
@@ -86,5 +86,3 @@ def take(state: Mapping[str, Floats], names: Iterable[str], indices: Ints) -> St
 def largest_population(numbers: int) -> int:
     """The most particles of `numbers` each that leave room for a step's temporary arrays."""
     return max(2, 8_000_000 // (numbers + 8))
-
-

@@ -5,7 +5,7 @@ transition f itself unless there is a proposal (Gordon, Salmond and Smith 1993).
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from workers.models.space import Points, Space
 
 SERIES_NUMBERS = 100_000
 """Filtered means that a tally may hold. A longer series is reported at evenly spaced steps."""
+
+Draw = Callable[[Space, np.random.Generator, int, Inputs], Points]
 
 
 class StateSpace:
@@ -42,8 +44,8 @@ class StateSpace:
         stride = math.ceil(self.length * (len(self.labels) + 1) / SERIES_NUMBERS)
         self.reported_steps = np.arange(self.length - 1, -1, -stride)[::-1]
 
-    def start(self, size: int, rng: np.random.Generator) -> tuple[State, Floats]:
-        points = self.draw(self.chain.first, {"t": 0.0}, size, rng)
+    def start(self, size: int, rng: np.random.Generator, draw: Draw = Space.draw) -> tuple[State, Floats]:
+        points = draw(self.chain.first, rng, size, {"t": 0.0})
         log_likelihood = self.first_likelihood.log_sum({**points.values, "t": 0.0}, points.log_weight)
         return points.values, points.log_weight + log_likelihood
 
@@ -53,14 +55,13 @@ class StateSpace:
     def select(self, particles: State, ancestors: Ints) -> State:
         return take(particles, self.remembered or list(particles)[:1], ancestors)
 
-    def advance(self, particles: State, step: int, rng: np.random.Generator) -> tuple[State, Floats]:
+    def advance(
+        self, particles: State, step: int, rng: np.random.Generator, draw: Draw = Space.draw
+    ) -> tuple[State, Floats]:
         inputs = self.chain.inputs(particles, step)
-        points = self.draw(self.chain.space(step), inputs, _count(particles), rng)
-        state = {name: points.values.get(name, particles.get(name)) for name in self.chain.first.shapes}
-        return state, self._weigh(points, inputs, step)  # type: ignore[return-value]
-
-    def draw(self, space: Space, inputs: Inputs, size: int, rng: np.random.Generator) -> Points:
-        return space.draw(rng, size, inputs)
+        points = draw(self.chain.space(step), rng, _count(particles), inputs)
+        values = particles | points.values
+        return {name: values[name] for name in self.chain.first.shapes}, self._weigh(points, inputs, step)
 
     def log_unreachable(self, particles: State, step: int, rng: np.random.Generator) -> Floats:
         """Log increments for the part of `step` that lies where the proposal never goes."""

@@ -17,6 +17,7 @@ from workers.models.state_space import StateSpace
 from workers.phase import FULL_CHUNK_NANOSECONDS, Phase
 from workers.report import Report
 from workers.result import JobWarning
+from workers.samplers.quasi_filter import Ordered, ordered_cost
 from workers.samplers.replicates import POPULATIONS_TO_JUDGE, Populations, Replicated, Replicates
 from workers.samplers.smc import run_smc
 from workers.stats.diagnostics import INFINITE_VARIANCE, tail_shape
@@ -44,7 +45,8 @@ class ParticleFilter(Replicated[StateSpace]):
         # A proposal that is too narrow is so at most steps, so a few are enough to show it.
         guided = model.chain.guided is not model.chain.own and model.length > 1
         inspected = set(rng.integers(1, model.length, _TAILS_A_POPULATION).tolist()) if guided else ()
-        steps = probe.watch(run_smc(model, size, rng, self.ess_threshold, self.resampling), rng)
+        moved = Ordered(model) if self.quasi_random else model
+        steps = probe.watch(run_smc(moved, size, rng, self.ess_threshold, self.resampling), rng)
         for step, (state, weights) in enumerate(steps):
             ess[step] = weights.ess
             if (level := levels.get(step)) is not None:
@@ -80,15 +82,20 @@ class ParticleFilter(Replicated[StateSpace]):
         return columns | tally.series_columns(model.labels)
 
 
-def populations(model: StateSpace, particles: int | None) -> Populations:
+def populations(model: StateSpace, particles: int | None, quasi_random: bool) -> Populations:
     if particles:
         return Populations(particles, particles, particles)
-    nanoseconds = model.length * model.cost
+    cost = ordered_cost(model) if quasi_random else model.cost
+    nanoseconds = model.length * cost
     # With fewer particles than this, most of a step's time would go to the interpreter.
-    worthwhile = max(128, STEP_NANOSECONDS / model.cost)
-    largest = min(largest_population(model.chain.numbers), max(16 * worthwhile, _LONGEST_CHUNK_NANOSECONDS / nanoseconds))
-    usual = min(max(FULL_CHUNK_NANOSECONDS / nanoseconds, 4 * worthwhile), 64 * worthwhile, largest)
+    worthwhile = max(128, STEP_NANOSECONDS / cost)
+    largest = min(
+        largest_population(model.chain.numbers), max(16 * worthwhile, _LONGEST_CHUNK_NANOSECONDS / nanoseconds)
+    )
+    usual = min(max(FULL_CHUNK_NANOSECONDS / nanoseconds, 8 * worthwhile), 64 * worthwhile, largest)
     first = min(max(worthwhile, 1e6 / nanoseconds), usual)
+    if quasi_random and model.length > 1000:
+        first /= 2  # accurate enough by far, and the wait for enough populations is shorter
     return Populations(int(first), min(32, int(first)), int(largest), int(usual))
 
 

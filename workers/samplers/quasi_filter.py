@@ -17,7 +17,7 @@ from workers.models.space import Points, Space
 from workers.models.state_space import StateSpace
 
 # Fractions of quadratic irrationals, whose multiples avoid each other and the whole numbers.
-_STRIDES = np.sqrt([1.25, 2, 3, 7, 11, 13]) + [0.5, 0, 0, 0, 0, 0]
+_STRIDES = np.array([(1 + math.sqrt(5)) / 2, *np.sqrt([2, 3, 7, 11, 13])])
 _EDGE = 2.0**-53
 
 
@@ -31,33 +31,39 @@ def obstacle(model: StateSpace) -> str | None:
     return None
 
 
-class OrderedStateSpace(StateSpace):
+def ordered_cost(model: StateSpace) -> float:
+    """Rough nanoseconds for one particle and step."""
+    return model.cost + model.chain.guided.program("unit").cost - model.chain.guided.cost + 15
+
+
+class Ordered:
     """Run it at threshold 1 with systematic resampling: it reorders particles, whose weights must be equal."""
 
     def __init__(self, model: StateSpace) -> None:
-        vars(self).update(vars(model))
-        self.cost += model.chain.guided.program("unit").cost - model.chain.guided.cost + 15
+        self.model = model
+        self.finished, self.select = model.finished, model.select
 
     def start(self, size: int, rng: np.random.Generator) -> tuple[State, Floats]:
-        return self._ordered(*super().start(size, rng))
+        return self._sorted(*self.model.start(size, rng, _draw_evenly))
 
     def advance(self, particles: State, step: int, rng: np.random.Generator) -> tuple[State, Floats]:
-        return self._ordered(*super().advance(particles, step, rng))
+        return self._sorted(*self.model.advance(particles, step, rng, _draw_evenly))
 
-    def draw(self, space: Space, inputs: Inputs, size: int, rng: np.random.Generator) -> Points:
-        points = _multiples(space.dimension, size) + rng.random((space.dimension, 1))
-        # Folding the circle into a tent keeps the points uniform, and makes any integrand periodic.
-        points -= np.rint(points)
-        np.abs(points, out=points)
-        points *= 2 - 4 * _EDGE
-        points += _EDGE
-        return space.from_unit(points, inputs)
-
-    def _ordered(self, state: State, logs: Floats) -> tuple[State, Floats]:
-        if not self.remembered:
+    def _sorted(self, state: State, logs: Floats) -> tuple[State, Floats]:
+        if not self.model.remembered:
             return state, logs
-        order = state[self.remembered[0]].ravel().argsort()
+        order = state[self.model.remembered[0]].ravel().argsort()
         return take(state, state, order), logs.take(order, mode="wrap")
+
+
+def _draw_evenly(space: Space, rng: np.random.Generator, size: int, inputs: Inputs) -> Points:
+    points = _multiples(space.dimension, size) + rng.random((space.dimension, 1))
+    # Folding the circle into a tent keeps the points uniform, and makes any integrand periodic.
+    points -= np.rint(points)
+    np.abs(points, out=points)
+    points *= 2 - 4 * _EDGE
+    points += _EDGE
+    return space.from_unit(points, inputs)
 
 
 @lru_cache(maxsize=2)

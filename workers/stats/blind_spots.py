@@ -1,0 +1,49 @@
+"""Mass that importance sampling is too unlikely to see, measured on points that came from elsewhere.
+
+A proposal that covers one of two regions has tame weights, and no test of its own draws can fault it. But a point
+from the other region has an enormous term w |h|. With N draws and a standard error s, terms above N s have almost
+surely not been drawn yet, so their mass is a bias, which matters once it is comparable to s.
+"""
+
+import math
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.records import Record
+from workers.result import Estimate, JobWarning
+
+_KEPT_POINTS = 96
+_TOLERATED_ERRORS = 0.5
+
+
+class BlindSpots(Record):
+    log_terms: Floats
+    """Falling; +inf where the proposal never goes."""
+    log_masses: Floats
+    """The mass of all points whose terms are at least that large."""
+
+    @staticmethod
+    def of(log_terms: Floats, log_masses: Floats) -> "BlindSpots":
+        """From independent points: the term that each would add if it were drawn, and the mass that it stands for."""
+        counted = np.flatnonzero((log_masses > -np.inf) & (log_terms > -np.inf))
+        order = counted[np.argsort(-log_terms[counted])]
+        terms, masses = log_terms[order], np.logaddexp.accumulate(log_masses[order])
+        # A point is kept when the mass has grown by a fifth, and only the heaviest matter.
+        rungs = np.floor(masses / math.log(1.2))
+        kept = np.flatnonzero((np.diff(rungs, prepend=-np.inf) > 0) | (terms == np.inf) & np.roll(terms < np.inf, -1))
+        kept = np.union1d(kept[-_KEPT_POINTS:], np.arange(len(terms))[-1:])
+        return BlindSpots(terms[kept], masses[kept])
+
+    def doubts(self, estimate: Estimate, count: int, advice: str) -> tuple[JobWarning, ...]:
+        if not estimate.value or not estimate.std_error:
+            return ()
+        unseen = np.flatnonzero(self.log_terms > math.log(max(count * estimate.std_error, 3 * abs(estimate.value))))
+        if not len(unseen) or self.log_masses[unseen[-1]] < math.log(_TOLERATED_ERRORS * estimate.std_error):
+            return ()
+        never = self.log_terms[unseen[-1]] == np.inf
+        message = (
+            f"The proposal {'never' if never else 'hardly ever'} reaches outcomes that contribute "
+            f"roughly {np.exp(self.log_masses[unseen[-1]]):.2g} to the estimate. {advice}"
+        )
+        return (JobWarning(code="proposal_support" if never else "missed_mass", message=message),)
