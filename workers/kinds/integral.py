@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import ConfigDict, Discriminator, Tag
 
 from workers.errors import SpecError
+from workers.fields import ANY_CASE
 from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.mathematics import Formula, Formulas, Mathematics
 from workers.kinds.methods import Importance
@@ -14,6 +15,7 @@ from workers.models.integrand import Integrand
 from workers.models.space import Space
 from workers.phase import Problem
 from workers.result import JobWarning
+from workers.samplers.adaptive.pilot import Glance, Settings
 from workers.samplers.integration import Independent
 
 _PROPOSAL_UNUSED = JobWarning(
@@ -26,6 +28,17 @@ class Plain(Method):
 
     name: Literal["plain"]
     """The method's name."""
+
+
+class Adaptive(Method):
+    """A pilot finds the integrand's mass and learns a proposal, which is then frozen."""
+
+    name: Literal["adaptive"]
+    """The method's name."""
+    qmc: bool = True
+    """Whether to use scrambled Sobol points. If false, points are independent."""
+    map: Annotated[Literal["auto", "none", "axes", "mixture"], ANY_CASE] = "auto"
+    """The kind of proposal: none, a map for each axis, or a normal mixture. By default a trial chooses."""
 
 
 def _one_or_several(value: Any) -> str:
@@ -55,21 +68,25 @@ class IntegralJob(Mathematics, JobSpec):
     """Distributions to draw some or all of the variables from instead."""
     log_density: Formula | None = None
     """An unnormalised log density. The estimates are then expectations under it, beside `z` and `log_z`."""
-    method: Annotated[Auto | Plain | Importance, ByName()] = Auto()
+    method: Annotated[Auto | Plain | Importance | Adaptive, ByName()] = Auto()
     """How to sample. `auto` is `importance` if there is a proposal, and otherwise `adaptive`."""
 
     def build(self, limits: Limits) -> Problem:
         method: str = self.method.name
         if method == "auto":
-            method = "importance" if self.proposal else "plain"
+            method = "importance" if self.proposal else "adaptive"
         space = Space(self.scope(limits), self.variables, self.proposal)
         notes = (_PROPOSAL_UNUSED,) if method == "plain" and self.proposal else ()
         if notes:
             space = Space(self.scope(limits), self.variables)
         log_density = None if self.log_density is None else space.scope.expression(self.log_density, "/log_density")
-        model = Integrand(space, self._functions(space.scope, limits), log_density, notes)
+        model = Integrand(space, self._functions(space.scope, limits), log_density, notes, self.stop.on)
         estimates = (*model.names, "log_z", "z") if log_density else model.names
-        return Problem(model, Independent(method), method, estimates)
+        if method != "adaptive":
+            return Problem(model, Independent(method), method, estimates)
+        options = self.method if isinstance(self.method, Adaptive) else Adaptive(name="adaptive")
+        settings = Settings(options.qmc, options.map, rethinks=self.stop.samples is None)
+        return Problem(model, Glance(method, settings), method, estimates)
 
     def _functions(self, scope: Scope, limits: Limits) -> dict[str, Expression]:
         if not isinstance(self.integrand, dict):

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from workers.arrays import Floats
-from workers.language import Evaluator, Expression, in_order
+from workers.language import Evaluator, Expression, Node, in_order
+from workers.language.branches import MOST_BRANCHES, log_branches
 from workers.language.evaluator import refuse
+from workers.language.magnitude import log_magnitude
 from workers.models.space import Points, Space
 from workers.result import JobWarning
 from workers.stats.mean import exponentiate
@@ -29,7 +31,7 @@ class Batch:
     """Weight × integrand, in multiples of exp(`log_units`). With a log density, the weight comes first."""
     log_units: Floats
 
-    @property
+    @cached_property
     def log_sizes(self) -> Floats:
         return np.log(np.abs(self.terms)) + self.log_units[:, None]
 
@@ -41,12 +43,16 @@ class Integrand:
         functions: Mapping[str, Expression],
         log_density: Expression | None,
         notes: tuple[JobWarning, ...] = (),
+        target: str | None = None,
     ) -> None:
         self.notes = notes
         self.space, self.names, self.log_density = space, tuple(functions), log_density
         self.functions = Evaluator(list(functions.values()))
         self.density = Evaluator([log_density]) if log_density else None
         self.rows = ("z", *self.names) if log_density else self.names
+        target = "z" if target == "log_z" and log_density else target
+        self.target = self.rows.index(target if target in self.rows else self.names[0])
+        """The row whose error the stop rule bounds."""
         self.cost = self.functions.cost + (self.density.cost if self.density else 0) + 6 * len(self.rows)
         self.block = 1 << int(np.log2(np.clip(_NUMBERS_A_BLOCK / (space.dimension + len(self.rows)), 128, 8192)))
         """Points evaluated at once, so that they stay in the cache."""
@@ -69,6 +75,39 @@ class Integrand:
         if self.log_density:
             return [flat and self.log_density.node.value is not None, *fixed]
         return [flat and each for each in fixed]
+
+    @cached_property
+    def guide(self) -> Expression:
+        """Roughly the log size of the targeted row, with a slope even where that is zero."""
+        return self._guarded(self._log_magnitude(self.target))
+
+    @cached_property
+    def parts(self) -> list[Expression]:
+        """The same for each additive part of the first few rows, the targeted one first."""
+        parts: list[Node] = []
+        for row in [self.target, *range(min(len(self.rows), MOST_BRANCHES))]:
+            whole = self._log_magnitude(row)
+            parts += [part for part in (*log_branches(whole), whole) if part not in parts]
+        return [self._guarded(part) for part in parts[: 2 * MOST_BRANCHES]]
+
+    def _log_magnitude(self, row: int) -> Node:
+        if not self.log_density:
+            return log_magnitude(self.functions.expressions[row].node)
+        return self.log_density.node + (log_magnitude(self.functions.expressions[row - 1].node) if row else 0)
+
+    @staticmethod
+    def _guarded(guide: Node) -> Expression:
+        return Expression(guide.apply("fmax", -np.inf).apply("minimum", 1e300), "", "")
+
+    def log_sizes(self, points: Points) -> Floats:
+        """log |term| for each row, however far apart they lie; −inf where undefined."""
+        log_weight, everywhere = points.log_weight, np.full(len(points.log_weight), True)
+        rows = [self.functions.wide(each, points.values, everywhere)[2] for each in self.functions.expressions]
+        if self.density:
+            log_weight = log_weight + self.density.wide(self.density.expressions[0], points.values, everywhere)[0]
+            rows.insert(0, np.zeros(len(log_weight)))
+        logs = np.array(rows) + log_weight
+        return np.where(logs < np.inf, logs, -np.inf)
 
     @cached_property
     def _may_underflow(self) -> list[bool]:

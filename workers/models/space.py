@@ -38,7 +38,8 @@ class Space:
 
     The weight holds intervals' Jacobians and the ratio of each measure to its proposal. Row i of a (dimension, n)
     latent array drives `latent_labels[i]`, increasingly. With `formulas`, an entry may be a plain expression.
-    `given` supplies the inputs that `scope` already had, such as "t" and "prev(x)".
+    `given` supplies the inputs that `scope` already had, such as "t" and "prev(x)". An invalid parameter fails the job
+    or, if not `strict`, gives weight zero.
     """
 
     def __init__(
@@ -73,13 +74,13 @@ class Space:
     def draw(self, rng: np.random.Generator, count: int, given: Values | None = None) -> Points:
         return self._run(self.program("draw"), given or {}, count, rng)
 
-    def from_unit(self, u: Floats, given: Values | None = None) -> Points:
+    def from_unit(self, u: Floats, given: Values | None = None, strict: bool = True) -> Points:
         """For u strictly between 0 and 1."""
-        return self._run(self.program("unit"), {**(given or {}), _LATENT: u}, u.shape[-1])
+        return self._run(self.program("unit"), {**(given or {}), _LATENT: u}, u.shape[-1], strict=strict)
 
-    def from_normal(self, z: Floats, given: Values | None = None) -> Points:
+    def from_normal(self, z: Floats, given: Values | None = None, strict: bool = True) -> Points:
         """For standard normal z; the tails are accurate out to |z| = 37."""
-        return self._run(self.program("normal"), {**(given or {}), _LATENT: z}, z.shape[-1])
+        return self._run(self.program("normal"), {**(given or {}), _LATENT: z}, z.shape[-1], strict=strict)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -93,6 +94,10 @@ class Space:
     def flatten(self, values: Mapping[str, Floats]) -> Floats:
         """The values as rows that match `labels`."""
         return np.concatenate([values[name].reshape(math.prod(shape), -1) for name, shape in self.shapes.items()])
+
+    def unflatten(self, rows: Floats) -> dict[str, Floats]:
+        parts = np.split(rows, np.cumsum([math.prod(shape) for shape in self.shapes.values()])[:-1])
+        return {name: part.reshape(*shape, -1) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
 
     def log_measure(self, values: Values) -> Floats:
         """The log density of the variables' own measures at any values; 0 inside an interval."""
@@ -112,7 +117,7 @@ class Space:
         z = rng.standard_normal((self.dimension, count)) * rng.choice(_PROBE_SPREADS, count)
         log_ratios = (z * z).sum(axis=0) * (1 - spreads**-2) / 2 - self.dimension * np.log(spreads)
         log_widening = np.logaddexp.reduce(log_ratios, axis=0) - math.log(len(spreads))
-        points = self._run(self.program("normal", missed=True), {**(given or {}), _LATENT: z}, count)
+        points = self._run(self.program("normal", missed=True), {**(given or {}), _LATENT: z}, count, strict=False)
         return Points(points.values, points.log_weight - log_widening)
 
     def program(self, route: Route, missed: bool = False) -> Program:
@@ -204,11 +209,15 @@ class Space:
     def _log_measure(self) -> Callable[[Values], list[Floats]]:
         return Program([self._joint_logpdf(self.measures)])
 
-    def _run(self, program: Program, inputs: Values, count: int, rng: np.random.Generator | None = None) -> Points:
+    def _run(
+        self, program: Program, inputs: Values, count: int, rng: np.random.Generator | None = None, strict: bool = True
+    ) -> Points:
         *arrays, log_weight = outputs = program(inputs, count, rng)
         points = Points(dict(zip(self.shapes, arrays, strict=True)), log_weight)
         if any(map(has_nan, outputs)):
-            self._refuse_undefined(points, {**inputs, **points.values})
+            if strict:
+                self._refuse_undefined(points, {**inputs, **points.values})
+            log_weight[np.isnan(self.flatten(points.values)).any(axis=0) | np.isnan(log_weight)] = -np.inf
         return points
 
     def _refuse_undefined(self, points: Points, values: Values) -> None:
@@ -226,8 +235,6 @@ class Space:
             bad = np.isnan(Program([node])(values, len(counted))[0]) & counted
             expression = Expression(node, str(self._targets[name][0]), self._targets[name][1])
             refuse(expression, bad, values, "has an invalid parameter")
-        # What is left is a ratio of two densities that both overflowed, at a point of no probability.
-        points.log_weight[np.isnan(points.log_weight)] = -np.inf
 
 
 def _value(measure: Distribution, name: str, route: Route, latent: Node | None) -> tuple[Node, Node | None]:

@@ -25,7 +25,7 @@ from workers.stats.estimates import named_estimates, unanimous
 from workers.stats.mean import Mean
 from workers.stats.tally import Tally, merge_optional
 
-_ADVICE = {
+ADVICE = {
     "plain": "Try the method 'adaptive', or a proposal that is large where the integrand is.",
     "importance": "Try a proposal with heavier tails that covers the integrand, or the method 'adaptive'.",
     "adaptive": "Check that the integral exists. Narrow the ranges to where the integrand lives, give a proposal "
@@ -70,9 +70,9 @@ class Terms(Record):
 
     def report(self, model: Integrand, method: str) -> Report:
         if self.weighted:
-            return self.weighted.report(method, model.names, _ADVICE[method])
+            return self.weighted.report(method, model.names, ADVICE[method])
         assert self.ordinary
-        verdict = judge(model.names, self.ordinary, _ADVICE[method])
+        verdict = judge(model.names, self.ordinary, ADVICE[method])
         estimates = named_estimates(model.names, self.ordinary)
         return Report(method, estimates, self.ess, verdict.pareto_k, self.ordinary.count - 1, verdict.doubts)
 
