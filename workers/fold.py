@@ -43,6 +43,8 @@ class State(Record):
     samples: int = 0
     reported: tuple[Phase[Any, Any], Any, int] | None = None
     """The phase, tally and sample count behind the latest report."""
+    doubted_at: int = 0
+    """The sample count at the latest report that was unreliable."""
 
 
 class Fold:
@@ -88,7 +90,8 @@ class Fold:
             successor = phase.successor(model, tally, state.position + 1)
         samples = state.samples + chunk.size
         reported = (phase, tally, samples) if report else state.reported
-        state = State(phase, tally, state.position + 1, state.index + 1, samples, reported)
+        doubted_at = samples if report and report.doubts else state.doubted_at
+        state = State(phase, tally, state.position + 1, state.index + 1, samples, reported, doubted_at)
         self.state = replace(state, phase=successor, tally=None, position=0) if successor else state
         self.report = report or self.report
         return report is not None
@@ -103,14 +106,19 @@ class Fold:
 
     def stop_reason(self) -> StopReason | None:
         """The rule that the latest report meets. `seconds` is left to the caller, who holds the clock."""
-        return self.stop.met(self.report, self.target, self.samples) if self.report else None
+        return self.report and self.stop.met(self.report, self.target, self.samples, self.state.doubted_at)
 
     def result(
         self, sequence: int, elapsed_seconds: float, cpu_seconds: float, stop_reason: StopReason | None
     ) -> Result:
         report = self.report or self._empty_report()
         warnings = [*report.doubts, *report.notes]
-        if stop_reason == "seconds" and self.report and self.stop.has_goal:
+        if (
+            stop_reason == "seconds"
+            and self.report
+            and self.stop.has_goal
+            and not self.stop.target_reached(report, self.target)
+        ):
             message = "Time ran out before the job met its target. Extend it, or raise stop.seconds."
             warnings.append(JobWarning(code="out_of_time", message=message))
         progress = self.stop.progress(report, self.target, self.samples, elapsed_seconds)

@@ -17,7 +17,9 @@ LARGEST_SKEWNESS = 0.2
 # Under an infinite variance the few largest terms always hold a good share of the sum of squares. A tail that
 # holds less than this cannot upset the error bar, whatever shape is fitted to it.
 TAIL_SHARE, TAIL_TERMS = 0.02, 8
-SHORTEST_JUDGED_TAIL = 30
+SHORTEST_JUDGED_TAIL, LONGEST_TAIL = 30, 2048
+# A short tail's fit is so noisy that only the k of a useless estimate (Vehtari et al. 2024) counts against it.
+SHORT_TAIL, USELESS = 100, 0.7
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Verdict:
 
 def tail_length(rows: int) -> int:
     """How many extreme units to keep in each of `rows` rows, so that tallies stay small."""
-    return max(64, min(512, 8192 // max(rows, 1)))
+    return max(64, min(LONGEST_TAIL, 8192 // max(rows, 1)))
 
 
 def pareto_shape(tail: Floats) -> float | None:
@@ -54,12 +56,19 @@ def tail_shape(sizes: Floats, count: int) -> float | None:
     tail = sizes[-1 - _fitted_length(count) :]
     shape = pareto_shape(tail)
     top = len(tail) // 6
-    if shape is not None and shape > INFINITE_VARIANCE and top >= SHORTEST_JUDGED_TAIL:
-        # The flank of a narrow peak looks heavy until its summit shows. Believe the top if it is clearly light.
+    if shape is not None and shape > INFINITE_VARIANCE and top >= 2 * SHORTEST_JUDGED_TAIL:
+        # The flank of a narrow peak looks heavy until its summit shows. Believe the top if it is bounded.
         top_shape = pareto_shape(tail[-top:])
-        if top_shape is None or top_shape + 3 / math.sqrt(top) < INFINITE_VARIANCE:
+        if top_shape is None or top_shape < 0:
             return top_shape
     return shape
+
+
+def borderline(pareto_k: float | None, count: int) -> bool:
+    """Whether a k that passes is within noise of failing, by a one-sided test at the 5% level."""
+    if pareto_k is None or pareto_k > INFINITE_VARIANCE:
+        return False
+    return pareto_k + 1.65 * (1 + pareto_k) / math.sqrt(max(1, _fitted_length(count))) > INFINITE_VARIANCE
 
 
 def judge(names: Sequence[str], mean: Mean, advice: str) -> Verdict:
@@ -84,7 +93,7 @@ def judge(names: Sequence[str], mean: Mean, advice: str) -> Verdict:
         return doubt("overflow", f"'{names[int(np.argmin(np.isfinite(mean.mean)))]}' is infinite at a sample.")
     if (
         heaviest is not None
-        and shapes[heaviest] > INFINITE_VARIANCE
+        and shapes[heaviest] > (INFINITE_VARIANCE if _fitted_length(mean.count) >= SHORT_TAIL else USELESS)
         and share[heaviest] > TAIL_SHARE
         and _fitted_length(mean.count) >= SHORTEST_JUDGED_TAIL
     ):
@@ -103,4 +112,4 @@ def judge(names: Sequence[str], mean: Mean, advice: str) -> Verdict:
 
 
 def _fitted_length(count: int) -> int:
-    return int(min(count / 5, 3 * math.sqrt(count)))
+    return int(min(count / 5, 3 * math.sqrt(count), LONGEST_TAIL))

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from workers.fields import Count, Spec
 from workers.report import Report
 from workers.result import StopReason
+from workers.stats.diagnostics import borderline
 
 DEFAULT_REL_ERROR = 0.001
 # With fewer, a job tends to stop at the moment when its error bar happens to be too small.
@@ -41,12 +42,20 @@ class Stop(Spec):
         """Whether any rule but the clock was given."""
         return any(rule is not None for rule in (self.rel_error, self.abs_error, self.samples))
 
-    def met(self, report: Report, name: str, samples: int) -> StopReason | None:
-        if not report.doubts and report.degrees >= DEGREES_TO_STOP:
-            for rule, excess in self._excess(report, name).items():
-                if excess <= 1:
-                    return rule
+    def met(self, report: Report, name: str, samples: int, doubted_at: int) -> StopReason | None:
+        """The rule that ends the job now. `doubted_at` is the sample count of the last report with a doubt.
+
+        A run looks soundest just when it has missed its largest terms. So a target waits until the run has gone on
+        as long again without a doubt, and until its tail is clearly light.
+        """
+        settled = report.degrees >= DEGREES_TO_STOP and samples >= 2 * doubted_at
+        sound = not report.doubts and not borderline(report.pareto_k, samples)
+        if settled and sound and (rule := self.target_reached(report, name)):
+            return rule
         return "samples" if self.samples is not None and samples >= self.samples else None
+
+    def target_reached(self, report: Report, name: str) -> StopReason | None:
+        return next((rule for rule, excess in self._excess(report, name).items() if excess <= 1), None)
 
     def progress(self, report: Report, name: str, samples: int, elapsed_seconds: float) -> float:
         fractions = [elapsed_seconds / self.seconds, samples / (self.samples or math.inf)]
