@@ -77,3 +77,13 @@ def test_populations_pool_by_size_and_weight_and_a_dead_one_counts():
     estimates = tally.report("smc", ["h"], "").estimates
     assert estimates["z"].value == pytest.approx(10 / 5)
     assert estimates["h"].value == pytest.approx((2 * 1 + 8 * 3) / 10)
+
+
+@pytest.mark.parametrize("share_of_zeros", [0, 0.9, 0.999])
+@pytest.mark.parametrize("count", [300, 50_000])
+def test_the_units_kept_are_the_most_influential_even_among_ties(count, share_of_zeros):
+    rng = np.random.default_rng(3)
+    values = rng.normal(size=(2, count)) * (rng.random(count) >= share_of_zeros)
+    mean = Mean.of(values, keep=256)
+    kept = np.sort(abs(mean.extremes[1] - mean.mean[:, None]))
+    assert (kept == np.sort(abs(values - mean.mean[:, None]))[:, -256:]).all()

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Floats, Ints
 from workers.records import Record
 
 # Values beyond this, or below its inverse, are rescaled, since their fourth powers would leave float64.
@@ -160,8 +160,21 @@ def _largest(weights: Floats, values: Floats, influence: Floats, keep: int) -> F
         return np.empty((2, *values.shape[:-1], 0))
     if values.shape[-1] <= keep:
         return np.stack([weights, values])
-    chosen = np.argpartition(np.abs(influence), -keep, axis=-1)[..., -keep:]
+    sizes = np.abs(influence).reshape(-1, values.shape[-1])
+    chosen = np.array([_top(row, keep) for row in sizes], np.intp).reshape(*values.shape[:-1], keep)
     return np.stack([np.take_along_axis(weights, chosen, -1), np.take_along_axis(values, chosen, -1)])
+
+
+def _top(sizes: Floats, keep: int) -> Ints:
+    """Where the `keep` largest are. `argpartition` is no use: it takes twenty times as long on tied values."""
+    stride = max(1, keep // 32) if len(sizes) > 4 * keep else 1
+    # A thinned sample gives a cut that about twice as many pass as are wanted.
+    cut = np.sort(sizes[::stride])[-keep if stride == 1 else -2 * keep // stride]
+    above = np.flatnonzero(sizes > cut)
+    if len(above) > keep:
+        return above[_top(sizes[above], keep)]
+    chosen = np.append(above, np.flatnonzero(sizes == cut)[: keep - len(above)])
+    return chosen if len(chosen) == keep else np.argsort(sizes)[-keep:]
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
