@@ -14,6 +14,7 @@ from service.bodies import decode_object
 from service.errors import invalid
 from service.pointers import faults
 from service.schemas import Extension
+from service.tables.binding import with_columns
 from workers.errors import SpecError
 from workers.kinds import parse_job
 from workers.kinds.base import MAX_SEED, JobSpec, check_stop
@@ -72,14 +73,6 @@ def accept(spec: JobSpec, columns: Columns | None, limits: Limits) -> Accepted:
             spec, source = parse_job(document), to_json(document)
         problem = spec.problem(limits)
     return Accepted(spec.kind, echoed, source, problem, Stop.model_validate(echo["stop"]))
-
-
-def with_columns(document: dict[str, Any], columns: Columns) -> dict[str, Any]:
-    """The job with its own copy of its table, so that it outlives the table."""
-    data = document.get("data") or {}
-    for name in data.keys() & columns.keys():
-        raise invalid((f"/data/{name}", "The dataset has a column of this name too. Rename one of them."))
-    return {**{name: value for name, value in document.items() if name != "dataset"}, "data": {**columns, **data}}
 
 
 def rebuild(source: bytes, limits: Limits) -> Problem:

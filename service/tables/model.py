@@ -1,0 +1,66 @@
+"""What the stages of reading a table pass to each other."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from pydantic import BaseModel, Field
+
+MOST_CELLS = 4_000_000
+MOST_COLUMNS = 2_000
+
+Cell = str | float
+"""Text without the space around it, or a number that a workbook stored as one."""
+
+
+class TableError(Exception):
+    """Why a file cannot be read, fit to show."""
+
+
+class TooLarge(TableError):
+    def __init__(self) -> None:
+        super().__init__(f"The table is past the limit of {MOST_CELLS:,} cells or {MOST_COLUMNS:,} columns.")
+
+
+class Options(BaseModel):
+    """Answers to what a file may leave open."""
+
+    decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark.")
+    header_row: int | None = Field(None, ge=1, description="The row that names the columns, counted from 1.")
+    sheet: str | None = Field(None, max_length=200, description="The name of a workbook's sheet.")
+    encoding: str | None = Field(None, max_length=40, description="The encoding of a text file, such as `cp1251`.")
+
+
+class Row(NamedTuple):
+    """A row that is not empty."""
+
+    number: int
+    """As an editor or a spreadsheet shows it."""
+    cells: list[Cell]
+
+    def at(self, place: int) -> Cell:
+        return self.cells[place] if place < len(self.cells) else ""
+
+    @property
+    def filled(self) -> list[Cell]:
+        return [cell for cell in self.cells if cell != ""]
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    header: str
+    values: list[float | None] | str
+    """Its numbers, or why it has none. A column that no job uses is no reason to refuse the file."""
+
+
+@dataclass(frozen=True)
+class Table:
+    rows: int
+    columns: list[Column]
+    notes: list[str]
+    """Whatever was left out or inferred."""
+
+
+def quote(cell: Cell) -> str:
+    text = str(cell)
+    return repr(text if len(text) <= 40 else text[:40] + "…")
