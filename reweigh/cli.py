@@ -1,21 +1,38 @@
-"""The `reweigh` command. The service is imported only by the commands that start one."""
+"""The `reweigh` command. Each command imports only what it needs, so that all start quickly."""
 
-import json
-import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from enum import StrEnum
+from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import Annotated
 
 import typer
 
+from reweigh import terminal
+from reweigh.terminal import Exit, fail, reporting_errors
+
+EXIT_CODES = "Exit codes: 0 reliable, 1 failed, 2 invalid, 3 unreliable, 4 service not available, 130 cancelled."
+TABLE = "Reading the table"
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+Url = Annotated[
+    str | None,
+    typer.Option(envvar="REWEIGH_URL", help="The service. Its key is REWEIGH_API_KEY.", show_default="127.0.0.1:8000"),
+]
+JobId = Annotated[str, typer.Argument(metavar="ID", help="The job's id.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print only the final job, as JSON.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE.png", help="Plot the convergence and the series.")]
+
+
+class DecimalMark(StrEnum):
+    point = "point"
+    comma = "comma"
 
 
 @app.callback()
 def main() -> None:
-    """Monte Carlo estimates with error bars that hold."""
+    """Monte Carlo estimates with error bars that hold. To begin: reweigh examples saw | reweigh run -"""
+    terminal.prepare_streams()
 
 
 @app.command()
@@ -35,63 +52,85 @@ def serve(
     try:
         server.serve(server.read_settings(**given, no_auth=no_auth or None))
     except StartupError as error:
-        _fail(str(error))
+        fail(str(error), Exit.FAILED)
+
+
+@app.command(epilog=EXIT_CODES)
+def run(
+    job: Annotated[Path, typer.Argument(metavar="JOB.json", help="The job; - reads standard input.")],
+    url: Annotated[str | None, typer.Option(envvar="REWEIGH_URL", help="A running service to use.")] = None,
+    data: Annotated[Path | None, typer.Option(metavar="FILE", help="A table whose columns the job may use.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Replaces the job's seed.")] = None,
+    plot: Plot = None,
+    as_json: AsJson = False,
+    decimal: Annotated[DecimalMark | None, typer.Option(help="The decimal mark.", rich_help_panel=TABLE)] = None,
+    header_row: Annotated[int | None, typer.Option(help="The row of column names.", rich_help_panel=TABLE)] = None,
+    sheet: Annotated[str | None, typer.Option(help="A workbook's sheet.", rich_help_panel=TABLE)] = None,
+    encoding: Annotated[str | None, typer.Option(help="Such as cp1251.", rich_help_panel=TABLE)] = None,
+) -> None:
+    """Run one job. Without --url it needs no running service. Ctrl-C cancels it and prints the partial result."""
+    from reweigh import running
+
+    options = {"decimal": decimal and decimal.value, "header_row": header_row, "sheet": sheet, "encoding": encoding}
+    if data is None and any(value is not None for value in options.values()):
+        fail("--decimal, --header-row, --sheet and --encoding apply to a table: give one with --data.", Exit.INVALID)
+    if str(job) == str(data) == "-":
+        fail("Standard input can be the job or the table, but not both.", Exit.INVALID)
+    running.check_plot(plot)
+    spec, table = running.read_input(job), running.read_input(data) if data else None
+    with reporting_errors(), running.connect(url) as client:
+        dataset = None if table is None else running.upload(client, table, options)
+        running.follow(running.submit(client, spec, seed, dataset), as_json, plot, cancel_on_interrupt=True)
+
+
+@app.command(epilog=EXIT_CODES)
+def watch(job_id: JobId, url: Url = None, plot: Plot = None, as_json: AsJson = False) -> None:
+    """Follow a job to its end and print its result. Ctrl-C leaves it running."""
+    from reweigh import Client, running
+
+    running.check_plot(plot)
+    with reporting_errors(), Client(url) as client:
+        running.follow(client.job(job_id), as_json, plot, cancel_on_interrupt=False)
 
 
 @app.command()
-def run(
-    job: Annotated[typer.FileBinaryRead, typer.Argument(metavar="JOB.json", help="The job; - reads standard input.")],
-    url: Annotated[str | None, typer.Option(envvar="REWEIGH_URL", help="A running service to use.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print only the final job, as JSON.")] = False,
+def cancel(job_id: JobId, url: Url = None, as_json: AsJson = False) -> None:
+    """Cancel a job and print its partial result."""
+    from reweigh import Client
+
+    with reporting_errors(), Client(url) as client:
+        terminal.print_job(client.job(job_id).cancel(), as_json)
+
+
+@app.command("list")
+def list_jobs(
+    url: Url = None,
+    status: Annotated[str | None, typer.Option(help="Only jobs with this status, such as running.")] = None,
+    kind: Annotated[str | None, typer.Option(help="Only jobs of this kind.")] = None,
+    limit: Annotated[int, typer.Option(min=1, max=10**9, help="The most jobs to list.")] = 20,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the jobs as a JSON array.")] = False,
 ) -> None:
-    """Run one job. Without --url it needs no running service."""
-    body = job.read()
-    with _service(url) as (address, key):
-        ended = _follow(address, key, body, show_progress=sys.stderr.isatty() and not as_json)
-    if as_json:
-        print(json.dumps(ended))
-    elif ended["status"] == "succeeded":
-        for name, estimate in ended["result"]["estimates"].items():
-            print(f"{name} = {estimate['value']} ± {estimate['std_error']}")
-        for warning in ended["result"]["diagnostics"]["warnings"]:
-            print(f"warning: {warning['message']}")
-    if ended["status"] != "succeeded":
-        _fail(ended["error"]["detail"] if ended["error"] else "The job was cancelled.")
+    """List a service's jobs, newest first."""
+    from reweigh import Client
+
+    with reporting_errors(), Client(url) as client:
+        terminal.print_jobs(list(islice(client.jobs(status=status and status.lower(), kind=kind), limit)), as_json)
 
 
-@contextmanager
-def _service(url: str | None) -> Iterator[tuple[str, str | None]]:
-    if url:
-        yield url, os.environ.get("REWEIGH_API_KEY")
+@app.command()
+def examples(name: Annotated[str | None, typer.Argument(help="The example to print.")] = None) -> None:
+    """List the example jobs, or print one."""
+    import json
+    from difflib import get_close_matches
+
+    from workers.examples import example_files
+
+    texts = {stem: path.read_text("utf-8") for stem, path in example_files().items()}
+    if name is None:
+        jobs = {stem: json.loads(text) for stem, text in texts.items()}
+        terminal.print_rows([(stem, job["kind"], job.get("label", "")) for stem, job in jobs.items()])
+    elif text := texts.get(name.removesuffix(".json")):
+        typer.echo(text.rstrip().encode())  # As UTF-8 in any locale, since it is a file's content.
     else:
-        from service.server import temporary_service
-
-        with temporary_service() as started:
-            yield started
-
-
-def _follow(url: str, key: str | None, body: bytes, show_progress: bool) -> dict[str, Any]:
-    import httpx
-
-    headers = {"Accept": "application/jsonl"} | ({"Authorization": f"Bearer {key}"} if key else {})
-    try:
-        with httpx.Client(base_url=url, headers=headers, timeout=None, trust_env=False) as http:
-            reply = http.post("/v1/jobs", content=body)
-            if reply.is_error:
-                _fail(reply.json()["detail"])
-            with http.stream("GET", f"{reply.headers['location']}/events") as stream:
-                for event in map(json.loads, stream.iter_lines()):
-                    data = event["data"]
-                    if show_progress:
-                        line = "" if event["event"] == "end" else f"{data['progress']:.0%} {data['samples']:,} samples"
-                        print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
-                    if event["event"] == "end":
-                        return data
-    except httpx.HTTPError as error:
-        _fail(f"Cannot reach {url}: {error}")
-    _fail("The service stopped before the job ended.")
-
-
-def _fail(message: str) -> NoReturn:
-    print(f"reweigh: {message}", file=sys.stderr)
-    raise typer.Exit(1)
+        hint = "".join(f" Did you mean {other}?" for other in get_close_matches(name, texts, n=1))
+        fail(f"There is no example {name!r}.{hint} `reweigh examples` lists them.", Exit.INVALID)

@@ -1,0 +1,123 @@
+"""What the service answers, as typed values that print well."""
+
+from dataclasses import dataclass, field, fields
+from decimal import Decimal, localcontext
+from typing import Any, NamedTuple
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number with its standard error and 95% interval. What is unknown, or outside float64, is None."""
+
+    value: float | None
+    std_error: float | None
+    interval: tuple[float | None, float | None] | None
+
+    def __str__(self) -> str:
+        if self.value is None:
+            return "unknown"
+        if not self.std_error:
+            return f"{self.value:.12g}" + ("" if self.std_error is None else " ± 0")
+        value, error = self._rounded(self.value, self.std_error)
+        return f"({value} ± {error})e{self._exponent}" if self._exponent else f"{value} ± {error}"
+
+    @property
+    def interval_text(self) -> str:
+        """The interval, with as many digits as the estimate prints; empty if there is none."""
+        low, high = self.interval or (None, None)
+        if low is None or high is None:
+            return ""
+        if self.value is None or not self.std_error:
+            return f"{low:.12g} to {high:.12g}"
+        return " to ".join(f"{end}e{self._exponent}" if self._exponent else end for end in self._rounded(low, high))
+
+    @property
+    def _exponent(self) -> int:
+        exponent = Decimal(repr(max(abs(self.value or 0), self.std_error or 0))).adjusted()
+        return 0 if -4 <= exponent < 6 else exponent
+
+    def _rounded(self, *numbers: float) -> list[str]:
+        """To the error's second digit, but never past the digits that a float has."""
+        last = Decimal(f"{self.std_error:.1e}").adjusted() - 1
+        last = max(last, Decimal(self.value or 0).adjusted() - 15) if self.value else last
+        with localcontext(prec=700):
+            return [f"{Decimal(x).quantize(Decimal(1).scaleb(last)).scaleb(-self._exponent):zf}" for x in numbers]
+
+
+class JobWarning(NamedTuple):
+    code: str
+    message: str
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """A job's estimates so far. It prints as the primary one, with any warning; `result[name]` gives another."""
+
+    sequence: int
+    method: str
+    samples: int
+    progress: float
+    elapsed_seconds: float
+    cpu_seconds: float
+    stop_reason: str | None
+    primary: str
+    estimates: dict[str, Estimate]
+    diagnostics: Json
+    json: Json
+    """The whole result as the service gave it, with sections such as `posterior` and `best`."""
+
+    @classmethod
+    def _read(cls, data: Json) -> "Result":
+        estimates = {
+            name: Estimate(given["value"], given["std_error"], given["interval"] and tuple(given["interval"]))
+            for name, given in data["estimates"].items()
+        }
+        known = {**data, "estimates": estimates, "json": data}
+        return cls(**{attribute.name: known[attribute.name] for attribute in fields(cls)})
+
+    @property
+    def value(self) -> float | None:
+        return self[self.primary].value
+
+    @property
+    def std_error(self) -> float | None:
+        return self[self.primary].std_error
+
+    @property
+    def interval(self) -> tuple[float | None, float | None] | None:
+        return self[self.primary].interval
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the error bars can be believed."""
+        return self.diagnostics["reliable"]
+
+    @property
+    def warnings(self) -> list[JobWarning]:
+        return [JobWarning(warning["code"], warning["message"]) for warning in self.diagnostics["warnings"]]
+
+    def __getitem__(self, name: str) -> Estimate:
+        return self.estimates[name]
+
+    def __str__(self) -> str:
+        headline = f"{self[self.primary]}{'' if self.reliable else ' (unreliable)'}"
+        return "\n".join([headline, *(f"warning: {warning.message}" for warning in self.warnings)])
+
+    def __repr__(self) -> str:
+        return f"<Result {self.primary} = {self}>"
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """An uploaded table. Give it, or its id, as a job's `dataset`."""
+
+    id: str
+    rows: int
+    columns: list[str]
+    """Each column's name in expressions."""
+    notes: list[str]
+    """Whatever was left out or inferred."""
+    details: list[Json] = field(repr=False)
+    """Each column's `header`, `first` values, count of `missing` ones, and any `problem`."""
