@@ -1,6 +1,6 @@
 """Vectors of `LANES` numbers for kernels, held in registers and worked on by single instructions.
 
-Inside a kernel, `load(array, row)` behaves like the NumPy row of an array (rows, LANES) under + − * ^ << >> and
+Inside a kernel, `load(array, row)` behaves like the NumPy row of an array (rows, LANES) under + − * ^ & | << >> and
 comparisons, except that a scalar takes the vector's type and nothing is promoted. Numba's own vectoriser keeps
 such rows in memory and guards them against overlap, which makes spin sweeps several times slower.
 """
@@ -53,7 +53,7 @@ def _common(*kinds: Any) -> LanesType | None:
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
     """Give vectors a binary operator. `instruction` is LLVM's name for it on unsigned integers."""
-    compares = not instruction.isalpha()
+    compares = not instruction.isidentifier()
 
     def result(left: Any, right: Any) -> LanesType | None:
         kind = _common(left, right)
@@ -75,8 +75,9 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
         lower_builtin(function, *sides)(lower)
 
 
-_INSTRUCTIONS = {"add": "add", "sub": "sub", "mul": "mul", "xor": "xor", "lshift": "shl", "rshift": "lshr"}
-for _name, _instruction in (_INSTRUCTIONS | {"eq": "==", "lt": "<", "le": "<=", "gt": ">"}).items():
+_INSTRUCTIONS = {name: name for name in ("add", "sub", "mul", "xor", "and_", "or_")}
+_INSTRUCTIONS |= {"lshift": "shl", "rshift": "lshr", "eq": "==", "lt": "<", "le": "<=", "gt": ">"}
+for _name, _instruction in _INSTRUCTIONS.items():
     _define(getattr(operator, _name), _instruction)
 
 
@@ -122,14 +123,16 @@ def _where(typing: Any, mask: Any, first: Any, second: Any) -> Any:
 
 
 def _convert(typing: Any, vector: Any, dtype: Any) -> Any:
-    """NumPy's `astype`, between types of which one at least is a float. Integers must be under 2^31."""
+    """NumPy's `astype`, for unsigned integers under 2^31 and floats. An integer may only be narrowed."""
     source, target = vector.dtype, dtype.instance_type
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if not isinstance(source, types.Float):
+        if isinstance(source, types.Integer) and isinstance(target, types.Integer):
+            change = builder.trunc
+        elif not isinstance(source, types.Float):
             change = builder.sitofp if source.bitwidth >= 32 else builder.uitofp
         elif not isinstance(target, types.Float):
-            change = builder.fptosi if target.bitwidth >= 32 else builder.fptoui
+            change = builder.fptosi
         else:
             change = builder.fpext if target.bitwidth > source.bitwidth else builder.fptrunc
         return change(values[0], context.get_value_type(signature.return_type))
@@ -138,26 +141,65 @@ def _convert(typing: Any, vector: Any, dtype: Any) -> Any:
 
 
 def _view(typing: Any, vector: Any, dtype: Any) -> Any:
-    """The same bits, read as another type of the same width."""
+    """The same bits read as another type; if that is narrower, the first `LANES` of them."""
+    target = LanesType(dtype.instance_type)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], context.get_value_type(signature.return_type))
+        count = LANES * target.dtype.bitwidth // vector.dtype.bitwidth
+        first = builder.shuffle_vector(values[0], values[0], ir.VectorType(ir.IntType(32), count)(list(range(count))))
+        return builder.bitcast(first, context.get_value_type(target))
 
-    return LanesType(dtype.instance_type)(vector, dtype), lower
+    return target(vector, dtype), lower
 
 
-load, store, spread, where, convert, view = map(intrinsic, (_load, _store, _spread_scalar, _where, _convert, _view))
+def _take(typing: Any, table: Any, indices: Any) -> Any:
+    """`table[indices]`, each index under `LANES`. LLVM makes this a shuffle where the processor has one."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = values[0]
+        for lane in map(ir.IntType(32), range(LANES)):
+            entry = builder.extract_element(values[0], builder.extract_element(values[1], lane))
+            result = builder.insert_element(result, entry, lane)
+        return result
+
+    return table(table, indices), lower
+
+
+def _packed(typing: Any, mask: Any) -> Any:
+    """A comparison's outcome as one word, a bit a lane."""
+    return types.uint64(mask), lambda context, builder, signature, values: builder.bitcast(values[0], ir.IntType(LANES))
+
+
+def _unpacked(typing: Any, word: Any) -> Any:
+    bits = ir.VectorType(ir.IntType(1), LANES)
+    kind = LanesType(types.boolean)
+    return kind(types.uint64), lambda context, builder, signature, values: builder.bitcast(values[0], bits)
+
+
+load, store, spread, where, convert = map(intrinsic, (_load, _store, _spread_scalar, _where, _convert))
+view, take, packed, unpacked = map(intrinsic, (_view, _take, _packed, _unpacked))
 _SALTS = np.arange(LANES, dtype=np.uint32) * np.uint32(0x9E3779B9)
 
 
 @in_registers
-def uniforms(key: np.uint64) -> Lanes:
-    """float32 numbers in (0, 1] from the low half of a random key. The hash is one-to-one, so each lane's
-    stream is as good as the keys are."""
+def _hashed(key: np.uint64) -> Lanes:
+    """32 random bits a lane from the low half of a random key. The hash is one-to-one, so each lane's stream is
+    as good as the keys are."""
     bits = load(_SALTS, 0) + key
     bits = (bits ^ (bits >> 16)) * 0x7FEB352D
-    bits = (bits ^ (bits >> 15)) * 0x846CA68B
-    return convert(bits >> 1, np.float32) * 2.0**-31 + 2.0**-31
+    return (bits ^ (bits >> 15)) * 0x846CA68B
+
+
+@in_registers
+def uniforms(key: np.uint64) -> Lanes:
+    """float32 numbers in (0, 1]."""
+    return convert(_hashed(key) >> 1, np.float32) * 2.0**-31 + 2.0**-31
+
+
+@in_registers
+def random_bytes(key: np.uint64) -> Lanes:
+    bits = _hashed(key)
+    return view(bits ^ (bits >> 16), np.uint8)
 
 
 @in_registers

@@ -14,6 +14,7 @@ from workers.arrays import Floats, Ints
 from workers.result import JobWarning
 
 Colors = NDArray[np.uint8]
+MOST_STEPS = 15
 
 
 class Graph(NamedTuple):
@@ -24,6 +25,9 @@ class Graph(NamedTuple):
     couplings: Floats
     field: float
     colors: int
+    step: float
+    """If not 0, each coupling is this times its entry of `multiples`, and no site's add up to over `MOST_STEPS`."""
+    multiples: NDArray[np.int8]
 
 
 def grid_edges(shape: tuple[int, ...], periodic: bool) -> Ints:
@@ -46,7 +50,12 @@ def link(sites: int, edges: Ints, couplings: Floats, field: float, colors: int) 
     matrix = matrix + matrix.T
     matrix.eliminate_zeros()
     matrix.sort_indices()
-    return Graph(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data, field, colors)
+    step = float(np.abs(matrix.data).min()) if matrix.nnz else 1.0
+    multiples = np.rint(np.clip(matrix.data, -2 * MOST_STEPS * step, 2 * MOST_STEPS * step) / step)
+    if (multiples * step != matrix.data).any() or abs(matrix).sum(axis=1).max() > MOST_STEPS * step:
+        step = 0.0
+    starts, neighbours = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+    return Graph(starts, neighbours, matrix.data, field, colors, step, multiples.astype(np.int8))
 
 
 def _components(matrix: sparse.sparray) -> int:
@@ -107,7 +116,7 @@ class SpinSystem:
 
     @property
     def matrix(self) -> sparse.csr_array:
-        starts, neighbours, couplings, _, _ = self.graph
+        starts, neighbours, couplings = self.graph[:3]
         return sparse.csr_array((couplings, neighbours.astype(np.int32), starts.astype(np.int32)), (self.sites,) * 2)
 
     @cached_property

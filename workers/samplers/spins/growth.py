@@ -40,7 +40,7 @@ def _normalise(laws: Floats, site: int) -> None:
 @compiled
 def _grow(spins: Colors, given: bool, graph: Graph, order: Ints, beta: float, state: np.uint64) -> Floats:
     """Fill `spins` (n, sites), or only score them if `given`. Gives log q, energy and majority, shape (3, n)."""
-    starts, neighbours, couplings, field, colors = graph
+    starts, neighbours, couplings, field, colors, _, _ = graph
     factors = np.empty(len(couplings))
     for edge in range(len(couplings)):
         factors[edge] = math.exp(min(max(beta * couplings[edge], -STRONGEST_PULL), STRONGEST_PULL))

@@ -16,7 +16,7 @@ from workers.samplers.spins.schedule import Rehearsal, Schedule, survey
 from workers.samplers.spins.target import SpinTarget
 from workers.stats.weights import Weights
 
-LONGEST_POPULATION = 1e9
+LONGEST_POPULATION = 1.2e9
 """Nanoseconds; a minute must hold the pilot and a few dozen populations."""
 LONGEST_AIS_BLOCK = 3e9
 LARGE_SITES = 2000
@@ -32,7 +32,7 @@ class Recipe(Pilot[SpinSystem]):
     @property
     def spreads(self) -> tuple[float, float]:
         """The variance of a log weight that more sweeps would not repay, and the most that will do."""
-        return 2.0, 6.0
+        return 1.3, 5.0
 
     @property
     def longest(self) -> float:
@@ -90,14 +90,17 @@ class Rehearsing(Pilot[SpinSystem]):
         rehearsal = Rehearsal.of(target, self.schedule, rng)
         cost = self.schedule.nanoseconds(target)
         last = cost > 0.6 * recipe.longest
-        lagging = (last or rehearsal.spread <= tolerable) and rehearsal.lag(target, rng) > LARGEST_LAG
+        lagging = (last or rehearsal.spread <= tolerable) and bool(rehearsal.lag(target, rng) > LARGEST_LAG)
         plan = Plan(self.schedule, rehearsal.energies, cost, rehearsal.spread, lagging)
-        if not lagging and self.fallback and self._loss(plan) > 1.2 * self._loss(self.fallback):
+        if not lagging and self.fallback and self._loss(plan) > 1.6 * self._loss(self.fallback):
             return recipe.production(model, self.fallback)  # A glass: more particles do more than more sweeps.
-        if last or (rehearsal.spread <= 1.25 * ideal and not lagging):
+        if rehearsal.spread <= 1.25 * ideal and not lagging:
             return recipe.production(model, plan)
-        growth = float(np.clip(rehearsal.spread / ideal, 3.0 if lagging else 1.5, 6.0))
-        schedule = rehearsal.improved(target, min(growth * cost, 0.85 * recipe.longest))
+        if last:
+            schedule = rehearsal.improved(target, recipe.longest)
+            return recipe.production(model, replace(plan, schedule=schedule, nanoseconds=schedule.nanoseconds(target)))
+        growth = float(np.clip(rehearsal.spread / ideal, 3.0 if lagging else 2.0, 6.0))
+        schedule = rehearsal.improved(target, min(growth * cost, 0.75 * recipe.longest))
         will_do = rehearsal.spread <= tolerable and not lagging
         return replace(self, schedule=schedule, fallback=plan if will_do else None)
 

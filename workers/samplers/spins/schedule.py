@@ -14,6 +14,7 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.lanes import LANES
+from workers.models.spins import SpinSystem
 from workers.records import Record
 from workers.samplers.smc import run_smc
 from workers.samplers.spins.target import Configurations, Rung, SpinTarget
@@ -23,8 +24,6 @@ from workers.stats.weights import Weights
 FEWEST_RUNGS, MOST_RUNGS = 20, 300
 HOLDS = 8
 """Further moves at the last temperature, over which the estimates are averaged."""
-SLOW_SWEEPS = 6.0
-"""Twice the energy's autocorrelation time, beyond which cluster moves pay."""
 
 
 class Schedule(Record):
@@ -43,28 +42,31 @@ class Schedule(Record):
     def ladder(self) -> Ladder:
         """The rungs, then `HOLDS` more that stay at power 1."""
         rungs = self.rungs
-        hold = Rung(0.0, math.ceil(self.sweeps.sum() / (16 * HOLDS)), rungs[-1].clusters)
+        hold = Rung(0.0, math.ceil(self.sweeps.sum() / (16 * HOLDS)), bool(self.clusters.any()))
         return Ladder(np.append(self.powers, np.ones(HOLDS)), (*rungs, *[hold] * HOLDS))
 
     def nanoseconds(self, target: SpinTarget) -> float:
         return sum(map(target.nanoseconds, self.ladder.tunings))
 
 
-def pilot_size(target: SpinTarget, nanoseconds: float) -> int:
+def _pilot_size(nanoseconds: float) -> int:
     """Configurations for a pilot that spends this long on each: many where they come cheap."""
-    return LANES * int(np.clip(1e7 / (LANES * nanoseconds), 1, 16))
+    return LANES * int(np.clip(3e7 / (LANES * nanoseconds), 1, 16))
 
 
 def survey(target: SpinTarget, most_nanoseconds: float, rng: np.random.Generator) -> tuple[Schedule, Configurations]:
     """A first ladder with few sweeps, and the configurations that reached its top."""
     affordable = most_nanoseconds / target.nanoseconds(Rung(0.0, target.search_sweeps + 2))
     search = LadderSearch(target, kept=0.6, most_rungs=int(np.clip(affordable, FEWEST_RUNGS, MOST_RUNGS)))
-    size = pilot_size(target, 200 * target.sweep_nanoseconds)
+    size = _pilot_size(1000 * target.sweep_nanoseconds)
     particles, weights = deque(run_smc(search, size, rng, ess_threshold=1), maxlen=1)[0]
     particles = target.select(particles, weights.ancestors(size, rng))
     particles = target.move(particles, 1.0, Rung(0.0, 4 * target.search_sweeps), rng)
     powers = _filled(search.powers, target.system.coldness * target.system.largest_flip)
-    return Schedule(powers, np.full(len(powers) - 1, 2.0), np.zeros(len(powers) - 1)), particles
+    # With independent sweeps, half the square of the search's length would give log weights a variance of 1.
+    sweeps = min(len(search.tunings) ** 2, most_nanoseconds / target.sweep_nanoseconds / 6)
+    rungs = len(powers) - 1
+    return Schedule(powers, np.full(rungs, np.ceil(sweeps / rungs)), np.zeros(rungs)), particles
 
 
 def _filled(powers: list[float], flip_cost: float) -> Floats:
@@ -77,6 +79,19 @@ def _filled(powers: list[float], flip_cost: float) -> Floats:
             filled.append(low)
         filled += np.linspace(low, high, math.ceil((high - low) * FEWEST_RUNGS) + 1)[1:].tolist()
     return np.array(filled)
+
+
+class _Watched(SpinTarget):
+    """Notes the correlation between the mean energies of successive rungs."""
+
+    def __init__(self, system: SpinSystem) -> None:
+        super().__init__(system)
+        self.memories: list[float] = []
+
+    def move(self, particles: Configurations, power: float, tuning: Rung, rng: np.random.Generator) -> Configurations:
+        moved = super().move(particles, power, tuning, rng)
+        self.memories.append(np.nan_to_num(np.corrcoef(particles.mean_energies, moved.mean_energies)[0, 1]))
+        return moved
 
 
 @dataclass(frozen=True)
@@ -95,8 +110,9 @@ class Rehearsal:
 
     @staticmethod
     def of(target: SpinTarget, schedule: Schedule, rng: np.random.Generator) -> "Rehearsal":
-        size = pilot_size(target, schedule.nanoseconds(target))
-        model = Tempering(target, Ladder(schedule.powers, tuple(schedule.rungs)))
+        size = _pilot_size(schedule.nanoseconds(target))
+        watched = _Watched(target.system)
+        model = Tempering(watched, Ladder(schedule.powers, tuple(schedule.rungs)))
         spread, levels = 0.0, []
         for rise, (particles, weights) in zip(
             np.diff(schedule.powers, prepend=0.0), run_smc(model, size, rng), strict=True
@@ -110,7 +126,11 @@ class Rehearsal:
             if weights.ess < size / 2 or len(levels) == len(schedule.powers):
                 spread += math.log(size / weights.ess)
         rung_spreads, energies, variances = np.array(levels).T
-        return Rehearsal(schedule, spread, rung_spreads[1:], energies, variances[1:], weights.log_mean, particles)
+        # Rungs that remember each other add up to more than their own variances.
+        memories = np.clip(_smoothed(_smoothed(np.array(watched.memories))), 0.0, 0.9)
+        rung_spreads = rung_spreads[1:] * (1 + memories) / (1 - memories)
+        spread = max(spread, float(rung_spreads.sum()))
+        return Rehearsal(schedule, spread, rung_spreads, energies, variances[1:], weights.log_mean, particles)
 
     def improved(self, target: SpinTarget, nanoseconds: float) -> Schedule:
         """The best use of this long for each configuration."""
@@ -119,7 +139,8 @@ class Rehearsal:
         clusters = schedule.clusters
         if not target.system.frustrated:
             independent = (np.diff(schedule.powers) * target.system.coldness) ** 2 * self.energy_variances
-            slow = _smoothed(frictions) > SLOW_SWEEPS * _smoothed(independent)
+            # They pay where the energy remembers its past for about as long as one of them takes.
+            slow = _smoothed(frictions) > target.cluster_period * _smoothed(independent)
             clusters = np.maximum(clusters, slow & (self.rung_spreads > 1e-3 * self.rung_spreads.max()))
         costs = 1.0 + clusters
         shares = np.sqrt(_smoothed(frictions) / costs)

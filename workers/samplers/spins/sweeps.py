@@ -7,17 +7,38 @@ lanes compiles to vector instructions on any graph. Flips are decided in float32
 A sweep offers each site in turn another colour, taken with probability min(1, e^−x) (1 − c e^−|x|) at cost
 x = beta ΔH. That is Metropolis but for the last factor, which is even in x and so keeps detailed balance. Without
 it every free flip would be certain, and a sweep of a chain or a hot lattice would not be random at all.
-A cluster move (Swendsen and Wang 1987) recolours whole domains.
+A cluster move (Wolff 1989) recolours whole domains, which it finds for all lanes at once, a bit a lane.
 """
 
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
-from workers.compiled import compiled, inlined, random_bits, random_unit
-from workers.lanes import LANES, Lanes, convert, decay, in_registers, load, spread, store, uniforms, where
-from workers.models.spins import Colors, Graph
+from workers.compiled import compiled, random_bits, random_unit
+from workers.lanes import (
+    LANES,
+    Lanes,
+    convert,
+    decay,
+    in_registers,
+    load,
+    packed,
+    random_bytes,
+    spread,
+    store,
+    take,
+    uniforms,
+    unpacked,
+    where,
+)
+from workers.models.spins import MOST_STEPS, Colors, Graph
+
+Words = NDArray[np.uint64]
+# The table of a flip's costs: by steps of coupling, first for raising a spin and then for lowering it.
+_TABLE_STEPS = np.tile(np.arange(LANES / 2) - MOST_STEPS, 2)
+_TABLE_FIELDS = np.repeat([-1.0, 1.0], LANES // 2)
 
 
 @in_registers
@@ -26,92 +47,154 @@ def _chance(cost: Lanes, damping: float) -> Lanes:
     return where(cost > 0, factor, 1) * (1 - damping * factor)
 
 
+@in_registers
+def _mirror(colors: int, state: np.uint64) -> tuple[np.uint64, int]:
+    """A point to reflect colours about. Any one reflection is a symmetric proposal, so lanes may share it."""
+    if colors == 2:
+        return state, 1
+    state, unit = random_unit(state)
+    return state, int(unit * colors)
+
+
+@in_registers
+def _reflected(old: Lanes, point: int, colors: int) -> Lanes:
+    return where(old > point, (point + colors) - old, point - old)
+
+
 @compiled
 def _sweep(spins: Colors, graph: Graph, beta: float, damping: float, state: np.uint64) -> tuple[np.uint64, Lanes]:
     """Sweep one block, (sites, LANES). Gives the generator's state and the change in energy."""
-    starts, neighbours, couplings, field, colors = graph
+    starts, neighbours, couplings, field, colors, _, _ = graph
     gained = spread(np.float64(0))
     for site in range(len(spins)):
-        state, key = random_bits(state)
         old = load(spins, site)
-        if colors == 2:
-            offer, pull = old ^ 1, spread(np.float32(field))
-            for edge in range(starts[site], starts[site + 1]):
-                coupling = spread(np.float32(couplings[edge]))
-                pull = pull + where(load(spins, neighbours[edge]) == 1, coupling, -couplings[edge])
-            change = where(old == 1, pull, 0 - pull)
-        else:
-            other = convert(uniforms(key >> np.uint64(32)) * (colors - 1), np.uint8)
-            other = where(other < colors - 1, other, 0)
-            offer, change = where(other < old, other, other + 1), spread(np.float32(0))
-            for edge in range(starts[site], starts[site + 1]):
-                beside = load(spins, neighbours[edge])
-                change = where(beside == old, change + couplings[edge], change)
-                change = where(beside == offer, change - couplings[edge], change)
+        state, point = _mirror(colors, state)
+        offer = _reflected(old, point, colors)
+        change = where(old == 1, spread(np.float32(field)), -field)
+        for edge in range(starts[site], starts[site + 1]):
+            beside = load(spins, neighbours[edge])
+            change = where(beside == old, change + couplings[edge], change)
+            change = where(beside == offer, change - couplings[edge], change)
+        state, key = random_bits(state)
         taken = uniforms(key) <= _chance(change * beta, damping)
         store(spins, site, where(taken, offer, old))
         gained = gained + convert(where(taken, change, 0), np.float64)
     return state, gained
 
 
-@inlined
-def _root(parents: Ints, site: np.uint32) -> np.uint32:
-    while parents[site] != site:
-        parents[site] = parents[parents[site]]
-        site = parents[site]
-    return site
+@in_registers
+def _compare(chances: Lanes, shift: int, entries: Lanes, key: np.uint64) -> tuple[Lanes, Lanes]:
+    """Whether 16 random bits are under, or equal to, those of `chances[entries]` from bit `shift` up."""
+    high, low = (
+        take(convert(chances >> (shift + 8), np.uint8), entries),
+        take(convert(chances >> shift, np.uint8), entries),
+    )
+    first, second = random_bytes(key), random_bytes(key >> np.uint64(32))
+    return (first < high) | ((first == high) & (second < low)), (first == high) & (second == low)
 
 
 @compiled
-def _recolor_clusters(spins: Colors, graph: Graph, beta: float, state: np.uint64) -> np.uint64:
-    """Move one block. Couplings must be positive unless there are two colours."""
-    starts, neighbours, couplings, field, colors = graph
-    sites = len(spins)
-    ends = np.empty((len(couplings) // 2, 2), np.uint32)
-    bonds = np.empty((len(ends), LANES), np.uint8)
-    pairs, strength, chance = 0, 0.0, 0.0
-    for site in range(sites):
-        for edge in range(starts[site], starts[site + 1]):
-            if neighbours[edge] < site:
-                if abs(couplings[edge]) != strength:
-                    strength = abs(couplings[edge])
-                    chance = -math.expm1(-beta * strength)
+def _sweep_by_table(
+    spins: Colors, graph: Graph, beta: float, damping: float, state: np.uint64
+) -> tuple[np.uint64, Lanes]:
+    """The same in bytes, and several times as fast, where a flip has few possible costs."""
+    starts, neighbours, _, field, colors, step, multiples = graph
+    costs = (load(_TABLE_STEPS, 0) * step + load(_TABLE_FIELDS, 0) * field) * beta
+    chances = convert(_chance(convert(costs, np.float32), damping) * (2.0**31 - 128), np.uint32) << 1
+    steps, lowered = spread(np.float32(0)), spread(np.float32(0))
+    # The changes at eight sites cannot overflow a byte.
+    for first in range(0, len(spins), 8):
+        few_steps, few_lowered = spread(np.uint8(128)), spread(np.uint8(128))
+        for site in range(np.uint64(first), np.uint64(min(first + 8, len(spins)))):
+            old = load(spins, site)
+            state, point = _mirror(colors, state)
+            offer = _reflected(old, point, colors)
+            change = spread(np.uint8(0))
+            for edge in range(starts[site], starts[site + 1]):
+                beside = load(spins, neighbours[edge])
+                change = where(beside == old, change + multiples[edge], change)
+                change = where(beside == offer, change - multiples[edge], change)
+            entries = where(old == 1, change + (MOST_STEPS + LANES // 2), change + MOST_STEPS)
+            state, key = random_bits(state)
+            taken, tied = _compare(chances, 16, entries, key)
+            if packed(tied):
                 state, key = random_bits(state)
-                bond = where(uniforms(key) <= chance, spread(np.uint8(1)), 0)
-                alike = load(spins, site) == load(spins, neighbours[edge])
-                store(bonds, pairs, where(alike, bond, 0) if couplings[edge] > 0 else where(alike, 0, bond))
-                ends[pairs, 0], ends[pairs, 1] = site, neighbours[edge]
-                pairs += 1
-    parents, bonded = np.empty(sites, np.uint32), np.empty(pairs + 1, np.uint32)
-    excess, shifts = np.zeros(sites), np.empty(sites, np.uint8)
-    for lane in range(LANES):
-        count = 0
-        for pair in range(pairs):
-            bonded[count] = pair
-            count += bonds[pair, lane]
-        for site in range(sites):
-            parents[site] = site
-        for pair in bonded[:count]:
-            first, second = _root(parents, ends[pair, 0]), _root(parents, ends[pair, 1])
-            parents[max(first, second)] = min(first, second)
-        # Parents come before their children, so one pass points every site at its root.
-        for site in range(sites):
-            parents[site] = parents[parents[site]]
-            excess[site] = 0.0
-            excess[parents[site]] += 2.0 * spins[site, lane] - 1
-        for site in range(sites):
-            state, unit = random_unit(state)
-            shifts[site] = int(unit * colors)
-            if field != 0 and parents[site] == site:
-                shifts[site] = unit * (1 + math.exp(beta * field * excess[site])) < 1
-            color = np.int64(spins[site, lane]) + shifts[parents[site]]
-            spins[site, lane] = color - colors * (color >= colors)
+                taken = taken | (tied & _compare(chances, 0, entries, key)[0])
+            new = where(taken, offer, old)
+            store(spins, site, new)
+            few_steps, few_lowered = where(taken, few_steps + change, few_steps), few_lowered + (old - new)
+        steps = steps + (convert(few_steps, np.float32) - 128)
+        if field != 0:
+            lowered = lowered + (convert(few_lowered, np.float32) - 128)
+    return state, convert(steps, np.float64) * step + convert(lowered, np.float64) * field
+
+
+@compiled
+def _bonds(spins: Colors, graph: Graph, beta: float, state: np.uint64) -> tuple[np.uint64, Words]:
+    """Bond each satisfied coupling with probability 1 − exp(−beta |J|). A word for each edge, a bit a lane."""
+    starts, neighbours, couplings, _, _, _, _ = graph
+    bonds, unfilled = np.empty(len(neighbours), np.uint64), np.empty(len(spins), np.uint32)
+    strength, chance = 0.0, 0.0
+    for site in range(len(spins)):
+        unfilled[site] = starts[site]
+        for edge in range(starts[site], starts[site + 1]):
+            other = neighbours[edge]
+            if other > site:
+                break
+            if abs(couplings[edge]) != strength:
+                strength = abs(couplings[edge])
+                chance = -math.expm1(-beta * strength)
+            state, key = random_bits(state)
+            alike = packed(load(spins, site) == load(spins, other))
+            # Neighbours are in order, so the way back along this edge is the other site's first unfilled one.
+            bonds[edge] = packed(uniforms(key) <= chance) & (alike if couplings[edge] > 0 else ~alike)
+            bonds[unfilled[other]] = bonds[edge]
+            unfilled[site] += 1
+            unfilled[other] += 1
+    return state, bonds
+
+
+@compiled
+def _flip_clusters(spins: Colors, graph: Graph, beta: float, state: np.uint64) -> np.uint64:
+    """Reflect all that is bonded to some seed sites. Couplings must be positive unless there are two colours."""
+    starts, neighbours, _, field, colors, _, _ = graph
+    sites = len(spins)
+    state, bonds = _bonds(spins, graph, beta, state)
+    members, waiting, queue = np.zeros(sites, np.uint64), np.zeros(sites, np.bool_), np.empty(sites + 1, np.uint32)
+    head = tail = 0
+    # One seed suits large domains; now and then many, for small clumps that are bound too tightly for sweeps.
+    state, unit = random_unit(state)
+    for _ in range(int(float(sites) ** max(4 * unit - 3, 0.0))):
+        state, unit = random_unit(state)
+        seed = int(unit * sites)
+        queue[tail] = seed
+        tail += not waiting[seed]
+        members[seed], waiting[seed] = ~np.uint64(0), True
+    while head != tail:
+        site = queue[head]
+        head, waiting[site] = (head + 1 if head < sites else 0), False
+        for edge in range(starts[site], starts[site + 1]):
+            other = neighbours[edge]
+            joining = members[site] & bonds[edge] & ~members[other]
+            members[other] |= joining
+            queue[np.uint64(tail)] = other
+            tail += (joining != 0) & ~waiting[other]
+            tail, waiting[other] = (tail if tail <= sites else 0), waiting[other] | (joining != 0)
+    excess = spread(np.float32(0))
+    for site in range(sites if field != 0 else 0):
+        excess = where(unpacked(members[site]), excess + convert(load(spins, site), np.float32) * 2 - 1, excess)
+    state, key = random_bits(state)
+    taken = packed(uniforms(key) <= _chance(excess * (beta * field), 0.1))
+    state, point = _mirror(colors, state)
+    for site in range(sites):
+        old = load(spins, site)
+        store(spins, site, where(unpacked(members[site] & taken), _reflected(old, point, colors), old))
     return state
 
 
 @compiled
 def _energies(spins: Colors, graph: Graph) -> Lanes:
-    starts, neighbours, couplings, field, _ = graph
+    starts, neighbours, couplings, field, _, _, _ = graph
     total = spread(np.float64(0))
     for site in range(len(spins)):
         own = load(spins, site)
@@ -138,9 +221,12 @@ def anneal(
         for step in range(len(betas)):
             total = total + energies
             if cluster_period and step % cluster_period == 0:
-                state = _recolor_clusters(block, graph, betas[step], state)
+                state = _flip_clusters(block, graph, betas[step], state)
                 energies = _energies(block, graph)
-            state, gained = _sweep(block, graph, betas[step], dampings[step], state)
+            if graph.step:
+                state, gained = _sweep_by_table(block, graph, betas[step], dampings[step], state)
+            else:
+                state, gained = _sweep(block, graph, betas[step], dampings[step], state)
             energies = energies + gained
         store(last, index, energies)
         store(means, index, total * (1 / len(betas)) if len(betas) else energies)

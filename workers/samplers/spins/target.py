@@ -42,8 +42,9 @@ class SpinTarget:
     def __init__(self, system: SpinSystem, search_sweeps: int = 0) -> None:
         self.system, self.search_sweeps = system, search_sweeps
         sites, links = system.sites, len(system.graph.neighbours)
-        self.sweep_nanoseconds = (0.5 * sites + 0.08 * links) * (1.0 if system.colors == 2 else 1.3) + 2
-        cluster_nanoseconds = 5.0 * sites + 2.5 * links
+        self.sweep_nanoseconds = (0.14 * sites + 0.03 * links) * (1.0 if system.graph.step else 4.0) + 3
+        cluster_nanoseconds = 1.0 * sites + 0.6 * links
+        self._measure_nanoseconds = (0.2 + 0.05 * system.colors) * sites + 0.1 * links + 30
         # Sweeps and cluster moves then share the time equally, which is never worse than half the best mix.
         self.cluster_period = math.ceil(cluster_nanoseconds / self.sweep_nanoseconds)
         self.typical_pull = math.sqrt(float((system.graph.couplings**2).sum()) / sites + system.graph.field**2)
@@ -51,7 +52,7 @@ class SpinTarget:
     def nanoseconds(self, rung: Rung) -> float:
         """For one configuration, measuring and weighting included."""
         clusters = -(-rung.sweeps // self.cluster_period) * self.cluster_period if rung.clusters else 0
-        return (rung.sweeps + clusters + 1) * self.sweep_nanoseconds + 20
+        return (rung.sweeps + clusters) * self.sweep_nanoseconds + self._measure_nanoseconds
 
     def start(self, size: int, rng: np.random.Generator) -> tuple[Configurations, Floats]:
         system = self.system
@@ -78,7 +79,7 @@ class SpinTarget:
     def sweep(self, spins: Colors, size: int, power: float, rung: Rung, rng: np.random.Generator) -> Configurations:
         betas = self.system.coldness * (power + rung.rise * (np.arange(1, rung.sweeps + 1) / max(rung.sweeps, 1)))
         # Heat alone decorrelates best when half of all flips are taken, and a cold system when nearly all are.
-        dampings = np.maximum(0.1, 0.5 / (1 + (self.typical_pull * betas) ** 2))
+        dampings = np.maximum(0.08, 0.5 / (1 + (self.typical_pull * betas) ** 6))
         period = self.cluster_period if rung.clusters else 0
         last, means = sweeps.anneal(spins, self.system.graph, betas, dampings, period, kernel_seed(rng))
         return Configurations(spins, last[:size], means[:size])
