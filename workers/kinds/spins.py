@@ -25,6 +25,7 @@ LARGEST_ENERGY = 1e100
 COLDEST = 1e6
 
 Energy = Annotated[float, Field(ge=-LARGEST_ENERGY, le=LARGEST_ENERGY)]
+Edge = Annotated[list[Energy], Field(min_length=2, max_length=3, fail_fast=True)]
 Boundary = Annotated[Literal["periodic", "free"], ANY_CASE]
 
 
@@ -34,13 +35,13 @@ class SpinModel(Spec):
     """Inverse temperature; it may be zero or negative."""
     coupling: Energy = 1.0
     """J of every edge of a grid, and of each listed edge that gives none. Positive values align neighbours."""
-    shape: list[Count] | None = Field(None, min_length=1, max_length=3)
+    shape: Annotated[list[Count], Field(min_length=1, max_length=3, fail_fast=True)] | None = None
     """The sides of a grid of one to three dimensions. Give either this, or `sites` and `edges`."""
     boundary: Boundary = "periodic"
     """Whether a grid wraps around."""
     sites: Count | None = None
     """The number of sites of a graph, which are numbered from 0."""
-    edges: list[Annotated[list[Energy], Field(min_length=2, max_length=3)]] | None = Field(None, max_length=MOST_EDGES)
+    edges: Annotated[list[Edge], Field(max_length=MOST_EDGES, fail_fast=True)] | None = None
     """The graph's edges, each `[i, j, J]` or `[i, j]`. List an edge once: repeats add up."""
 
     def system(self, colors: int, field: float | None, limits: Limits) -> SpinSystem:

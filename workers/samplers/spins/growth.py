@@ -84,14 +84,15 @@ def _grow(spins: Colors, given: bool, graph: Graph, order: Ints, beta: float, st
     return results
 
 
-def weigh(system: SpinSystem, spins: Colors, rng: np.random.Generator | None) -> tuple[Floats, Floats, Floats]:
-    """Log weights, energies and majorities of `spins`, which are first drawn in place if there is a generator."""
+def weigh(
+    system: SpinSystem, spins: Colors, coldness: float, rng: np.random.Generator | None
+) -> tuple[Floats, Floats, Floats]:
+    """Log weights, energies and majorities of `spins`, which are first drawn in place if there is a generator.
+    `coldness` is the proposal's beta, in kernel units."""
     # Breadth first, so that the placed sites stay connected; a grid's own order already is.
     order = np.arange(system.sites) if len(system.shape) > 1 else reverse_cuthill_mckee(system.matrix, True)[::-1]
     seed = kernel_seed(rng) if rng else np.uint64(0)
-    log_chances, energies, majorities = _grow(
-        spins, rng is None, system.graph, order.astype(np.uint32), system.coldness, seed
-    )
+    log_chances, energies, majorities = _grow(spins, rng is None, system.graph, order.astype(np.uint32), coldness, seed)
     return -system.coldness * (energies + system.offset) - log_chances, energies, majorities
 
 
@@ -109,9 +110,11 @@ class Grown(Record):
 
 class Growth(Phase[SpinSystem, Grown]):
     nanoseconds: float
+    coldness: float
+    """The proposal's; under the model's where greed would lead it astray."""
     exact: bool
     """Whether the proposal is known to be the target."""
-    cold: bool
+    rare_flips: bool
     log_typical_weight: float
     """The log mean weight of configurations that annealing found. It estimates log(E w² / Z) from the target's
     side, and so sees states that matter but that the proposal all but never draws."""
@@ -121,13 +124,13 @@ class Growth(Phase[SpinSystem, Grown]):
 
     def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> Grown:
         spins, shown = np.empty((size, model.sites), np.uint8), slice(draw_limit(model.sites))
-        logs, energies, majorities = weigh(model, spins, rng)
+        logs, energies, majorities = weigh(model, spins, self.coldness, rng)
         tally = Tally.of(logs, np.stack([model.energy(energies), model.abs_magnetization(majorities)]))
         return Grown(tally, spin_draws(model, spins[shown], energies[shown], logs[shown]))
 
     def report(self, model: SpinSystem, tally: Grown) -> Report:
         advice = "Use the method 'smc'."
-        allowed = allow_for_unseen(model, tally.tally, tally.tally.ess, weights_step=self.cold and not self.exact)
+        allowed = allow_for_unseen(model, tally.tally, tally.tally.ess, weights_step=self.rare_flips and not self.exact)
         report = replace(allowed.report("sis", OBSERVABLES, advice), notes=model.notes)
         log_z = report.estimates["log_z"].value
         if log_z is not None and self.log_typical_weight - log_z > math.log(max(tally.tally.z.count / 25, 2)):

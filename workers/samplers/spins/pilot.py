@@ -109,21 +109,25 @@ class Rehearsing(Pilot[SpinSystem]):
 
 
 class GrowthCheck(Pilot[SpinSystem]):
-    """Before `sis`: see how the proposal weighs configurations that were found another way."""
+    """Before `sis`: choose the proposal that gives least weight to configurations found by annealing."""
 
     def learn(self, model: SpinSystem, rng: np.random.Generator) -> Growth:
         exact = model.coldness == 0 or not len(model.graph.neighbours) or not (model.has_loops or model.field)
-        log_typical_weight = -math.inf
+        scores = {model.coldness: -math.inf}
         if not exact:
             _, found = survey(SpinTarget(model, search_sweeps=4), LONGEST_POPULATION / LANES, rng)
-            log_typical_weight = Weights(weigh(model, found.rows(np.arange(len(found.energies))), None)[0]).log_mean
-        return Growth(growth_nanoseconds(model), exact, model.coldness * model.largest_flip > 4, log_typical_weight)
+            rows = found.rows(np.arange(len(found.energies)))
+            warmer = [0.8 * model.coldness, *(c / model.largest_flip for c in (32, 16, 8, 4, 2, 1))]
+            candidates = [model.coldness, *(coldness for coldness in warmer if coldness < model.coldness)]
+            scores = {coldness: Weights(weigh(model, rows, coldness, None)[0]).log_mean for coldness in candidates}
+        best = min(scores, key=scores.__getitem__)
+        return Growth(growth_nanoseconds(model), best, exact, model.coldness * model.largest_flip > 4, scores[best])
 
 
 class Choice(Pilot[SpinSystem]):
     def learn(self, model: SpinSystem, rng: np.random.Generator) -> Phase[SpinSystem, Any]:
         if model.sites >= LARGE_SITES:
-            logs = weigh(model, np.empty((LANES, model.sites), np.uint8), rng)[0]
+            logs = weigh(model, np.empty((LANES, model.sites), np.uint8), model.coldness, rng)[0]
             if logs.var() < 1.5:
                 growth = GrowthCheck().learn(model, rng)
                 if growth.log_typical_weight < Weights(logs).log_mean + 3:

@@ -16,7 +16,7 @@ OBSERVABLES = ("energy", "abs_magnetization")
 ESTIMATES = ("log_z", "z", *OBSERVABLES)
 # By the rule of three, a state that n samples missed may hold 3 / n of the mass: two standard errors of 1.5 / n.
 UNSEEN = 1.5
-ROUNDING = 8 * float(np.finfo(float).eps)
+ROUNDING = 16 * float(np.finfo(float).eps)
 
 
 def allow_for_unseen(system: SpinSystem, tally: Tally, ess: float, weights_step: bool = False) -> Tally:
@@ -29,8 +29,8 @@ def allow_for_unseen(system: SpinSystem, tally: Tally, ess: float, weights_step:
     z = tally.z
     relative = np.maximum(ROUNDING * np.abs(logs_and_errors(z)[0]), share * weights_step)
     log_unit = np.where(tally.means.log_unit > -np.inf, tally.means.log_unit, 0.0)
-    means = _at_least(replace(tally.means, log_unit=log_unit), steps * share / np.exp(log_unit))
-    return Tally(_at_least(z, relative * z.mean), means)
+    least = np.maximum(steps * share / np.exp(log_unit), ROUNDING * np.abs(tally.means.mean))
+    return Tally(_at_least(z, relative * z.mean), _at_least(replace(tally.means, log_unit=log_unit), least))
 
 
 def _at_least(mean: Mean, error: Floats) -> Mean:
