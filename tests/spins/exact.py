@@ -34,7 +34,7 @@ def hamiltonian(model, spins):
 
 def enumerated(model, heat_capacity=False):
     colors, sites = model.get("colors", 2), model.get("sites") or math.prod(model["shape"])
-    spins = np.indices([colors] * sites, dtype=np.int8).reshape(sites, -1)
+    spins = np.indices([colors] * sites, dtype=np.int16).reshape(sites, -1)
     share = np.max([(spins == color).mean(axis=0) for color in range(colors)], axis=0)
     energies = hamiltonian(model, spins if "colors" in model else 2 * spins - 1)
     law = softmax(-model["beta"] * energies)

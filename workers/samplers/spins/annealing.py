@@ -20,7 +20,7 @@ from workers.result import JobWarning
 from workers.samplers.replicates import Replicated, Replicates, series_columns
 from workers.samplers.smc import run_smc
 from workers.samplers.spins.schedule import HOLDS, Schedule
-from workers.samplers.spins.summary import OBSERVABLES, allow_for_unseen, spin_draws
+from workers.samplers.spins.summary import OBSERVABLES, allow_for_unseen, bounded, spin_draws
 from workers.samplers.spins.target import Configurations, SpinTarget
 from workers.samplers.tempering import Tempering
 from workers.stats.draws import Draws, draw_limit
@@ -121,8 +121,8 @@ class Annealing(Phase[SpinSystem, Annealed]):
 
     def report(self, model: SpinSystem, tally: Annealed) -> Report:
         advice = "Run for longer, or use the method 'smc'."
-        report = allow_for_unseen(model, tally.tally, tally.tally.ess).report("ais", OBSERVABLES, advice)
-        return self.plan.qualified(model, report)
+        allowed = allow_for_unseen(model, tally.tally, tally.tally.ess)
+        return self.plan.qualified(model, bounded(allowed.report("ais", OBSERVABLES, advice), allowed, advice))
 
     def series(self, model: SpinSystem, tally: Annealed) -> Mapping[str, Any]:
         return self.plan.series(model, tally.series, tally.tally.ess)
@@ -145,7 +145,7 @@ class PopulationAnnealing(Replicated[SpinSystem]):
     def report(self, model: SpinSystem, tally: Replicates) -> Report:
         tally = replace(tally, tally=allow_for_unseen(model, tally.tally, float(tally.sums["ess"])))
         advice = "Run for longer, or try larger populations, fewer sites or a smaller beta."
-        return self.plan.qualified(model, tally.report(self.method, OBSERVABLES, advice))
+        return self.plan.qualified(model, bounded(tally.report(self.method, OBSERVABLES, advice), tally.tally, advice))
 
     def series(self, model: SpinSystem, tally: Replicates) -> Mapping[str, Any]:
         assert tally.series is not None

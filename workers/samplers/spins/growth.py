@@ -20,7 +20,7 @@ from workers.phase import Phase, chunk_size
 from workers.records import Record
 from workers.report import Report
 from workers.result import JobWarning
-from workers.samplers.spins.summary import OBSERVABLES, allow_for_unseen, spin_draws
+from workers.samplers.spins.summary import OBSERVABLES, allow_for_unseen, bounded, spin_draws
 from workers.stats.draws import Draws, draw_limit
 from workers.stats.tally import Tally
 
@@ -131,7 +131,7 @@ class Growth(Phase[SpinSystem, Grown]):
     def report(self, model: SpinSystem, tally: Grown) -> Report:
         advice = "Use the method 'smc'."
         allowed = allow_for_unseen(model, tally.tally, tally.tally.ess, weights_step=self.rare_flips and not self.exact)
-        report = replace(allowed.report("sis", OBSERVABLES, advice), notes=model.notes)
+        report = replace(bounded(allowed.report("sis", OBSERVABLES, advice), allowed, advice), notes=model.notes)
         log_z = report.estimates["log_z"].value
         if log_z is not None and self.log_typical_weight - log_z > math.log(max(tally.tally.z.count / 25, 2)):
             message = f"Annealing found states of great weight that these samples would seldom reach. {advice}"

@@ -7,6 +7,8 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.models.spins import Colors, SpinSystem
+from workers.report import Report
+from workers.stats.diagnostics import judge
 from workers.stats.draws import Draws
 from workers.stats.estimates import logs_and_errors
 from workers.stats.mean import Mean
@@ -16,6 +18,7 @@ OBSERVABLES = ("energy", "abs_magnetization")
 ESTIMATES = ("log_z", "z", *OBSERVABLES)
 # By the rule of three, a state that n samples missed may hold 3 / n of the mass: two standard errors of 1.5 / n.
 UNSEEN = 1.5
+ENOUGH_HITS = 25
 ROUNDING = 16 * float(np.finfo(float).eps)
 
 
@@ -26,15 +29,26 @@ def allow_for_unseen(system: SpinSystem, tally: Tally, ess: float, weights_step:
     steps = np.zeros(tally.means.mean.shape)
     steps[0], steps[1] = system.largest_flip * abs(system.unit), magnetization
     share = UNSEEN / max(ess, 1.0)
-    z = tally.z
+    z, means = tally.z, tally.means
     relative = np.maximum(ROUNDING * np.abs(logs_and_errors(z)[0]), share * weights_step)
-    log_unit = np.where(tally.means.log_unit > -np.inf, tally.means.log_unit, 0.0)
-    least = np.maximum(steps * share / np.exp(log_unit), ROUNDING * np.abs(tally.means.mean))
-    return Tally(_at_least(z, relative * z.mean), _at_least(replace(tally.means, log_unit=log_unit), least))
+    means = replace(means, log_unit=np.where(means.log_unit > -np.inf, means.log_unit, 0.0))
+    unseen = steps * share / np.exp(means.log_unit)
+    # Where many units vary, and on a scale not far below a flip's, their own scatter is the better guide.
+    few_vary = (means.influences**4).sum(axis=-1) * min(ENOUGH_HITS, means.count / 6) > 1
+    least = np.maximum(unseen * (few_vary | (means.error < unseen / 100)), ROUNDING * np.abs(means.mean))
+    return Tally(_at_least(z, relative * z.mean), _at_least(means, least))
 
 
 def _at_least(mean: Mean, error: Floats) -> Mean:
     return replace(mean, squares=np.fmax(mean.squares, (error * mean.weight) ** 2))
+
+
+def bounded(report: Report, tally: Tally, advice: str) -> Report:
+    """Energy and magnetisation are bounded, so only the weights can have a heavy tail, however the few
+    excitations of a cold system may look."""
+    weights = judge(["z"], tally.z, advice)
+    doubts = weights.doubts if [doubt.code for doubt in report.doubts] == ["heavy_tail"] else report.doubts
+    return replace(report, doubts=doubts, pareto_k=weights.pareto_k)
 
 
 def spin_draws(system: SpinSystem, rows: Colors, energies: Floats, log_weights: Floats) -> Draws:
