@@ -1,9 +1,80 @@
 """The `rare_event` kind."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from workers.kinds.base import JobSpec
+from pydantic import ConfigDict
+
+from workers.errors import SpecError
+from workers.kinds.base import Auto, ByName, JobSpec, Method
+from workers.kinds.mathematics import Formula, Formulas, Mathematics
+from workers.kinds.methods import Importance, Particles, unsuited
+from workers.limits import Limits
+from workers.models.event import Event
+from workers.models.space import Space
+from workers.phase import Phase, Problem
+from workers.samplers.events.importance import DirectSampling
+from workers.samplers.events.pilot import EventPilot, ProposalCheck
+from workers.samplers.events.splitting import most_particles
 
 
-class RareEventJob(JobSpec):
+class PlainCount(Method):
+    """Counts how often draws from the variables' own distributions meet the event."""
+
+    name: Literal["plain"]
+    """The method's name."""
+
+
+class CrossEntropy(Method):
+    """Importance sampling from a normal mixture that a pilot fits to the event."""
+
+    name: Literal["cross_entropy"]
+    """The method's name."""
+
+
+class Splitting(Method):
+    """Populations that climb to the event through nested levels; errors come from independent populations."""
+
+    name: Literal["splitting"]
+    """The method's name."""
+    particles: Particles | None = None
+    """The size of each population. By default it is chosen, and grows as the job runs."""
+
+
+class RareEventJob(Mathematics, JobSpec):
+    """The probability of an event, however small."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [{"kind": "rare_event", "variables": {"x": "exponential(1, size=5)"}, "event": "sum(x) > 40"}]
+        }
+    )
+
     kind: Literal["rare_event"]
+    """The kind of job."""
+    variables: Formulas
+    """Each variable's distribution."""
+    event: Formula
+    """A condition on the variables."""
+    proposal: Formulas | None = None
+    """Distributions to draw some variables from instead, for the method `importance`."""
+    method: Annotated[Auto | PlainCount | Importance | CrossEntropy | Splitting, ByName()] = Auto()
+    """How to sample. With a `proposal`, `auto` means `importance`."""
+
+    def build(self, limits: Limits) -> Problem:
+        scope, method = self.scope(limits), self.method.name
+        space = Space(scope, self.variables)
+        guided = Space(scope, self.variables, self.proposal) if self.proposal else space
+        event = Event(space, guided, space.scope.expression(self.event, "/event"))
+        if "log_weight" in self.variables:
+            raise SpecError("/variables/log_weight", "this name belongs to a column of the results")
+        particles = self.method.particles if isinstance(self.method, Splitting) else None
+        if particles and particles > (most := most_particles(event)):
+            raise SpecError("/method/particles", f"At most {most:,} particles of this model fit in a worker's memory.")
+        start: Phase[Event, Any]
+        if self.proposal:
+            if method not in ("auto", "importance"):
+                raise unsuited(self.method, "a job with a proposal", "importance, or leave the proposal out")
+            start, method = ProposalCheck(), "importance"
+        else:
+            start = DirectSampling(method) if method in ("plain", "importance") else EventPilot(method, particles)
+        return Problem(event, start, method, ("probability", "log_probability"))

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
-
 from workers.arrays import Floats, Ints
 from workers.errors import SpecError
 from workers.language import Node, Program, Scope, Text, child_pointer, in_order

@@ -55,9 +55,9 @@ class ParticleFilter(Replicated[StateSpace]):
                 shapes.append(_next_tail_shape(model, state, weights, step + 1, rng))
         chosen = rng.choice(size, min(size, _DRAWS_A_POPULATION), replace=False)
         draws = final_draws(model, take(state, state, chosen), weights.logs[chosen])
-        figures = {"ess_by_step": ess, "unreachable": probe.share, "particles": size}
-        tails = {"tail_shapes": sum(shapes), "tails": len(shapes)}
-        return Replicates.one(size, log_z[-1], np.empty(0), ess[-1], (log_z, means), draws, **figures, **tails)
+        sums: dict[str, Any] = {"ess_by_step": ess, "unreachable": probe.share, "particles": size}
+        sums |= {"tail_shapes": sum(shapes), "tails": len(shapes)}
+        return Replicates.one(size, log_z[-1], np.empty(0), ess[-1], (log_z, means), draws, **sums)
 
     def successor(self, model: StateSpace, tally: Replicates, folded: int) -> Phase[StateSpace, Any] | None:
         sizes = self.populations

@@ -22,7 +22,7 @@ _SPREADS = np.array([0.0, 0.05, 0.3, 1.5])
 _PROBE_NANOSECONDS = 3e7
 
 
-def probe_paths(process: StoppedProcess, most_steps: int, rng: np.random.Generator) -> BlindSpots | None:
+def probe_paths(process: StoppedProcess, most_steps: int, rng: np.random.Generator) -> tuple[BlindSpots, ...]:
     chain = process.chain
     size = int(np.clip(_PROBE_NANOSECONDS / (most_steps * (chain.own.program("normal").cost + process.cost)), 64, 8192))
     size = min(size, largest_population(3 * chain.numbers))
@@ -30,12 +30,12 @@ def probe_paths(process: StoppedProcess, most_steps: int, rng: np.random.Generat
     try:
         [(paths, _)] = deque(run_smc(probe, size, rng, ess_threshold=0), maxlen=1)
     except SamplingError:
-        return None  # A strong drift may stray where no sample would ever go; that is no fault of the job.
+        return ()  # A strong drift may stray where no sample would ever go; that is no fault of the job.
     log_sizes = np.log(np.abs(paths.values)) + paths.final_log_ratios
     growth = 1 + _SPREADS[:, None] ** 2 * paths.lengths
     log_tilts = _SPREADS[:, None] ** 2 * (probe.sums**2).sum(axis=0) / growth - len(probe.sums) * np.log(growth)
     log_density = np.logaddexp.reduce(log_tilts / 2, axis=0) - math.log(len(_SPREADS))
-    return BlindSpots.of(log_sizes + probe.log_ratios, log_sizes - log_density - math.log(size))
+    return (BlindSpots.of(log_sizes + probe.log_ratios, log_sizes - log_density - math.log(size)),)
 
 
 class _Probe:

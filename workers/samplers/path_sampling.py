@@ -51,18 +51,18 @@ class PathTrial(Pilot[StoppedProcess]):
             lengths = _simulate(model, _TRIAL_PATHS, rng).lengths
             usual, longest = max(float(lengths.mean()), 1.0), float(lengths.max())
         guided = model.chain.guided is not model.chain.own
-        return PathSampling(usual, longest, probe_paths(model, int(2 * longest + 50), rng) if guided else None)
+        return PathSampling(usual, longest, probe_paths(model, int(2 * longest + 50), rng) if guided else ())
 
 
 class PathSampling(Phase[StoppedProcess, PathTally]):
     usual_steps: float
     longest_steps: float
-    blind_spots: BlindSpots | None = None
+    blind_spots: tuple[BlindSpots, ...]
 
     def size(self, model: StoppedProcess, position: int, room: int | None) -> int:
         cost = self.usual_steps * model.cost + model.chain.first.cost + model.value.cost + 40
         # The interpreter's time goes by the longest path, so a chunk must be large enough to be worth that.
-        worthwhile = int(4 * self.longest_steps * STEP_NANOSECONDS / cost) + 1
+        worthwhile = int(max(4 * self.longest_steps * STEP_NANOSECONDS / cost, min(4096, 5e8 / cost), 1))
         size = min(max(chunk_size(position, cost, None), worthwhile), largest_population(2 * model.chain.numbers))
         return min(size, room or size)
 

@@ -74,5 +74,5 @@ class SisFilter(Phase[StateSpace, Trajectories]):
 def _joined(parts: Sequence[Mean]) -> Mean:
     """Means of shape (rows, steps) over the same units, end to end in time."""
     arrays = [field.name for field in fields(Mean) if field.name not in ("count", "keep", "extremes")]
-    joined = {name: np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in arrays}
+    joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in arrays}
     return replace(parts[0], **joined, extremes=np.concatenate([part.extremes for part in parts], axis=-2))

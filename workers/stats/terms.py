@@ -1,5 +1,7 @@
 """The plain importance estimate mean(w h) of one quantity, over independent samples."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from workers.arrays import Floats
@@ -22,6 +24,10 @@ class Terms(Record):
         terms = np.where(weights > 0, weights * values, 0.0)
         return Terms(Mean.of(terms[None], log_unit=log_unit, keep=tail_length(1)))
 
+    @staticmethod
+    def of_logs(log_terms: Floats) -> "Terms":
+        return Terms(Mean.of_logs(log_terms[None], keep=tail_length(1)))
+
     def merge(self, other: "Terms") -> "Terms":
         return Terms(self.mean.merge(other.mean))
 
@@ -35,12 +41,12 @@ class Terms(Record):
         total = (self.mean.mean.item() * self.count) ** 2
         return total / (self.mean.squares.item() + total / self.count) if total else 0.0
 
-    def report(self, method: str, name: str, advice: str, blind_spots: BlindSpots | None) -> Report:
+    def report(self, method: str, name: str, advice: str, blind_spots: Sequence[BlindSpots]) -> Report:
         verdict, estimate = judge([name], self.mean, advice), named_estimates([name], self.mean)[name]
         if estimate.value == 0 and not estimate.std_error:
             estimate = Estimate(value=0.0, std_error=None, interval=None)
         elif estimate.value and estimate.std_error is not None and estimate.std_error < 1e-14 * abs(estimate.value):
             estimate = unanimous(estimate.value, self.count)
-        unseen = blind_spots.doubts(estimate, self.count, advice) if blind_spots else ()
-        doubts = unseen + verdict.doubts
+        unseen = [doubt for spots in blind_spots for doubt in spots.doubts(estimate, self.count, advice)]
+        doubts = (*unseen[:1], *verdict.doubts)
         return Report(method, {name: estimate}, self.ess, verdict.pareto_k, self.count - 1, doubts)

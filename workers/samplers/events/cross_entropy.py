@@ -1,0 +1,191 @@
+"""The cross-entropy method with a normal mixture (Rubinstein 1997; Kurtz and Song 2013).
+
+The ideal proposal is the normal law inside the event. A mixture q is fitted to the searches' samples of it, and
+refitted to its own weighted hits, which minimises the cross-entropy. Frozen, it gives P = mean(1[z in event] φ(z) /
+q(z)). A fit alone is too thin across the event's edge for a finite variance, so unit normals stand behind it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.models.event import Event
+from workers.records import Record
+from workers.samplers.events.design_points import design_mixture
+from workers.samplers.events.search import Find, Survey
+from workers.samplers.tempering import largest_rise
+from workers.stats.blind_spots import BlindSpots
+from workers.stats.mixture import Component, Mixture, log_standard_normal
+from workers.stats.mixture_fit import fit_mixture, refit_mixture
+from workers.stats.weights import Weights
+
+_ROUNDS = 4
+_FULL_COVARIANCE_DIMENSIONS = 120
+_FEW_DIMENSIONS = 12
+_BLOCK_NUMBERS = 131_072
+_WORTH = 0.25
+"""Of a search's point, against an independent one."""
+
+
+class Fitted(Record):
+    """A proposal, with what a trial of it showed."""
+
+    mixture: Mixture
+    log_probability: float
+    relative_error: float
+    efficiency: float
+    """1 / (1 + the relative variance of a term): the lower of what its own draws and the searches' points show."""
+    blind_spots: tuple[BlindSpots, ...]
+
+    @property
+    def log_floor(self) -> float:
+        """An unbiased estimate is rarely far above the truth, however rough it is."""
+        margin = 5 * self.relative_error
+        return self.log_probability - (8.0 if margin > 0.9 else -math.log1p(-margin))
+
+    def speed(self, event: Event) -> float:
+        return self.efficiency / (self.mixture.cost + event.cost)
+
+
+def weighted_hits(
+    event: Event, mixture: Mixture, count: int, log_probability: float, rng: np.random.Generator
+) -> Iterator[tuple[Floats, Floats]]:
+    """Blocks of draws with their log weights, which are −inf outside the event."""
+    block = max(_BLOCK_NUMBERS // (event.dimension + len(mixture.components)), 8 * len(mixture.components), 512)
+    for start in range(0, count, block):
+        points = mixture.draw(min(block, count - start), rng)
+        logs = _log_weights(mixture, points)
+        # A wide component strays where no sample would ever go; a NaN there is no fault of the job.
+        inside = event.inside(points, strict=logs > log_probability - 15)
+        logs[~inside] = -np.inf
+        if not event.proper and inside.any():
+            logs[inside] += event.log_measure(points[:, inside])
+        yield points, logs
+
+
+def fit_proposal(event: Event, survey: Survey, rng: np.random.Generator) -> Fitted:
+    """The fastest of the candidates. The survey must have found the event."""
+    trials = []
+    if event.dimension > _FEW_DIMENSIONS and (shifts := design_mixture(event, survey, rng)):
+        trials.append(_trial(event, shifts, survey, rng)[0])
+        if trials[0].efficiency > 0.02 and event.dimension > 4 * _FEW_DIMENSIONS:
+            return trials[0]
+    mixture = first = _first_fit(survey, rng)
+    for _ in range(_ROUNDS):
+        trial, points, logs = _trial(event, _defended(mixture, first, survey), survey, rng)
+        gain = trial.efficiency / max([1e-300, *(other.efficiency for other in trials[-1:])])
+        trials.append(trial)
+        if (
+            len(logs) < 20
+            or trial.efficiency > 0.3
+            or (mixture is not first and trial.efficiency > 0.02 and gain < 1.3)
+        ):
+            break
+        # Weights too uneven to fit are flattened, which moves the mixture part of the way.
+        weights = Weights(logs * largest_rise(logs, min(0.5, (100 + 3 * event.dimension) / len(logs)), 1.0))
+        if event.dimension > _FULL_COVARIANCE_DIMENSIONS:
+            mixture = _upright_refit(mixture, points, weights)
+        elif event.dimension > _FEW_DIMENSIONS:
+            mixture = refit_mixture(mixture, points, weights)
+        else:
+            mixture = fit_mixture(points, weights, rng, start=mixture)
+    floor = max(trial.log_floor for trial in trials)
+    return max(
+        trials, key=lambda trial: (trial.log_probability + 3 * trial.relative_error >= floor, trial.speed(event))
+    )
+
+
+def _log_weights(mixture: Mixture, points: Floats) -> Floats:
+    return log_standard_normal(points) - mixture.log_density(points)
+
+
+def _first_fit(survey: Survey, rng: np.random.Generator) -> Mixture:
+    """Components for each branch, then for whatever widening found that those leave out."""
+    finds, wide = survey.finds, survey.by_widening
+    parts = [_fit(find, rng) for find in finds]
+    if wide and finds:
+        log_total = survey.samples[0].log_probability
+        missed = _log_weights(_defended(_joined(parts, finds), None, survey), wide.points) > log_total + 3.5
+        wide = Find(wide.points[:, missed], wide.log_masses[missed]) if missed.any() else None
+    return _joined([*parts, _fit(wide, rng)], [*finds, wide]) if wide else _joined(parts, finds)
+
+
+def _fit(find: Find, rng: np.random.Generator) -> Mixture:
+    dimension, count = find.points.shape
+    if count < 40:
+        chosen = find.points[:, :: math.ceil(count / 4)].T
+        units = tuple(Component.upright(centre, np.ones(dimension)) for centre in chosen)
+        return Mixture(units, np.full(len(units), 1 / len(units)))
+    if dimension > _FULL_COVARIANCE_DIMENSIONS:
+        return Mixture((_upright(find.points, np.full(count, 1 / count), count * _WORTH**2),), np.ones(1))
+    return fit_mixture(find.points, Weights(np.zeros(count)), rng, ess=count * _WORTH)
+
+
+def _joined(parts: list[Mixture], finds: list[Find]) -> Mixture:
+    # The searches' probabilities are rough, so unlikely parts get more than their share.
+    shares = Weights(0.7 * np.array([find.log_probability for find in finds])).normalised
+    kept = [(part, share) for part, share in zip(parts, shares, strict=True) if share > 1e-5]
+    shares = np.hstack([part.shares * share for part, share in kept])
+    return Mixture(tuple(component for part, _ in kept for component in part.components), shares / shares.sum())
+
+
+def _defended(mixture: Mixture, first: Mixture | None, survey: Survey) -> Mixture:
+    """With unit normals behind it, the `first` fit for regions that refitting starved, and a wide normal for all."""
+
+    def units(fit: Mixture) -> Mixture:
+        return replace(
+            fit, components=tuple(Component.upright(c.centre, np.ones(fit.dimension)) for c in fit.components)
+        )
+
+    defended = mixture.blended(units(mixture), 0.25)
+    if first and first is not mixture and len(first.components) > 1:
+        defended = defended.blended(first.widened(1.2) if mixture.dimension <= _FEW_DIMENSIONS else units(first), 0.1)
+    if mixture.dimension <= _FEW_DIMENSIONS:
+        spread = math.sqrt(1 + np.mean(survey.samples[0].points ** 2))
+        defended = defended.blended(Mixture.standard(mixture.dimension).widened(spread), 0.05)
+    return defended
+
+
+def _trial(event: Event, mixture: Mixture, survey: Survey, rng: np.random.Generator) -> tuple[Fitted, Floats, Floats]:
+    """The verdict on a proposal, and its hits with their log weights."""
+    count = int(min(4000 + 60 * event.dimension, 6e6 / event.dimension, max(1000, 3e8 / event.cost)))
+    guess = max(sample.log_probability for sample in survey.samples)
+    blocks = list(weighted_hits(event, mixture, count, guess, rng))
+    weights = Weights(np.hstack([logs for _, logs in blocks]))
+    efficiency, blind_spots = weights.ess / count, []
+    for sample in survey.samples:
+        terms = _log_weights(mixture, sample.points) + event.log_measure(sample.points)
+        blind_spots.append(BlindSpots.of(terms, sample.log_masses))
+        # E_q[w²] is the integral of w over the event.
+        log_square = np.logaddexp.reduce(terms + sample.log_masses)
+        log_ratio = weights.log_mean + max(weights.log_mean, sample.log_probability) - log_square
+        efficiency = min(efficiency, math.exp(min(0.0, log_ratio)))
+    error = math.sqrt(max(0.0, 1 / weights.ess - 1 / count)) if weights.ess else math.inf
+    hits = np.hstack([points[:, logs > -np.inf] for points, logs in blocks])
+    trial = Fitted(mixture, weights.log_mean, error, efficiency, tuple(blind_spots))
+    return trial, hits, weights.logs[weights.logs > -np.inf]
+
+
+def _upright_refit(mixture: Mixture, points: Floats, weights: Weights) -> Mixture:
+    parts = [row for row in mixture.explain(mixture.distances(points))[1] * weights.normalised if row.sum() > 1e-4]
+    components = tuple(_upright(points, row / row.sum(), row.sum() ** 2 / (row @ row)) for row in parts)
+    shares = np.sum(parts, axis=1)
+    return Mixture(components, shares / shares.sum())
+
+
+def _upright(points: Floats, weights: Floats, ess: float) -> Component:
+    """For many dimensions, where noise in each mean and spread would add up to a useless proposal."""
+    centre = points @ weights
+    log_spreads = np.log((points - centre[:, None]) ** 2 @ weights + 1e-300) / 2
+    return Component.upright(_denoised(centre, 1 / ess), np.exp(_denoised(log_spreads, 0.5 / ess)))
+
+
+def _denoised(figures: Floats, noise: float) -> Floats:
+    """Shrink the bulk towards its mean by as much as `noise`, a variance, explains (James and Stein 1961)."""
+    offsets = figures - np.median(figures)
+    bulk = np.abs(offsets) <= 6 * np.median(np.abs(offsets))
+    middle, variance = figures[bulk].mean(), figures[bulk].var() + 1e-300
+    return np.where(bulk, middle + (figures - middle) * max(0.0, 1 - 1.3 * noise / variance), figures)

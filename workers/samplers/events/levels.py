@@ -1,0 +1,158 @@
+"""Splitting, as a model for the SMC loop: P(event) = Π_k P(score ≥ level_k | score ≥ level_(k−1)).
+
+Each level weighs particles by 0 or 1. A few survivors then each grow a Markov chain inside the level, all of whose
+states are kept: subset simulation (Au and Beck 2001), which is waste-free SMC (Dau and Chopin 2022). Moves are
+Crank–Nicolson steps y = √(1 − s²) x + s ε, which keep the normal law in any dimension, so a step is accepted just
+when it stays inside (Papaioannou et al. 2015). A search chooses levels and steps; frozen, they give an unbiased Ẑ.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.models.event import Event
+from workers.records import Record
+from workers.stats.weights import Weights
+
+CHAIN_LENGTH = 10
+KEPT = 0.15
+ACCEPTANCE = 0.38
+_PATIENCE = 6
+"""Rounds that a search spends on a plateau of the score."""
+
+
+@dataclass(frozen=True)
+class Scored:
+    points: Floats
+    scores: Floats
+
+    def take(self, chosen: Ints) -> "Scored":
+        return Scored(self.points.take(chosen, axis=1), self.scores[chosen])
+
+
+class Mover:
+    """Crank–Nicolson steps under N(0, spread²). With `tuning`, their length adapts, so they are for pilots only."""
+
+    def __init__(self, shape: Floats, length: float = 1.0, tuning: bool = False) -> None:
+        self.shape, self.length, self.tuning = shape, length, tuning
+
+    @property
+    def steps(self) -> Floats:
+        return np.minimum(self.length * self.shape, 1.0)
+
+    def fit(self, points: Floats, spread: float = 1.0) -> None:
+        """Take shorter steps along the coordinates that the points confine."""
+        widths = points.std(axis=1) / spread
+        # Copies of a few points would hide the width that is there, so the shape shrinks only gradually.
+        widths = np.maximum(widths, self.shape / 20)
+        self.shape = np.where(widths > 0.6, 1.0, widths)
+
+    def step(
+        self,
+        walkers: Scored,
+        score: Callable[[Floats], Floats],
+        level: float,
+        rng: np.random.Generator,
+        spread: float = 1.0,
+    ) -> Scored:
+        steps = self.steps[:, None]
+        points = rng.standard_normal(walkers.points.shape)
+        points *= spread * steps
+        points += np.sqrt(1 - steps**2) * walkers.points
+        scores = score(points)
+        accepted = scores >= level
+        if self.tuning:
+            self.length = min(self.length * math.exp(2.5 * (accepted.mean() - ACCEPTANCE)), 1 / self.shape.min(), 20)
+        return Scored(np.where(accepted, points, walkers.points), np.where(accepted, scores, walkers.scores))
+
+
+class Levels(Record):
+    branch: int
+    scales: Floats
+    """Of the branch's margins."""
+    heights: Floats
+    """Rising, to +inf for the event itself."""
+    steps: Floats
+    """For the moves inside each level but the last: (levels − 1, dimension)."""
+
+
+class Splitting:
+    """Run it at threshold 1. Step n of the loop is weighed by `levels.heights[n]`."""
+
+    def __init__(self, event: Event, levels: Levels) -> None:
+        self.event, self.levels = event, levels
+        self.score = partial(event.score, levels.branch, levels.scales)
+
+    def start(self, size: int, rng: np.random.Generator) -> tuple[Scored, Floats]:
+        points = rng.standard_normal((self.event.dimension, size))
+        return self._weighed(Scored(points, self.score(points)), 0)
+
+    def finished(self, particles: Scored, step: int) -> bool:
+        return step == len(self.levels.steps)
+
+    def select(self, particles: Scored, ancestors: Ints) -> Scored:
+        return particles.take(ancestors)
+
+    def advance(self, particles: Scored, step: int, rng: np.random.Generator) -> tuple[Scored, Floats]:
+        mover = Mover(self.levels.steps[step - 1])
+        return self._weighed(self.grow(particles, mover, self.levels.heights[step - 1], rng), step)
+
+    def grow(self, particles: Scored, mover: Mover, level: float, rng: np.random.Generator) -> Scored:
+        """As many particles again, as chains from an even sample of these."""
+        size = len(particles.scores)
+        seeds = Weights(np.zeros(size)).ancestors(math.ceil(size / CHAIN_LENGTH), rng)
+        chain = [particles.take(rng.permutation(seeds))]
+        for _ in range(CHAIN_LENGTH - 1):
+            chain.append(mover.step(chain[-1], self.score, level, rng))
+        points, scores = np.hstack([link.points for link in chain]), np.hstack([link.scores for link in chain])
+        return Scored(points[:, :size], scores[:size])
+
+    def _weighed(self, particles: Scored, step: int) -> tuple[Scored, Floats]:
+        return particles, np.where(particles.scores >= self.levels.heights[step], 0.0, -np.inf)
+
+
+class LevelSearch(Splitting):
+    """Raises each level so that about the share KEPT passes. It gives up on a plateau, or below `log_floor`."""
+
+    def __init__(self, event: Event, branch: int, scales: Floats, log_floor: float) -> None:
+        super().__init__(event, Levels(branch, scales, np.empty(0), np.empty(0)))
+        self.mover = Mover(np.ones(event.dimension), tuning=True)
+        self.log_floor, self.log_probability, self.stalls = log_floor, 0.0, 0
+        self.heights, self.steps = [-math.inf], list[Floats]()
+
+    @property
+    def found(self) -> Levels:
+        """They end at the event even if the search did not get there."""
+        heights = [height for height in self.heights[1:] if height < math.inf]
+        steps = [*self.steps[1:], self.mover.steps][: len(heights)]
+        shape = (len(heights), self.event.dimension)
+        return Levels(self.levels.branch, self.levels.scales, np.array([*heights, math.inf]), np.reshape(steps, shape))
+
+    def finished(self, particles: Scored, step: int) -> bool:
+        return self.heights[-1] == math.inf or self.stalls > _PATIENCE or self.log_probability < self.log_floor
+
+    def advance(self, particles: Scored, step: int, rng: np.random.Generator) -> tuple[Scored, Floats]:
+        self.mover.fit(particles.points)
+        return self._weighed(self.grow(particles, self.mover, self.heights[-1], rng), step)
+
+    def _weighed(self, particles: Scored, step: int) -> tuple[Scored, Floats]:
+        scores = np.sort(particles.scores)
+        if scores[0] == scores[-1] < math.inf:
+            self.stalls += 1
+            return particles, np.zeros(len(scores))
+        height = scores[int((1 - KEPT) * len(scores))]
+        if scores[int((1 - KEPT / 2) * len(scores))] == math.inf:
+            height = math.inf
+        elif height == scores[0]:
+            height = scores[scores > height][0]
+        passed = particles.scores >= height
+        # Ties can leave a level that removes next to nothing, which is a plateau too.
+        self.stalls = self.stalls + 1 if passed.mean() > 0.95 else 0
+        self.log_probability += math.log(passed.mean())
+        self.heights.append(float(height))
+        self.steps.append(self.mover.steps)
+        return particles, np.where(passed, 0.0, -np.inf)
