@@ -51,7 +51,7 @@ class _Reader:
             if (op in ("prod", "min")) == holds:
                 return [(margin,)]
             return [(way,) for way in self.ways(fold("max", margin), True, depth + 1)]
-        return [(way,) for way in self.ways(self.margin(condition, holds, depth + 1), True, depth + 1)]
+        return [_parts(way) for way in self.ways(self.margin(condition, holds, depth + 1), True, depth + 1)]
 
     def _margin(self, condition: Node, holds: bool, depth: int) -> Node:
         """One margin for each element of `condition`."""
@@ -104,6 +104,15 @@ def _is_logical(node: Node) -> bool:
     if node.op == "multiply":
         return any(arg.op in _CONDITIONS for arg in node.args)
     return node.op in ("prod", "min", "max", "sum") and node.args[0].op in _CONDITIONS
+
+
+def _parts(margin: Node) -> Alternative:
+    """`min(x) > c` is a margin for each element, whose shortfalls together guide better than the worst alone."""
+    if margin.op == "subtract" and margin.args[0].op == "min":
+        return (margin.args[0].args[0] - margin.args[1],)
+    if margin.op == "subtract" and margin.args[1].op == "max":
+        return (margin.args[0] - margin.args[1].args[0],)
+    return (margin,)
 
 
 def _merged(ways: list[Alternative]) -> list[Alternative]:

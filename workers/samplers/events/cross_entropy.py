@@ -16,6 +16,7 @@ from workers.models.event import Event
 from workers.records import Record
 from workers.samplers.events.design_points import design_mixture
 from workers.samplers.events.search import Find, Survey
+from workers.samplers.events.tilts import Tilts, fit_tilts
 from workers.samplers.tempering import largest_rise
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.mixture import Component, Mixture, log_standard_normal
@@ -33,7 +34,7 @@ _WORTH = 0.25
 class Fitted(Record):
     """A proposal, with what a trial of it showed."""
 
-    mixture: Mixture
+    mixture: Mixture | Tilts
     log_probability: float
     relative_error: float
     efficiency: float
@@ -51,7 +52,7 @@ class Fitted(Record):
 
 
 def weighted_hits(
-    event: Event, mixture: Mixture, count: int, log_probability: float, rng: np.random.Generator
+    event: Event, mixture: Mixture | Tilts, count: int, log_probability: float, rng: np.random.Generator
 ) -> Iterator[tuple[Floats, Floats]]:
     """Blocks of draws with their log weights, which are −inf outside the event."""
     block = max(_BLOCK_NUMBERS // (event.dimension + len(mixture.components)), 8 * len(mixture.components), 512)
@@ -67,38 +68,61 @@ def weighted_hits(
 
 
 def fit_proposal(event: Event, survey: Survey, rng: np.random.Generator) -> Fitted:
-    """The fastest of the candidates. The survey must have found the event."""
-    trials = []
-    if event.dimension > _FEW_DIMENSIONS and (shifts := design_mixture(event, survey, rng)):
-        trials.append(_trial(event, shifts, survey, rng)[0])
-        if trials[0].efficiency > 0.02 and event.dimension > 4 * _FEW_DIMENSIONS:
-            return trials[0]
+    """The fastest proposal of those tried; the next family is tried while none is good. Needs `survey.samples`."""
+    few = event.dimension <= _FEW_DIMENSIONS
+    trials: list[Fitted] = []
+    for family in (_mixtures, _tilts, _shifts) if few else (_shifts, _tilts, _mixtures):
+        trials += family(event, survey, rng)
+        if any(trial.efficiency > (0.15 if few else 0.04) for trial in trials):
+            break
+    floor = max(trial.log_floor for trial in trials)
+    return max(trials, key=lambda fit: (fit.log_probability + 3 * fit.relative_error >= floor, fit.speed(event)))
+
+
+def _shifts(event: Event, survey: Survey, rng: np.random.Generator) -> Iterator[Fitted]:
+    if shifts := design_mixture(event, survey, rng):
+        yield _trial(event, shifts, survey, rng)[0]
+
+
+def _tilts(event: Event, survey: Survey, rng: np.random.Generator) -> Iterator[Fitted]:
+    sample = max(survey.samples, key=lambda sample: sample.log_probability)
+    sizes = [math.prod(shape) for shape in event.space.shapes.values()]
+    # A search's points are close relatives, so at first only gross differences between coordinates are believed.
+    points, weights, ess, best = sample.points, Weights(sample.log_masses), 6.0, 0.0
+    for tried in range(_ROUNDS + 1):
+        if not (tilts := fit_tilts(points, weights, ess, sizes)):
+            return
+        trial, points, logs = _trial(event, tilts, survey, rng)
+        yield trial
+        if len(logs) < 20 or 0.02 < trial.efficiency < 1.3 * best or (tried >= 2 and trial.efficiency < 1e-3):
+            return
+        weights, best = _flattened(logs, event), max(best, trial.efficiency)
+        ess = weights.ess
+
+
+def _mixtures(event: Event, survey: Survey, rng: np.random.Generator) -> Iterator[Fitted]:
     mixture = first = _first_fit(survey, rng)
+    best = 0.0
     for _ in range(_ROUNDS):
         trial, points, logs = _trial(event, _defended(mixture, first, survey), survey, rng)
-        gain = trial.efficiency / max([1e-300, *(other.efficiency for other in trials[-1:])])
-        trials.append(trial)
-        if (
-            len(logs) < 20
-            or trial.efficiency > 0.3
-            or (mixture is not first and trial.efficiency > 0.02 and gain < 1.3)
-        ):
-            break
-        # Weights too uneven to fit are flattened, which moves the mixture part of the way.
-        weights = Weights(logs * largest_rise(logs, min(0.5, (100 + 3 * event.dimension) / len(logs)), 1.0))
+        yield trial
+        if len(logs) < 20 or trial.efficiency > 0.3 or 0.02 < trial.efficiency < 1.3 * best:
+            return
+        weights, best = _flattened(logs, event), max(best, trial.efficiency)
         if event.dimension > _FULL_COVARIANCE_DIMENSIONS:
             mixture = _upright_refit(mixture, points, weights)
         elif event.dimension > _FEW_DIMENSIONS:
             mixture = refit_mixture(mixture, points, weights)
         else:
             mixture = fit_mixture(points, weights, rng, start=mixture)
-    floor = max(trial.log_floor for trial in trials)
-    return max(
-        trials, key=lambda trial: (trial.log_probability + 3 * trial.relative_error >= floor, trial.speed(event))
-    )
 
 
-def _log_weights(mixture: Mixture, points: Floats) -> Floats:
+def _flattened(logs: Floats, event: Event) -> Weights:
+    """Weights too uneven to fit are flattened, which moves the proposal part of the way."""
+    return Weights(logs * largest_rise(logs, min(0.5, (100 + 3 * event.dimension) / len(logs)), 1.0))
+
+
+def _log_weights(mixture: Mixture | Tilts, points: Floats) -> Floats:
     return log_standard_normal(points) - mixture.log_density(points)
 
 
@@ -121,7 +145,9 @@ def _fit(find: Find, rng: np.random.Generator) -> Mixture:
         return Mixture(units, np.full(len(units), 1 / len(units)))
     if dimension > _FULL_COVARIANCE_DIMENSIONS:
         return Mixture((_upright(find.points, np.full(count, 1 / count), count * _WORTH**2),), np.ones(1))
-    return fit_mixture(find.points, Weights(np.zeros(count)), rng, ess=count * _WORTH)
+    return fit_mixture(
+        find.points, Weights(np.zeros(count)), rng, 32 if dimension <= _FEW_DIMENSIONS else 8, count * _WORTH
+    )
 
 
 def _joined(parts: list[Mixture], finds: list[Find]) -> Mixture:
@@ -149,7 +175,9 @@ def _defended(mixture: Mixture, first: Mixture | None, survey: Survey) -> Mixtur
     return defended
 
 
-def _trial(event: Event, mixture: Mixture, survey: Survey, rng: np.random.Generator) -> tuple[Fitted, Floats, Floats]:
+def _trial(
+    event: Event, mixture: Mixture | Tilts, survey: Survey, rng: np.random.Generator
+) -> tuple[Fitted, Floats, Floats]:
     """The verdict on a proposal, and its hits with their log weights."""
     count = int(min(4000 + 60 * event.dimension, 6e6 / event.dimension, max(1000, 3e8 / event.cost)))
     guess = max(sample.log_probability for sample in survey.samples)

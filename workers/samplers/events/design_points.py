@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 from workers.arrays import Floats
 from workers.models.event import Event
 from workers.samplers.events.levels import Levels
-from workers.samplers.events.search import Survey
+from workers.samplers.events.search import Find, Survey
 from workers.stats.mixture import Component, Mixture
 from workers.stats.weights import Weights
 
@@ -42,7 +42,7 @@ class Shifts(Mixture):
 def design_mixture(event: Event, survey: Survey, rng: np.random.Generator) -> Shifts | None:
     tops = [np.empty((event.dimension, 0))]
     for levels, find in zip(survey.levels, survey.by_levels, strict=True):
-        if find:
+        if find and _flat_enough(event, levels, find):
             cost = (event.branches[levels.branch].cost + event.dimension) * event.dimension * len(survey.levels)
             found = rng.permutation(np.hstack([survey.wide_hits, find.points[:, :200]]), axis=1)
             starts = np.hstack([find.points[:, :4], _axis_hits(event, levels, find.points), found])
@@ -54,6 +54,13 @@ def design_mixture(event: Event, survey: Survey, rng: np.random.Generator) -> Sh
     kept = np.argsort(-shares)[: min(MOST_POINTS, np.count_nonzero(shares > 1e-7))]
     shares = 0.9 * shares[kept] / shares[kept].sum() + 0.1 / len(kept)
     return Shifts.at(centres[:, kept], shares)
+
+
+def _flat_enough(event: Event, levels: Levels, find: Find) -> bool:
+    """Whether tangent planes, one or many, could account for the probability found. A quick test of a few starts."""
+    tops = _descend(event, levels, find.points, 4)
+    excess = log_ndtr(-np.linalg.norm(tops, axis=0)).max(initial=-np.inf) - find.log_probability
+    return bool(-math.log(10 * event.dimension) < excess < 3)
 
 
 def _axis_hits(event: Event, levels: Levels, found: Floats) -> Floats:

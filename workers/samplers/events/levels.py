@@ -8,7 +8,7 @@ when it stays inside (Papaioannou et al. 2015). A search chooses levels and step
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -35,10 +35,12 @@ class Scored:
 
 
 class Mover:
-    """Crank–Nicolson steps under N(0, spread²). With `tuning`, their length adapts, so they are for pilots only."""
+    """Moves that keep N(0, spread²). Steps in all coordinates alternate with fresh draws of a few, which get past
+    the corners and plateaus that hold steps back. With `tuning` they adapt, and are for pilots only."""
 
-    def __init__(self, shape: Floats, length: float = 1.0, tuning: bool = False) -> None:
-        self.shape, self.length, self.tuning = shape, length, tuning
+    def __init__(self, shape: Floats, renewal: float = 0.3, tuning: bool = False) -> None:
+        self.shape, self.renewal, self.tuning = shape, renewal, tuning
+        self.length, self.moves = 1.0, 0
 
     @property
     def steps(self) -> Floats:
@@ -59,15 +61,29 @@ class Mover:
         rng: np.random.Generator,
         spread: float = 1.0,
     ) -> Scored:
-        steps = self.steps[:, None]
-        points = rng.standard_normal(walkers.points.shape)
-        points *= spread * steps
-        points += np.sqrt(1 - steps**2) * walkers.points
+        dimension, count = walkers.points.shape
+        self.moves += 1
+        if renewing := self.renewal > 0 and self.moves % 2 == 0:
+            points, shape = walkers.points.copy(), (math.ceil(self.renewal * dimension), count)
+            points[rng.integers(dimension, size=shape), np.arange(count)] = spread * rng.standard_normal(shape)
+        else:
+            points, steps = rng.standard_normal((dimension, count)), self.steps[:, None]
+            points *= spread * steps
+            points += np.sqrt(1 - steps**2) * walkers.points
         scores = score(points)
         accepted = scores >= level
         if self.tuning:
-            self.length = min(self.length * math.exp(2.5 * (accepted.mean() - ACCEPTANCE)), 1 / self.shape.min(), 20)
+            self._tune(renewing, float(accepted.mean()))
         return Scored(np.where(accepted, points, walkers.points), np.where(accepted, scores, walkers.scores))
+
+    def _tune(self, renewing: bool, acceptance: float) -> None:
+        factor = math.exp(3 * (acceptance - ACCEPTANCE))
+        if not renewing:
+            self.length = min(self.length * factor, 1 / self.shape.min(), 20)
+        elif len(self.shape) < 4 or (self.renewal * len(self.shape) <= 1 and acceptance < 0.05):
+            self.renewal = 0.0
+        else:
+            self.renewal = min(max(self.renewal * factor, 0.5 / len(self.shape)), 1.0)
 
 
 class Levels(Record):
@@ -78,6 +94,8 @@ class Levels(Record):
     """Rising, to +inf for the event itself."""
     steps: Floats
     """For the moves inside each level but the last: (levels − 1, dimension)."""
+    renewals: Floats
+    """The share of coordinates that those moves draw afresh."""
 
 
 class Splitting:
@@ -98,7 +116,7 @@ class Splitting:
         return particles.take(ancestors)
 
     def advance(self, particles: Scored, step: int, rng: np.random.Generator) -> tuple[Scored, Floats]:
-        mover = Mover(self.levels.steps[step - 1])
+        mover = Mover(self.levels.steps[step - 1], self.levels.renewals[step - 1])
         return self._weighed(self.grow(particles, mover, self.levels.heights[step - 1], rng), step)
 
     def grow(self, particles: Scored, mover: Mover, level: float, rng: np.random.Generator) -> Scored:
@@ -119,18 +137,20 @@ class LevelSearch(Splitting):
     """Raises each level so that about the share KEPT passes. It gives up on a plateau, or below `log_floor`."""
 
     def __init__(self, event: Event, branch: int, scales: Floats, log_floor: float) -> None:
-        super().__init__(event, Levels(branch, scales, np.empty(0), np.empty(0)))
+        super().__init__(event, Levels(branch, scales, np.empty(0), np.empty(0), np.empty(0)))
         self.mover = Mover(np.ones(event.dimension), tuning=True)
         self.log_floor, self.log_probability, self.stalls = log_floor, 0.0, 0
-        self.heights, self.steps = [-math.inf], list[Floats]()
+        self.heights, self.steps, self.renewals = [-math.inf], list[Floats](), list[float]()
 
     @property
     def found(self) -> Levels:
         """They end at the event even if the search did not get there."""
         heights = [height for height in self.heights[1:] if height < math.inf]
         steps = [*self.steps[1:], self.mover.steps][: len(heights)]
-        shape = (len(heights), self.event.dimension)
-        return Levels(self.levels.branch, self.levels.scales, np.array([*heights, math.inf]), np.reshape(steps, shape))
+        renewals = [*self.renewals[1:], self.mover.renewal][: len(heights)]
+        return replace(
+            self.levels, heights=np.array([*heights, math.inf]), steps=np.array(steps), renewals=np.array(renewals)
+        )
 
     def finished(self, particles: Scored, step: int) -> bool:
         return self.heights[-1] == math.inf or self.stalls > _PATIENCE or self.log_probability < self.log_floor
@@ -155,4 +175,5 @@ class LevelSearch(Splitting):
         self.log_probability += math.log(passed.mean())
         self.heights.append(float(height))
         self.steps.append(self.mover.steps)
+        self.renewals.append(self.mover.renewal)
         return particles, np.where(passed, 0.0, -np.inf)

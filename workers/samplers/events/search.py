@@ -8,6 +8,7 @@ import math
 from collections import deque
 
 import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
 
 from workers.arrays import Floats, Ints
 from workers.models.event import Event
@@ -24,7 +25,7 @@ _SPREADS = (1.4, 2.0, 3.0, 4.5, 7.0, 11.0, 17.0)
 _SEARCH_NANOSECONDS = 3e9
 _HITS_WANTED = 200
 _WALKERS, _SWEEPS = 500, 6
-_LOW_DIMENSION = 40
+_LOW_DIMENSION, _HIGH_DIMENSION = 40, 250
 
 
 class Find(Record):
@@ -60,14 +61,16 @@ class Survey(Record):
 
 def survey(event: Event, rng: np.random.Generator) -> Survey:
     spread, hits, log_rate = _wide_hits(event, rng)
-    # Tempering the spread takes √dimension rungs, so in many dimensions it is the last resort.
-    eager = event.dimension <= _LOW_DIMENSION
+    # Tempering the spread takes √dimension rungs, so in very many dimensions it waits for a reason.
+    eager = event.dimension <= _HIGH_DIMENSION
     widened = _narrowed(event, spread, hits, log_rate, rng) if eager else None
     best, searches = widened.log_probability if widened else -math.inf, []
     for branch in range(len(event.branches)):
         searches.append(_climb(event, branch, best - NEGLIGIBLE, rng))
         best = max(best, find.log_probability if (find := searches[-1][1]) else best)
-    if not eager and not all(find for _, find, _ in searches):
+    # One flat face with the probability found would be hit about this often.
+    surprising = log_rate > log_ndtr(ndtri_exp(min(best, 0.0)) / spread) + 0.7
+    if not eager and (surprising or not all(find for _, find, _ in searches)):
         widened = _narrowed(event, spread, hits, log_rate, rng)
     searches = [search for search in searches if search[2] > max(best - NEGLIGIBLE, SMALLEST_LOG_PROBABILITY)]
     return Survey(tuple(search[0] for search in searches), tuple(search[1] for search in searches), widened, hits)

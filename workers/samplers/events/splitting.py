@@ -27,6 +27,7 @@ from workers.stats.weights import Weights
 _ADVICE = "Try the method cross_entropy, or write the event as a comparison of smooth quantities."
 _LEVEL_VARIANCE = 25
 """About what a level adds to the relative variance of Ẑ, times the number of particles."""
+_FEWEST_POPULATIONS = 16
 _MOST_NUMBERS = 5_000_000
 _DRAWS_A_BRANCH = 32
 
@@ -90,6 +91,9 @@ class SplittingRuns(Replicated[Event]):
                 f"The levels lead away from part of the event: a pilot found at least {np.exp(self.log_floor):.3g}."
             )
             doubts = (JobWarning(code="missed_mass", message=f"{message} {_ADVICE}"), *doubts)
+        elif tally.count < _FEWEST_POPULATIONS and not doubts:
+            message = f"{tally.count} populations are too few to show how widely they scatter. Let the job run on."
+            doubts = (JobWarning(code="few_samples", message=message),)
         estimates = at_most_one(model, {"probability": report.estimates["z"], "log_probability": log})
         figures = {**report.diagnostics, "levels": len(self.levels[0].heights), "branches": len(self.levels)}
         return replace(report, estimates=estimates, doubts=doubts, diagnostics=figures)
