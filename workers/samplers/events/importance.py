@@ -112,7 +112,7 @@ class MixtureSampling(Phase[Event, Hits]):
         return chunk_size(position, self.fitted.mixture.cost + model.cost + 15, room)
 
     def run(self, model: Event, position: int, size: int, rng: np.random.Generator) -> Hits:
-        event, logs, draws = model.complement if self.by_complement else model, [], None
+        event, logs, draws = model.complement if self.by_complement else model, list[Floats](), None
         for points, block in weighted_hits(event, self.fitted.mixture, size, self.fitted.log_probability, rng):
             hits = np.flatnonzero(block > -np.inf)[: draw_limit(model.dimension)]
             if not logs and len(hits) and not self.by_complement:

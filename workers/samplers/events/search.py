@@ -150,8 +150,11 @@ class _Widened:
         walkers = Scored(particles, np.ones(particles.shape[1]))
         self.mover.fit(particles, spread)
         for _ in range(_SWEEPS):
-            walkers = self.mover.step(walkers, lambda x: self.event.inside(x, strict=False) * 1.0, 1.0, rng, spread)
+            walkers = self.mover.step(walkers, self._inside, 1.0, rng, spread)
         return walkers.points
+
+    def _inside(self, points: Floats) -> Floats:
+        return self.event.inside(points, strict=False).astype(np.float64)
 
     def tune(self, particles: Floats, power: float, previous: None, rng: np.random.Generator) -> tuple[Floats, None]:
         return self.move(particles, power, None, rng), None

@@ -85,9 +85,9 @@ def fit_tilts(points: Floats, weights: Weights, ess: float, sizes: list[int]) ->
     if len(groups) > MOST_GROUPS or reach > 36:
         return None
     normal, cells, steps = _normal_masses(reach, 1.0), _cells(points, reach), []
-    for rows in groups:
-        masses = np.bincount(cells[rows].ravel(), np.tile(shares, len(rows)), len(normal)) / len(rows)
-        steps.append(_fit_steps(masses, normal, max(ess, 30) * len(rows)))
+    for group in groups:
+        masses = np.bincount(cells[group].ravel(), np.tile(shares, len(group)), len(normal)) / len(group)
+        steps.append(_fit_steps(masses, normal, max(ess, 30) * len(group)))
     backup = Mixture((Component.upright(means, np.sqrt(np.maximum(variances, 1.0))),), np.ones(1))
     return Tilts(reach, tuple(groups), tuple(steps), backup)
 
