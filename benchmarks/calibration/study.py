@@ -1,0 +1,51 @@
+"""Run one case over seeds, and summarise how its error bars did."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tests.support import fold_job
+
+# In half-widths of the 95% interval: about 4.5 standard errors.
+WRONG = 2.3
+
+
+@dataclass
+class Outcomes:
+    runs: int = 0
+    flagged: int = 0
+    wrong: int = 0
+    """Runs that were called reliable with an estimate far outside its interval."""
+    cpu_seconds: float = 0.0
+    covered: dict = field(default_factory=dict)
+    scores: dict = field(default_factory=dict)
+    """For each estimate, its true error over its reported one in each reliable run."""
+
+    @property
+    def coverage(self):
+        return float(np.mean(np.concatenate(list(self.covered.values()))))
+
+    @property
+    def error_ratio(self):
+        return math.sqrt(np.mean(np.concatenate(list(self.scores.values())) ** 2))
+
+
+def study(case, seeds):
+    outcomes = Outcomes()
+    for seed in seeds:
+        result = fold_job(case.job, seed, checkpoints=False)[1]
+        outcomes.runs += 1
+        outcomes.cpu_seconds += result.cpu_seconds
+        if not result.diagnostics.reliable:
+            outcomes.flagged += 1
+            continue
+        misses = []
+        for name, answer in case.answers.items():
+            if estimate := result.estimates.get(name):
+                error = estimate.value - answer
+                misses.append(abs(error) / abs(estimate.interval[int(error < 0)] - estimate.value))
+                outcomes.covered.setdefault(name, []).append(misses[-1] <= 1)
+                outcomes.scores.setdefault(name, []).append(error / estimate.std_error)
+        outcomes.wrong += max(misses) > WRONG
+    return outcomes
