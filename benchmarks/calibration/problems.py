@@ -1,4 +1,4 @@
-"""The study's problems. None of them is a shared case, a test or a speed benchmark."""
+"""The study's problems. No method was developed against them."""
 
 from dataclasses import dataclass
 from math import comb, e, exp, lgamma, log, pi, sqrt
