@@ -7,6 +7,7 @@ from pydantic import ConfigDict, Field
 from workers.fields import tag_in_any_case
 from workers.kinds.base import Auto, ByName, JobSpec
 from workers.kinds.density import DensityModel, density_problem
+from workers.kinds.dynamic import Sdwis, dynamic_problem
 from workers.kinds.mathematics import Mathematics
 from workers.kinds.methods import Ais, Importance, Sis, Smc
 from workers.kinds.saw import GrowthMethod, SawModel, count_problem
@@ -30,12 +31,15 @@ class PartitionFunctionJob(Mathematics, JobSpec):
         SawModel | IsingModel | PottsModel | DensityModel, Field(discriminator="type"), tag_in_any_case("type")
     ]
     """What is summed or integrated."""
-    method: Annotated[Auto | Importance | Sis | Ais | Smc | GrowthMethod, ByName()] = Auto()
+    method: Annotated[Auto | Importance | Sis | Ais | Smc | Sdwis | GrowthMethod, ByName()] = Auto()
     """How to estimate Z. Each suits some types of model."""
 
     def build(self, limits: Limits) -> Problem:
         if isinstance(self.model, SawModel):
             return count_problem(self.model, self.method, limits)
         if isinstance(self.model, DensityModel):
-            return density_problem(self.model.density(self.scope(limits), self.method, posterior=False), self.method)
+            density = self.model.density(self.scope(limits), self.method, posterior=False)
+            if isinstance(self.method, Sdwis):
+                return dynamic_problem(density, self.method)
+            return density_problem(density, self.method)
         return spin_problem(self.model, self.method, limits)

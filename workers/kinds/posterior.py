@@ -1,18 +1,20 @@
 """The `posterior` kind: the distribution of a model's variables."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 
 from workers.fields import tag_in_any_case
+from workers.kinds.autologistic import AutologisticModel
 from workers.kinds.base import Auto, ByName, JobSpec
 from workers.kinds.density import DensityModel, density_problem
+from workers.kinds.dynamic import Dwis, Mcdwis, Sdwis, dynamic_problem
 from workers.kinds.mathematics import Mathematics
-from workers.kinds.methods import Smc
+from workers.kinds.methods import Smc, unsuited
 from workers.limits import Limits
 from workers.phase import Problem
 
-EXAMPLE = {
+EXAMPLE: dict[str, Any] = {
     "kind": "posterior",
     "model": {"type": "density", "variables": {"p": "beta(1, 1)"}, "observe": {"heads": "binomial(20, p)"}},
     "data": {"heads": 14},
@@ -26,10 +28,17 @@ class PosteriorJob(Mathematics, JobSpec):
 
     kind: Literal["posterior"]
     """The kind of job."""
-    model: Annotated[DensityModel, tag_in_any_case("type")]
+    model: Annotated[DensityModel | AutologisticModel, Field(discriminator="type"), tag_in_any_case("type")]
     """The priors and the likelihood."""
-    method: Annotated[Auto | Smc, ByName()] = Auto()
+    method: Annotated[Auto | Smc | Dwis | Sdwis | Mcdwis, ByName()] = Auto()
     """How to sample the posterior."""
 
     def build(self, limits: Limits) -> Problem:
-        return density_problem(self.model.density(self.scope(limits), self.method, posterior=True), self.method)
+        if isinstance(self.model, AutologisticModel):
+            return self.model.problem(self.scope(limits), self.method, limits)
+        if isinstance(self.method, Mcdwis):
+            raise unsuited(self.method, "a density model", "auto, smc, dwis or sdwis")
+        density = self.model.density(self.scope(limits), self.method, posterior=True)
+        if isinstance(self.method, Dwis | Sdwis):
+            return dynamic_problem(density, self.method)
+        return density_problem(density, self.method)

@@ -10,11 +10,13 @@ from workers.arrays import Floats, Ints
 from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Count, Spec
 from workers.kinds.base import Auto, Method
+from workers.kinds.dynamic import Sdwis
 from workers.kinds.methods import Ais, Sis, Smc, unsuited
 from workers.limits import Limits
 from workers.models.spins import SpinSystem, grid_edges
 from workers.phase import Phase, Problem
 from workers.result import JobWarning
+from workers.samplers.dynamic.spins import SdwisRecipe
 from workers.samplers.spins.annealing import MOST_SPINS
 from workers.samplers.spins.pilot import AisRecipe, Choice, GrowthCheck, Recipe
 from workers.samplers.spins.summary import ESTIMATES
@@ -104,6 +106,7 @@ class PottsModel(SpinModel):
 def spin_problem(model: IsingModel | PottsModel, method: Method, limits: Limits) -> Problem:
     colors, field = (2, model.field) if isinstance(model, IsingModel) else (model.colors, None)
     system = model.system(colors, field, limits)
+    most = min(MOST_PARTICLES, MOST_SPINS // system.sites)
     start: Phase[SpinSystem, Any]
     match method:
         case Auto():
@@ -113,14 +116,11 @@ def spin_problem(model: IsingModel | PottsModel, method: Method, limits: Limits)
         case Ais():
             start = AisRecipe()
         case Smc():
-            _check_population(method.particles, system, "/method/particles")
+            if (method.particles or 0) > most:
+                raise SpecError("/method/particles", f"A population of this model can hold at most {most:,} particles.")
             start = Recipe(method.particles)
+        case Sdwis():
+            start = SdwisRecipe(rules=method.rules(0, method.iterations, most))
         case _:
-            raise unsuited(method, "a spin model", "auto, sis, ais or smc")
+            raise unsuited(method, "a spin model", "auto, sis, ais, smc or sdwis")
     return Problem(system, start, method.name, ESTIMATES)
-
-
-def _check_population(size: int | None, system: SpinSystem, pointer: str) -> None:
-    most = min(MOST_PARTICLES, MOST_SPINS // system.sites)
-    if size and size > most:
-        raise SpecError(pointer, f"A population of this model can hold at most {most:,} configurations.")

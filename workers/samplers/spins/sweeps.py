@@ -1,27 +1,18 @@
-"""Markov moves on many configurations at once.
+"""Sweeps of many configurations at once.
 
 Spins have shape (blocks, sites, LANES): the same site of 64 configurations lies side by side, so the loop over
 lanes compiles to vector instructions on any graph. Flips are decided in float32, with probabilities good to about
 1e-7; energies are summed in float64.
-
-A sweep offers each site in turn another colour, taken with probability min(1, e^−x) (1 − c e^−|x|) at cost
-x = beta ΔH. That is Metropolis but for the last factor, which is even in x and so keeps detailed balance. Without
-it every free flip would be certain, and a sweep of a chain or a hot lattice would not be random at all.
-A cluster move (Wolff 1989) recolours whole domains, which it finds for all lanes at once, a bit a lane.
 """
 
-import math
-
 import numpy as np
-from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
-from workers.compiled import compiled, random_bits, random_unit
+from workers.compiled import compiled, random_bits
 from workers.lanes import (
     LANES,
     Lanes,
     convert,
-    decay,
     in_registers,
     load,
     packed,
@@ -30,35 +21,15 @@ from workers.lanes import (
     store,
     take,
     uniforms,
-    unpacked,
     where,
 )
 from workers.models.spins import MOST_STEPS, Colors, Graph
+from workers.samplers.spins.clusters import flip_clusters
+from workers.samplers.spins.flips import flip_chance, mirror, reflected
 
-Words = NDArray[np.uint64]
 # The table of a flip's costs: by steps of coupling, first for raising a spin and then for lowering it.
 _TABLE_STEPS = np.tile(np.arange(LANES / 2) - MOST_STEPS, 2)
 _TABLE_FIELDS = np.repeat([-1.0, 1.0], LANES // 2)
-
-
-@in_registers
-def _chance(cost: Lanes, damping: float) -> Lanes:
-    factor = decay(cost)
-    return where(cost > 0, factor, 1) * (1 - damping * factor)
-
-
-@in_registers
-def _mirror(colors: int, state: np.uint64) -> tuple[np.uint64, int]:
-    """A point to reflect colours about. Any one reflection is a symmetric proposal, so lanes may share it."""
-    if colors == 2:
-        return state, 1
-    state, unit = random_unit(state)
-    return state, int(unit * colors)
-
-
-@in_registers
-def _reflected(old: Lanes, point: int, colors: int) -> Lanes:
-    return where(old > point, (point + colors) - old, point - old)
 
 
 @compiled
@@ -68,15 +39,15 @@ def _sweep(spins: Colors, graph: Graph, beta: float, damping: float, state: np.u
     gained = spread(np.float64(0))
     for site in range(len(spins)):
         old = load(spins, site)
-        state, point = _mirror(colors, state)
-        offer = _reflected(old, point, colors)
+        state, point = mirror(colors, state)
+        offer = reflected(old, point, colors)
         change = where(old == 1, spread(np.float32(field)), -field)
         for edge in range(starts[site], starts[site + 1]):
             beside = load(spins, neighbours[edge])
             change = where(beside == old, change + couplings[edge], change)
             change = where(beside == offer, change - couplings[edge], change)
         state, key = random_bits(state)
-        taken = uniforms(key) <= _chance(change * beta, damping)
+        taken = uniforms(key) <= flip_chance(change * beta, damping)
         store(spins, site, where(taken, offer, old))
         gained = gained + convert(where(taken, change, 0), np.float64)
     return state, gained
@@ -100,15 +71,15 @@ def _sweep_by_table(
     """The same in bytes, and several times as fast, where a flip has few possible costs."""
     starts, neighbours, _, field, colors, step, multiples = graph
     costs = (load(_TABLE_STEPS, 0) * step + load(_TABLE_FIELDS, 0) * field) * beta
-    chances = convert(_chance(convert(costs, np.float32), damping) * (2.0**31 - 128), np.uint32) << 1
+    chances = convert(flip_chance(convert(costs, np.float32), damping) * (2.0**31 - 128), np.uint32) << 1
     steps, lowered = spread(np.float32(0)), spread(np.float32(0))
     # The changes at eight sites cannot overflow a byte.
     for first in range(0, len(spins), 8):
         few_steps, few_lowered = spread(np.uint8(128)), spread(np.uint8(128))
         for site in range(np.uint64(first), np.uint64(min(first + 8, len(spins)))):
             old = load(spins, site)
-            state, point = _mirror(colors, state)
-            offer = _reflected(old, point, colors)
+            state, point = mirror(colors, state)
+            offer = reflected(old, point, colors)
             change = spread(np.uint8(0))
             for edge in range(starts[site], starts[site + 1]):
                 beside = load(spins, neighbours[edge])
@@ -127,69 +98,6 @@ def _sweep_by_table(
         if field != 0:
             lowered = lowered + (convert(few_lowered, np.float32) - 128)
     return state, convert(steps, np.float64) * step + convert(lowered, np.float64) * field
-
-
-@compiled
-def _bonds(spins: Colors, graph: Graph, beta: float, state: np.uint64) -> tuple[np.uint64, Words]:
-    """Bond each satisfied coupling with probability 1 − exp(−beta |J|). A word for each edge, a bit a lane."""
-    starts, neighbours, couplings, _, _, _, _ = graph
-    bonds, unfilled = np.empty(len(neighbours), np.uint64), np.empty(len(spins), np.uint32)
-    strength, chance = 0.0, 0.0
-    for site in range(len(spins)):
-        unfilled[site] = starts[site]
-        for edge in range(starts[site], starts[site + 1]):
-            other = neighbours[edge]
-            if other > site:
-                break
-            if abs(couplings[edge]) != strength:
-                strength = abs(couplings[edge])
-                chance = -math.expm1(-beta * strength)
-            state, key = random_bits(state)
-            alike = packed(load(spins, site) == load(spins, other))
-            # Neighbours are in order, so the way back along this edge is the other site's first unfilled one.
-            bonds[edge] = packed(uniforms(key) <= chance) & (alike if couplings[edge] > 0 else ~alike)
-            bonds[unfilled[other]] = bonds[edge]
-            unfilled[site] += 1
-            unfilled[other] += 1
-    return state, bonds
-
-
-@compiled
-def _flip_clusters(spins: Colors, graph: Graph, beta: float, state: np.uint64) -> np.uint64:
-    """Reflect all that is bonded to some seed sites. Couplings must be positive unless there are two colours."""
-    starts, neighbours, _, field, colors, _, _ = graph
-    sites = len(spins)
-    state, bonds = _bonds(spins, graph, beta, state)
-    members, waiting, queue = np.zeros(sites, np.uint64), np.zeros(sites, np.bool_), np.empty(sites + 1, np.uint32)
-    head = tail = 0
-    # One seed suits large domains; now and then many, for small clumps that are bound too tightly for sweeps.
-    state, unit = random_unit(state)
-    for _ in range(int(float(sites) ** max(4 * unit - 3, 0.0))):
-        state, unit = random_unit(state)
-        seed = int(unit * sites)
-        queue[tail] = seed
-        tail += not waiting[seed]
-        members[seed], waiting[seed] = ~np.uint64(0), True
-    while head != tail:
-        site = queue[head]
-        head, waiting[site] = (head + 1 if head < sites else 0), False
-        for edge in range(starts[site], starts[site + 1]):
-            other = neighbours[edge]
-            joining = members[site] & bonds[edge] & ~members[other]
-            members[other] |= joining
-            queue[np.uint64(tail)] = other
-            tail += (joining != 0) & ~waiting[other]
-            tail, waiting[other] = (tail if tail <= sites else 0), waiting[other] | (joining != 0)
-    excess = spread(np.float32(0))
-    for site in range(sites if field != 0 else 0):
-        excess = where(unpacked(members[site]), excess + convert(load(spins, site), np.float32) * 2 - 1, excess)
-    state, key = random_bits(state)
-    taken = packed(uniforms(key) <= _chance(excess * (beta * field), 0.1))
-    state, point = _mirror(colors, state)
-    for site in range(sites):
-        old = load(spins, site)
-        store(spins, site, where(unpacked(members[site] & taken), _reflected(old, point, colors), old))
-    return state
 
 
 @compiled
@@ -221,7 +129,8 @@ def anneal(
         for step in range(len(betas)):
             total = total + energies
             if cluster_period and step % cluster_period == 0:
-                state = _flip_clusters(block, graph, betas[step], state)
+                beta = spread(np.float32(betas[step]))
+                state = flip_clusters(block, graph, beta, beta * graph.field, state)
                 energies = _energies(block, graph)
             if graph.step:
                 state, gained = _sweep_by_table(block, graph, betas[step], dampings[step], state)

@@ -1,0 +1,1 @@
+"""Dynamically weighted importance sampling (Liang 2002)."""

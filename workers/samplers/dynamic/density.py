@@ -1,0 +1,97 @@
+"""`dwis` and `sdwis` on a density, with the proposals and the ladder that a survey froze."""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import field, replace
+from typing import Any
+
+import numpy as np
+
+from workers.errors import SamplingError
+from workers.models.density import Density
+from workers.phase import Phase
+from workers.report import Report
+from workers.samplers.density_proposal import Proposal
+from workers.samplers.density_search import DensitySearch, best_proposal
+from workers.samplers.density_survey import Survey
+from workers.samplers.density_tally import density_report, tally_population
+from workers.samplers.density_tempering import ADVICE, FEWEST_VECTORISED, DensitySmc, doubted
+from workers.samplers.dynamic.dwis import Dwis, PointMover, dwis_populations
+from workers.samplers.dynamic.population import Population, Rules, climb, trace_columns, traced
+from workers.samplers.mixture_moves import DensityTarget
+from workers.samplers.replicates import Replicates
+from workers.samplers.smc import run_smc
+from workers.samplers.tempering import Tempering
+
+DIRECT_EFFICIENCY = 0.02
+"""A proposal that is this good gives the first population; otherwise tempering does."""
+
+
+class DynamicSearch(DensitySearch):
+    rules: Rules = field(kw_only=True)
+
+    def production(self, model: Density, surveys: list[Survey]) -> Phase[Density, Any]:
+        best, tempering = best_proposal(surveys), super().production(model, surveys)
+        assert isinstance(tempering, DensitySmc)
+        if not best.proposal or not tempering.survey.proposal:
+            raise SamplingError(f"The pilot found no point at which the density is above zero. {ADVICE}")
+        if self.method == "sdwis":
+            return DensitySdwis(self.rules.populations(tempering.populations), tempering.survey, self.rules)
+        direct = best.complete and best.efficiency >= DIRECT_EFFICIENCY
+        cost = 2 * best.proposal.cost(model.surfaces[best.surface]) + model.quantities_cost + 150
+        fewest = max(FEWEST_VECTORISED, int(20 / best.efficiency)) if direct else tempering.populations.first
+        populations = dwis_populations(model, self.rules, cost, fewest)
+        if not direct and not self.rules.sizes:
+            populations = replace(populations, usual=min(populations.usual, tempering.populations.usual))
+        return DensityDwis(populations, self.rules, best if direct else tempering.survey, direct)
+
+
+class DensityDwis(Dwis[Density]):
+    survey: Survey
+    direct: bool
+
+    def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> Replicates:
+        surface, proposal = model.surfaces[self.survey.surface], self.survey.proposal
+        assert proposal
+        if self.direct:
+            cloud = surface.evaluate(proposal.draw(surface, size, rng))
+            logs = proposal.log_weights(cloud)
+        else:
+            tempering = Tempering(DensityTarget(surface, self.survey.tries), self.survey.ladder)
+            [(cloud, weights)] = deque(run_smc(tempering, size, rng, 1), maxlen=1)
+            logs = weights.logs
+        return self.iterate(model, PointMover(surface, proposal, self.rules.random_walk), cloud, logs, rng)
+
+    def report(self, model: Density, tally: Replicates) -> Report:
+        report = doubted(density_report(model, tally, "dwis", ADVICE), self.survey, moved=not self.direct)
+        return self.checked(report, tally)
+
+
+class DensitySdwis(DensitySmc):
+    """The kernel that extends a member is the rung's tuned Metropolis move, and DWIS uses the rung's mixture."""
+
+    rules: Rules
+
+    def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> Replicates:
+        surface, ladder = model.surfaces[self.survey.surface], self.survey.ladder
+        tempering = Tempering(DensityTarget(surface, self.survey.tries), ladder)
+
+        def mover_at(level: int) -> PointMover:
+            mixture = ladder.tunings[min(level, len(ladder.tunings) - 1)].mixture
+            return PointMover(surface, Proposal(mixture), self.rules.random_walk, float(ladder.powers[level]))
+
+        population = Population(*tempering.start(size, rng), self.rules, rng)
+        log_z, means = np.empty(len(ladder.powers)), np.zeros((2, len(ladder.powers)))
+        for level, (cloud, weights) in enumerate(climb(population, tempering, mover_at)):
+            log_z[level], means[0, level] = weights.log_mean, weights.average(cloud.log_likelihood)
+        means[1, -1] = means[0, -1] - means[0, -2]
+        located, _ = surface.chart.locate(cloud.points)
+        return traced(tally_population(model, located.values, weights, rng, series=(log_z, means)), population)
+
+    def report(self, model: Density, tally: Replicates) -> Report:
+        return replace(super().report(model, tally), method="sdwis")
+
+    def series(self, model: Density, tally: Replicates) -> Mapping[str, Any]:
+        columns = super().series(model, tally)
+        levels = np.searchsorted(self.survey.ladder.powers, columns["power"], side="right") - 1
+        return {**columns, **{name: column[levels] for name, column in trace_columns(tally).items()}}
