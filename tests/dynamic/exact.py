@@ -40,7 +40,9 @@ def posterior_means(observed, alpha=(-1, 1), beta=(0, 1), boundary="free", nodes
     places, weights = np.polynomial.legendre.leggauss(nodes)
     points = np.array(list(itertools.product(*(np.interp(places, [-1, 1], box) for box in (alpha, beta)))))
     logs = points @ sums(np.array([cells[index] for index in inside])) - [log_z(point) for point in points]
-    return dict(zip(("alpha", "beta"), softmax(logs + np.log(np.outer(weights, weights).ravel())) @ points, strict=True))
+    return dict(
+        zip(("alpha", "beta"), softmax(logs + np.log(np.outer(weights, weights).ravel())) @ points, strict=True)
+    )
 
 
 def parse(*rows):

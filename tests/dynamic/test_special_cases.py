@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pytest
 
-from tests.support import run_job
 from workers.samplers.dynamic.population import Population, Rules, climb
 from workers.samplers.dynamic.weighting import Sizes
 from workers.samplers.smc import run_smc
@@ -34,6 +33,18 @@ class Walks:
             return np.hstack([walks, chosen]), np.log(free.sum(axis=1))
 
 
+def perm_tour(walk, weight, rng):
+    """The total weight that one tour brings to 20 steps (Grassberger 1997)."""
+    if len(walk) == 21:
+        return weight
+    usual, total = 2.8 ** (len(walk) - 1), 0.0
+    copies = 2.0 if weight > 2 * usual else 0.5 if weight < usual / 2 else 1.0
+    free = [site for site in (walk[-1] + STEPS).tolist() if site not in walk]
+    for _ in range(int(copies + rng.random()) if free else 0):
+        total += perm_tour([*walk, free[int(rng.random() * len(free))]], weight / copies * len(free), rng)
+    return total
+
+
 def test_with_only_population_control_it_agrees_with_perm():
     rng, counts = np.random.default_rng(1), []
     rules = Rules(None, critical_weight=10, ratio_bound=2, random_walk=False, burn_in=0, iterations=0)
@@ -43,10 +54,10 @@ def test_with_only_population_control_it_agrees_with_perm():
         counts.append(math.exp(weights.log_mean))
     sizes = np.diff([row[0] for row in population.trace])
     assert sizes.min() < 0 < sizes.max(), "walks are both pruned and enriched"
-    perm = run_job({"kind": "saw", "steps": 20, "method": "perm", "stop": {"samples": 50_000}}).estimates["z"]
-    error = np.std(counts) / math.sqrt(len(counts))
-    assert abs(np.mean(counts) - perm.value) < 4 * math.hypot(error, perm.std_error)
-    assert abs(np.mean(counts) - 897_697_164) < 4 * error < 0.03 * perm.value
+    tours = [perm_tour([0], 1.0, rng) for _ in range(2000)]
+    error, perm_error = (np.std(values) / math.sqrt(len(values)) for values in (counts, tours))
+    assert abs(np.mean(counts) - np.mean(tours)) < 4 * math.hypot(error, perm_error) < 0.15 * np.mean(tours)
+    assert abs(np.mean(counts) - 897_697_164) < 4 * error < 0.03 * np.mean(tours)
 
 
 class Ring:

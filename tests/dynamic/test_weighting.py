@@ -37,7 +37,9 @@ def test_the_move_keeps_the_weighting_and_doubles_the_total_with_theta(theta, ra
     assert_means(np.exp(logs)[:, None] * np.eye(5)[np.where(goes, y, x)], (1 + theta) * TARGET)
 
 
-@pytest.mark.parametrize("sizes", [Sizes(6, 15, 6, 30), Sizes(2, 4, 4, 8), Sizes(8, 40, 2, 8)], ids=["free", "raised", "cut"])
+@pytest.mark.parametrize(
+    "sizes", [Sizes(6, 15, 6, 30), Sizes(2, 4, 4, 8), Sizes(8, 40, 2, 8)], ids=["free", "raised", "cut"]
+)
 def test_population_control_keeps_the_weighting_and_the_limits(sizes):
     rng, totals = np.random.default_rng(2), []
     for states, logs in zip(*weighted_members((4000, 10), rng), strict=True):
