@@ -14,13 +14,13 @@ from service.jobs import Jobs
 from service.logs import RequestLog
 from service.metrics import Metrics
 from service.openapi import build_schema
-from service.routes import datasets, health, jobs, outputs
+from service.routes import datasets, health, jobs, outputs, pages
 from service.settings import Settings
 from service.store import Store
 from service.streams import Streams
 from workers.engines.base import Engine
 
-ROUTERS = (jobs.router, outputs.router, datasets.router, health.router)
+ROUTERS = (jobs.router, outputs.router, datasets.router, health.router, pages.router)
 
 
 def bare_app() -> FastAPI:

@@ -1,0 +1,69 @@
+// Building the page. Strings only ever become text nodes, so users' text is never read as markup.
+
+export const $ = (selector) => document.querySelector(selector);
+
+function fill(node, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) {
+    if (typeof value === "function") node.addEventListener(name, value);
+    else node.setAttribute(name, value);
+  }
+  for (const child of children.flat()) if (child) node.append(child);
+  return node;
+}
+
+export const html = (tag, attributes = {}, ...children) => fill(document.createElement(tag), attributes, children);
+
+export const svg = (tag, attributes = {}, ...children) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+
+export function table(headings, rows) {
+  const row = (tag, cells) => html("tr", {}, cells.map((cell) => html(tag, {}, cell)));
+  return html("table", {}, html("thead", {}, row("th", headings)), html("tbody", {}, rows.map((r) => row("td", r))));
+}
+
+/** Leaves an unchanged part alone, so that it keeps any selection and a screen reader does not repeat it. */
+export function update(parent, ...children) {
+  const fresh = fill(parent.cloneNode(), {}, children);
+  if (!fresh.isEqualNode(parent)) parent.replaceChildren(...fresh.childNodes);
+}
+
+/** Gives a select these [value, text] options, and keeps its choice if that is among them. */
+export function offer(select, options) {
+  const chosen = select.value;
+  update(select, options.map(([value, text]) => html("option", { value }, text)));
+  if (options.some(([value]) => value === chosen)) select.value = chosen;
+}
+
+let toastTimer;
+export function toast(message) {
+  $("#toast").textContent = message;
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => $("#toast").replaceChildren(), 2500 + 50 * message.length);
+}
+
+/** A button's handler that runs once at a time and reports its failure. */
+export function action(button, work) {
+  button.addEventListener("click", async () => {
+    if (button.ariaBusy === "true") return;
+    button.ariaBusy = "true";
+    try {
+      await work();
+    } catch (error) {
+      toast(error.message);
+    } finally {
+      button.ariaBusy = "false";
+    }
+  });
+}
+
+export async function copy(text) {
+  try {
+    await navigator.clipboard.writeText(text);
+    toast("Copied.");
+  } catch {
+    // Browsers keep the clipboard from pages on plain HTTP, except on loopback.
+    $("#copy-dialog textarea").value = text;
+    $("#copy-dialog").showModal();
+    $("#copy-dialog textarea").select();
+  }
+}

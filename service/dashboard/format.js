@@ -1,0 +1,71 @@
+// Numbers and jobs in words.
+
+const SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹";
+const parts = (x, digits) => x.toExponential(digits).split("e").map(Number);
+const exponentOf = (x, digits) => parts(x, digits)[1];
+const signed = (text) => (Number(text) === 0 ? text.replace("-", "") : text.replace("-", "−"));
+const fixed = (x, decimals) =>
+  signed(decimals < 0 ? (Math.round(x / 10 ** -decimals) * 10 ** -decimals).toFixed(0) : x.toFixed(Math.min(decimals, 20)));
+
+/** x / 10^exponent, without forming a power that may be outside float64. */
+const shifted = (x, exponent) => Number(`${parts(x)[0]}e${exponentOf(x) - exponent}`);
+
+export const powerOfTen = (n) => `10${String(n).replace("-", "⁻").replace(/\d/g, (digit) => SUPERSCRIPTS[digit])}`;
+
+export function number(x, digits = 4) {
+  if (typeof x !== "number") return "–";
+  const [mantissa, exponent] = parts(x, digits - 1);
+  if (x === 0 || (exponent >= -4 && exponent < Math.max(6, digits))) return signed(String(Number(x.toPrecision(digits))));
+  return mantissa === 1 ? powerOfTen(exponent) : `${signed(String(mantissa))}×${powerOfTen(exponent)}`;
+}
+
+export const count = (x) => new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 }).format(x);
+
+/** How to write numbers to the second digit of an estimate's error. */
+function precision({ value, std_error: error }) {
+  const size = exponentOf(Math.max(Math.abs(value), error));
+  const exponent = size >= -4 && size < 6 ? 0 : size;
+  const last = Math.max(exponentOf(error, 1) - 1, size - 15);
+  return {
+    digits: (x) => fixed(shifted(x, exponent), exponent - last),
+    scaled: (text) => (exponent ? `(${text}) × ${powerOfTen(exponent)}` : text),
+  };
+}
+
+export function estimateText(estimate) {
+  const { value, std_error: error } = estimate;
+  if (value === null) return "unknown";
+  if (!error) return number(value, 12) + (error === 0 ? " ± 0" : "");
+  const { digits, scaled } = precision(estimate);
+  return scaled(`${digits(value)} ± ${digits(error)}`);
+}
+
+export function intervalText(estimate) {
+  const [low, high] = estimate.interval ?? [null, null];
+  if (high === null) return low === null ? "" : `above ${number(low)}`;
+  if (low === null) return `below ${number(high)}`;
+  if (!estimate.std_error || estimate.value === null) return `${number(low, 8)} to ${number(high, 8)}`;
+  const { digits, scaled } = precision(estimate);
+  return scaled(`${digits(low)} to ${digits(high)}`);
+}
+
+const KINDS = {
+  saw: ["Self-avoiding walks", "Count lattice polymers and measure their size."],
+  integral: ["Integrals", "Integrals and expectations in any dimension."],
+  partition_function: ["Partition functions", "Spin systems, and the evidence for a Bayesian model."],
+  posterior: ["Posteriors", "Means and quantiles of a model's parameters."],
+  rare_event: ["Rare events", "Probabilities far too small to wait for."],
+  process: ["Processes", "The expected value of a random path."],
+  filter: ["Filters", "Track a hidden state through a time series."],
+  optimize: ["Optimisation", "The best point of a rugged function."],
+};
+export const kindNames = Object.keys(KINDS);
+export const describeKind = (kind) => KINDS[kind] ?? [kind, ""];
+export const jobTitle = (job) => job.spec.label || describeKind(job.spec.kind)[0];
+export const methodOf = (job) => job.result?.method ?? job.spec.method?.name ?? job.spec.method ?? "auto";
+
+export function when(timestamp) {
+  const moment = new Date(timestamp);
+  const today = moment.toDateString() === new Date().toDateString();
+  return moment.toLocaleString([], { timeStyle: "short", ...(today ? {} : { dateStyle: "medium" }) });
+}

@@ -1,0 +1,105 @@
+// A job's `series` and `draws` as figures, chosen by the shape of the data. Each kind of gallery gives its `about`
+// text, its `layout`, and one function for each figure, so that only those shown are made.
+import { html, svg } from "./dom.js";
+import { number } from "./format.js";
+import { extent, plot } from "./plot.js";
+
+const MOST_PICTURES = 24;
+const isNumeric = (column) => column.some((value) => typeof value === "number");
+const total = (values) => values.reduce((sum, value) => sum + value, 0);
+
+export function seriesGallery(columns) {
+  const [across, ...others] = Object.keys(columns);
+  const isError = (name) => name.endsWith("_std_error") && Object.hasOwn(columns, name.slice(0, -"_std_error".length));
+  const names = others.filter((name) => !isError(name) && isNumeric(columns[name]));
+  // A model's own quantities come before the sampler's diagnostics.
+  names.sort((a, b) => Object.hasOwn(columns, `${b}_std_error`) - Object.hasOwn(columns, `${a}_std_error`));
+  const figures = names.map((name) => () => {
+    const points = columns[across].map((x, i) => {
+      const y = columns[name][i];
+      const margin = 1.96 * (columns[`${name}_std_error`]?.[i] ?? NaN);
+      return y === null ? { x, y } : { x, y, low: y - margin, high: y + margin };
+    });
+    const [least, most] = extent(columns[name]);
+    const logY = least > 0 && most > 1e4 * least;
+    return plot(html("div"), { title: name, xLabel: across, height: 190, traces: [{ points }], logY });
+  });
+  return { about: `By ${across}. Bands are 1.96 Monte Carlo standard errors each way.`, layout: "plots", figures };
+}
+
+export function drawsGallery({ log_weight: logs, ...columns }) {
+  const size = Object.values(columns)[0]?.length ?? 0;
+  const top = extent(logs ?? [])[1];
+  const weights = logs ? logs.map((log) => (log === null ? 0 : Math.exp(log - top))) : Array(size).fill(1);
+  if (!total(weights)) return { figures: [] };
+  const isNested = (name) => Array.isArray(columns[name]?.[0]);
+  if (isNested("x") && isNested("y")) {
+    const figures = typical(weights).map((i) => () => walk(columns.x[i], columns.y[i], columns.z?.[i]));
+    return { about: "Walks picked by weight, each from its ring to its dot.", layout: "pictures", figures };
+  }
+  if (isNested("spins")) {
+    const figures = typical(weights).map((i) => () => spins(columns.spins[i], columns.energy?.[i]));
+    const slice = Array.isArray(columns.spins[0][0]?.[0]) ? ", one layer of each" : "";
+    return { about: `Configurations picked by weight${slice}.`, layout: "pictures", figures };
+  }
+  const names = Object.keys(columns).filter((name) => isNumeric(columns[name]));
+  const worth = Math.round(total(weights) ** 2 / total(weights.map((weight) => weight ** 2)));
+  const about = `Weighted histograms of ${size.toLocaleString("en")} draws, which count as ${worth.toLocaleString("en")} of equal weight.`;
+  return { about, layout: "plots", figures: names.map((name) => () => histogram(name, columns[name], weights, worth)) };
+}
+
+/** Distinct draws by systematic resampling, since the first few of a weighted sample may be far from typical. */
+function typical(weights) {
+  const step = total(weights) / MOST_PICTURES;
+  let reached = step / 2;
+  return [...weights.keys()].filter((i) => Math.floor(reached / step) < Math.floor((reached += weights[i]) / step));
+}
+
+function walk(xs, ys, zs) {
+  // An oblique view keeps every axis of a cubic lattice apart.
+  const across = xs.map((x, i) => x + 0.42 * (zs?.[i] ?? 0));
+  const up = ys.map((y, i) => y + 0.3 * (zs?.[i] ?? 0));
+  const [[left, right], [bottom, top]] = [extent(across), extent(up)];
+  const scale = 80 / Math.max(right - left, top - bottom, 6);
+  const sites = across.map((x, i) => [50 + scale * (x - (left + right) / 2), 50 - scale * (up[i] - (bottom + top) / 2)]);
+  const dot = (name, [cx, cy]) => svg("circle", { class: name, cx, cy, r: 2.4 });
+  return svg("svg", { class: "picture", viewBox: "0 0 100 100", role: "img", "aria-label": "A self-avoiding walk" },
+    svg("polyline", { points: sites.join(" "), "stroke-width": Math.max(0.5, Math.min(1.8, scale / 3.5)) }),
+    dot("start", sites[0]),
+    dot("end", sites.at(-1)),
+  );
+}
+
+function spins(configuration, energy) {
+  let grid = configuration;
+  while (Array.isArray(grid[0]?.[0])) grid = grid[0];
+  // A chain or a graph has no rows of its own, so it is wrapped like text.
+  const width = Array.isArray(grid[0]) ? grid[0].length : Math.ceil(Math.sqrt(grid.length));
+  const sites = grid.flat();
+  const height = Math.ceil(sites.length / width);
+  const canvas = html("canvas", { class: "picture", width, height, role: "img", "aria-label": "A spin configuration" });
+  const pen = canvas.getContext("2d");
+  sites.forEach((spin, i) => {
+    pen.fillStyle = spin === null ? "transparent" : spin < 0 ? "#dbe5fa" : `hsl(${222 + 137.5 * (spin - 1)} 66% ${spin % 2 ? 48 : 68}%)`;
+    pen.fillRect(i % width, Math.floor(i / width), 1, 1);
+  });
+  return html("figure", {}, canvas, energy !== undefined && html("figcaption", {}, `energy ${number(energy, 5)}`));
+}
+
+function histogram(name, values, weights, worth) {
+  const draws = values.map((value, i) => [value, weights[i]]).filter(([value, weight]) => value !== null && weight > 0);
+  draws.sort(([a], [b]) => a - b);
+  const mass = total(draws.map(([, weight]) => weight));
+  let below = 0;
+  // Without the outer thousandths, so that one far draw does not squeeze the rest into a bar.
+  const central = draws.filter(([, weight]) => below <= 0.999 * mass && (below += weight) >= 0.001 * mass);
+  const [least, most] = extent(central.map(([value]) => value));
+  const wanted = Math.max(8, Math.min(32, Math.round(Math.sqrt(worth))));
+  const whole = central.every(([value]) => Number.isInteger(value));
+  const width = whole ? Math.ceil((most - least + 1) / wanted) : (most - least) / wanted || Math.abs(most) / 100;
+  const start = whole ? least - 0.5 : least;
+  const length = whole ? Math.ceil((most - least + 1) / width) : wanted;
+  const bars = Array.from({ length }, (_, i) => ({ from: start + i * width, to: start + (i + 1) * width, y: 0 }));
+  for (const [value, weight] of central) bars[Math.min(length - 1, Math.floor((value - start) / width) || 0)].y += weight;
+  return plot(html("div"), { title: name, xLabel: "value", height: 160, bars });
+}
