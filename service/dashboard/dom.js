@@ -31,7 +31,8 @@ export function update(parent, ...children) {
 export function offer(select, options) {
   const chosen = select.value;
   update(select, options.map(([value, text]) => html("option", { value }, text)));
-  if (options.some(([value]) => value === chosen)) select.value = chosen;
+  const wanted = Math.max(0, options.findIndex(([value]) => value === chosen));
+  if (select.selectedIndex !== wanted) select.selectedIndex = wanted;
 }
 
 let toastTimer;

@@ -15,7 +15,11 @@ export const powerOfTen = (n) => `10${String(n).replace("-", "⁻").replace(/\d/
 export function number(x, digits = 4) {
   if (typeof x !== "number") return "–";
   const [mantissa, exponent] = parts(x, digits - 1);
-  if (x === 0 || (exponent >= -4 && exponent < Math.max(6, digits))) return signed(String(Number(x.toPrecision(digits))));
+  if (x === 0 || (exponent >= -4 && exponent < Math.max(6, digits))) {
+    // Years read better without a comma.
+    const options = { maximumSignificantDigits: digits, useGrouping: exponent > 3 };
+    return signed(x.toLocaleString("en", options));
+  }
   return mantissa === 1 ? powerOfTen(exponent) : `${signed(String(mantissa))}×${powerOfTen(exponent)}`;
 }
 

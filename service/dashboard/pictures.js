@@ -101,5 +101,5 @@ function histogram(name, values, weights, worth) {
   const length = whole ? Math.ceil((most - least + 1) / width) : wanted;
   const bars = Array.from({ length }, (_, i) => ({ from: start + i * width, to: start + (i + 1) * width, y: 0 }));
   for (const [value, weight] of central) bars[Math.min(length - 1, Math.floor((value - start) / width) || 0)].y += weight;
-  return plot(html("div"), { title: name, xLabel: "value", height: 160, bars });
+  return plot(html("div"), { title: name, height: 150, bars });
 }

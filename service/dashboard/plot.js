@@ -2,7 +2,7 @@
 import { svg } from "./dom.js";
 import { number } from "./format.js";
 
-const TOP = 26, RIGHT = 14, BOTTOM = 38, LETTER_WIDTH = 6.6;
+const TOP = 26, RIGHT = 14, LETTER_WIDTH = 6.6;
 const shown = new WeakMap();
 const resizes = new ResizeObserver((entries) => {
   for (const { target } of entries) {
@@ -12,8 +12,8 @@ const resizes = new ResizeObserver((entries) => {
 });
 
 /**
- * `chart` has a `title`, `xLabel`, `height`, and either `traces` or `bars`; optionally `logX`, `logY` and `yRange`.
- * A trace has `points`, each `{x, y, low, high}`, and a `style`. A bar is `{from, to, y}`.
+ * `chart` has a `title`, a `height`, and `bars` or else `traces` and `xLabel`; optionally `logX`, `logY`
+ * and `yRange`. A trace has `points`, each `{x, y, low, high}`, and a `style`. A bar is `{from, to, y}`.
  */
 export function plot(container, chart) {
   shown.set(container, { chart });
@@ -71,7 +71,7 @@ function draw(container) {
   const points = traces.flatMap((trace) => trace.points.filter(isShown));
 
   const heights = bars ? [0, ...bars.map((bar) => bar.y)] : points.flatMap((p) => [p.y, p.low, p.high]);
-  const inner = { height: height - TOP - BOTTOM };
+  const inner = { height: height - TOP - (xLabel ? 38 : 22) };
   const yAxis = axis(yRange ?? heights, logY, inner.height / 42, bars ? 0 : 0.06);
   const yTicks = bars || !points.length ? [] : yAxis.ticks;
   const left = 10 + LETTER_WIDTH * Math.max(0, ...yTicks.map(({ label }) => label.length));
@@ -88,7 +88,7 @@ function draw(container) {
   );
   const text = (content, attributes) => svg("text", { "text-anchor": "middle", ...attributes }, content);
   const floor = TOP + inner.height;
-  const figure = svg("svg", { class: "plot", height, role: "img", "aria-label": `${title}, by ${xLabel}` },
+  const figure = svg("svg", { class: "plot", height, role: "img", "aria-label": bars ? `Histogram of ${title}` : `${title}, by ${xLabel}` },
     text(title, { class: "title", y: 13, "text-anchor": "start" }),
     yTicks.map(({ value, label }) => text(label, { x: left - 7, y: TOP + y(value) + 4, "text-anchor": "end" })),
     places.length

@@ -62,7 +62,7 @@ function showTable(card, content) {
 function estimatesTable({ estimates, posterior }) {
   const entries = Object.entries(estimates);
   if (entries.length === 1 && !posterior) return null;
-  const levels = Object.keys(Object.values(posterior ?? {})[0]?.quantiles ?? {}).sort((a, b) => a - b);
+  const levels = [0.025, 0.5, 0.975];
   const rows = entries.map(([name, estimate]) => {
     const text = estimate.value === null && `log_${name}` in estimates ? `see log_${name}` : estimateText(estimate);
     const summary = posterior?.[name];
