@@ -2,7 +2,7 @@
 import { Refusal, asCurl, get, post } from "./api.js";
 import { $, action, copy, html, offer, table, toast, update } from "./dom.js";
 import * as editor from "./editor.js";
-import { describeKind, kindNames, number } from "./format.js";
+import { describeKind, kindNames } from "./format.js";
 
 const DRAFT = "reweigh-draft";
 let examples = {};
@@ -120,10 +120,7 @@ async function upload() {
   update(report, "Reading…");
   try {
     const dataset = await post(`v1/datasets?${options}`, file);
-    const rows = dataset.details.map(({ name, first, missing, problem }) => [
-      name,
-      problem ?? first.map((x) => number(x, 10)).join("; ") + (dataset.rows > 5 ? "; …" : "") + (missing ? ` (${missing} missing)` : ""),
-    ]);
+    const rows = dataset.details.map((column) => [column.name, column.problem ?? preview(column, dataset.rows)]);
     update(
       report,
       html("p", {}, `${dataset.rows.toLocaleString("en")} rows. Use the columns by name in the job's expressions.`),
@@ -134,6 +131,11 @@ async function upload() {
   } catch (error) {
     update(report, html("p", { class: "bad" }, error.message));
   }
+}
+
+function preview({ first, missing }, rows) {
+  const values = [...first.map((value) => value ?? "NA"), ...(rows > first.length ? ["…"] : [])];
+  return values.join("; ") + (missing ? ` (${missing} missing)` : "");
 }
 
 /** The table takes the place of the job's own data of the same names, such as an example's. */

@@ -26,7 +26,7 @@ export function showJob(id) {
   watch = id ? new Watch(id, schedule, gone) : null;
   if (!id) [$("#job").hidden, $("#welcome").hidden, document.title] = [true, false, "Reweigh"];
   if (isNew) for (const name in GALLERIES) $(`#${name}`).hidden = true;
-  figures.takeFocus = isNew && document.activeElement !== document.body;
+  figures.takeFocus = isNew;
 }
 
 function gone(error) {
@@ -65,7 +65,7 @@ async function loadFigures(state) {
   const tables = await Promise.all(names.map((name) => get(`${jobPath(watch.id)}/${name}`)));
   if (state !== figures || turn < state.newest) return; // Another job, or a later reply, is on show.
   state.newest = turn;
-  names.forEach((name, i) => showGallery(name, GALLERIES[name](tables[i].columns)));
+  names.forEach((name, i) => showGallery(name, GALLERIES[name](tables[i].columns, watch.job.spec)));
 }
 
 function showGallery(name, gallery) {

@@ -4,7 +4,8 @@ import { html, svg } from "./dom.js";
 import { number } from "./format.js";
 import { extent, plot } from "./plot.js";
 
-const MOST_PICTURES = 24;
+const MOST_PICTURES = 24, MOST_GRAPH_SITES = 40;
+const SPIN_COLOURS = ["#f0a13a", "#2f62d9", "#35b597", "#c95a9e", "#8fc4f5", "#6b4a2b"];
 const isNumeric = (column) => column.some((value) => typeof value === "number");
 const total = (values) => values.reduce((sum, value) => sum + value, 0);
 
@@ -27,7 +28,7 @@ export function seriesGallery(columns) {
   return { about: `By ${across}. Bands are 1.96 Monte Carlo standard errors each way.`, layout: "plots", figures };
 }
 
-export function drawsGallery({ log_weight: logs, ...columns }) {
+export function drawsGallery({ log_weight: logs, ...columns }, { model }) {
   const size = Object.values(columns)[0]?.length ?? 0;
   const top = extent(logs ?? [])[1];
   const weights = logs ? logs.map((log) => (log === null ? 0 : Math.exp(log - top))) : Array(size).fill(1);
@@ -38,7 +39,10 @@ export function drawsGallery({ log_weight: logs, ...columns }) {
     return { about: "Walks picked by weight, each from its ring to its dot.", layout: "pictures", figures };
   }
   if (isNested("spins")) {
-    const figures = typical(weights).map((i) => () => spins(columns.spins[i], columns.energy?.[i]));
+    const isSmallGraph = model?.edges && model.sites <= MOST_GRAPH_SITES;
+    const picture = (spins) => (isSmallGraph ? spinGraph(spins, model.edges) : spinGrid(spins));
+    const caption = (i) => columns.energy && html("figcaption", {}, `energy ${number(columns.energy[i], 5)}`);
+    const figures = typical(weights).map((i) => () => html("figure", {}, picture(columns.spins[i]), caption(i)));
     const slice = Array.isArray(columns.spins[0][0]?.[0]) ? ", one layer of each" : "";
     return { about: `Configurations picked by weight${slice}.`, layout: "pictures", figures };
   }
@@ -70,20 +74,32 @@ function walk(xs, ys, zs) {
   );
 }
 
-function spins(configuration, energy) {
+const spinColour = (spin) => (spin < 0 ? "#c5d5f7" : (SPIN_COLOURS[spin] ?? `hsl(${137.5 * spin} 60% 55%)`));
+
+function spinGraph(spins, edges) {
+  const angle = (site) => (2 * Math.PI * site) / spins.length;
+  const place = (site) => [50 + 40 * Math.sin(angle(site)), 50 - 40 * Math.cos(angle(site))];
+  const r = Math.min(6, 100 / spins.length);
+  return svg("svg", { class: "picture", viewBox: "0 0 100 100", role: "img", "aria-label": "Spins on a graph" },
+    svg("path", { class: "edges", d: edges.map(([i, j]) => `M${place(i)}L${place(j)}`).join("") }),
+    spins.map((spin, site) => svg("circle", { cx: place(site)[0], cy: place(site)[1], r, fill: spinColour(spin) })),
+  );
+}
+
+function spinGrid(configuration) {
   let grid = configuration;
   while (Array.isArray(grid[0]?.[0])) grid = grid[0];
-  // A chain or a graph has no rows of its own, so it is wrapped like text.
+  // A chain or a large graph has no rows of its own, so it is wrapped like text.
   const width = Array.isArray(grid[0]) ? grid[0].length : Math.ceil(Math.sqrt(grid.length));
   const sites = grid.flat();
   const height = Math.ceil(sites.length / width);
   const canvas = html("canvas", { class: "picture", width, height, role: "img", "aria-label": "A spin configuration" });
   const pen = canvas.getContext("2d");
   sites.forEach((spin, i) => {
-    pen.fillStyle = spin === null ? "transparent" : spin < 0 ? "#dbe5fa" : `hsl(${222 + 137.5 * (spin - 1)} 66% ${spin % 2 ? 48 : 68}%)`;
+    pen.fillStyle = spin === null ? "transparent" : spinColour(spin);
     pen.fillRect(i % width, Math.floor(i / width), 1, 1);
   });
-  return html("figure", {}, canvas, energy !== undefined && html("figcaption", {}, `energy ${number(energy, 5)}`));
+  return canvas;
 }
 
 function histogram(name, values, weights, worth) {

@@ -72,7 +72,7 @@ function draw(container) {
 
   const heights = bars ? [0, ...bars.map((bar) => bar.y)] : points.flatMap((p) => [p.y, p.low, p.high]);
   const inner = { height: height - TOP - (xLabel ? 38 : 22) };
-  const yAxis = axis(yRange ?? heights, logY, inner.height / 42, bars ? 0 : 0.06);
+  const yAxis = axis(yRange ?? heights, logY, inner.height / 34, bars ? 0 : 0.06);
   const yTicks = bars || !points.length ? [] : yAxis.ticks;
   const left = 10 + LETTER_WIDTH * Math.max(0, ...yTicks.map(({ label }) => label.length));
   inner.width = Math.max(1, width - left - RIGHT);

@@ -6,7 +6,7 @@ import re
 
 from charset_normalizer import from_bytes
 
-from service.tables.model import MOST_CELLS, TableError, TooLarge, quote
+from service.tables.model import MOST_ROWS, TableError, TooLarge, quote
 
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
 _LINE_END = re.compile(r"\r*\n|\r")
@@ -23,7 +23,7 @@ def decode_lines(content: bytes, encoding: str | None, notes: list[str]) -> list
     for signature, form in _OTHER_FORMATS.items():
         if content.startswith(signature):
             raise TableError(f"The file is {form}. Save it as CSV or as plain .xlsx.")
-    if max(content.count(b"\n"), content.count(b"\r")) > MOST_CELLS:
+    if max(content.count(b"\n"), content.count(b"\r")) > MOST_ROWS:
         raise TooLarge
     text = _decode(content, encoding, notes)
     start = text[:2000]

@@ -5,7 +5,8 @@ from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
-MOST_CELLS = 4_000_000
+MOST_CELLS = 2_000_000
+MOST_ROWS = 500_000
 MOST_COLUMNS = 2_000
 
 Cell = str | float
@@ -18,7 +19,8 @@ class TableError(Exception):
 
 class TooLarge(TableError):
     def __init__(self) -> None:
-        super().__init__(f"The table is past the limit of {MOST_CELLS:,} cells or {MOST_COLUMNS:,} columns.")
+        limits = f"{MOST_CELLS:,} cells, {MOST_ROWS:,} rows or {MOST_COLUMNS:,} columns"
+        super().__init__(f"The table is past the limit of {limits}.")
 
 
 class Options(BaseModel):

@@ -59,10 +59,9 @@ class Readings:
         self._cells = cells
         self._marks = [decimal] if decimal else list(MARKS)
         self._written = [cell for cell in cells if isinstance(cell, str) and cell not in MISSING]
-        if all(_PLAIN.fullmatch(cell) and "." not in cell for cell in self._written):
-            self._marks = ["point"]
         self.by_mark: dict[str, Values] = {}
-        for mark in self._marks:
+        # Without either mark, the second reading would only repeat the first.
+        for mark in self._marks if any("." in cell or "," in cell for cell in self._written) else ["point"]:
             with suppress(ValueError):
                 self.by_mark[mark] = [_value(cell, mark) for cell in cells]
         if not self.by_mark and all(cell in MISSING or str(cell).lower() in TRUTHS for cell in cells):
@@ -114,8 +113,9 @@ class Readings:
             if truths and str(cell).lower() not in TRUTHS:
                 return place, f"{quote(cell)} is neither true nor false, as the cells above it are"
             if not truths and not is_number(cell):
-                return place, f"{quote(cell)} {_what_it_is(str(cell))}"
-        place = max(next(place for place, cell in filled if not _is_finite(cell, mark)) for mark in self._marks)
+                return place, f"{quote(cell)} {_what_it_is(str(cell), any(map(is_number, self._cells[:200])))}"
+        firsts = (next((place for place, cell in filled if not _is_finite(cell, mark)), 0) for mark in self._marks)
+        place = max(firsts)
         cell = self._cells[place]
         if not any(_is_finite(cell, mark) for mark in MARKS):
             return place, f"{quote(cell)} is too large for a 64-bit float"
@@ -134,7 +134,7 @@ def _is_finite(cell: Cell, mark: str) -> bool:
     return (number := parse(cell, mark)) is not None and math.isfinite(number)
 
 
-def _what_it_is(cell: str) -> str:
+def _what_it_is(cell: str, among_numbers: bool) -> str:
     if cell.startswith("="):
         return "is a formula with no stored result. Open the file in a spreadsheet and save it again"
     if re.fullmatch(r"#[A-Z/0]+[!?]", cell):
@@ -143,4 +143,4 @@ def _what_it_is(cell: str) -> str:
         return "is a date or a time, not a number"
     if is_number(cell.strip("()-")):
         return "is not a number. If it is negative, write it with a minus sign in front"
-    return "is not a number. A missing value is written NA or left empty"
+    return "is not a number" + (". A missing value is written NA or left empty" if among_numbers else "")

@@ -1,8 +1,9 @@
 """A file's bytes to named columns of numbers, or to the reason why not."""
 
 from service.tables import text
+from service.tables.body import find_body
 from service.tables.decoding import decode_lines
-from service.tables.layout import find_body, find_header, numeric_places
+from service.tables.layout import find_header, numeric_places
 from service.tables.model import MOST_CELLS, Column, Options, Row, Table, TableError, TooLarge, quote
 from service.tables.names import usable_names
 from service.tables.numbers import Readings, Values, is_number

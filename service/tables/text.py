@@ -13,7 +13,7 @@ from service.tables.numbers import is_number
 SPACES, WIDE_SPACES, NO_SEPARATOR = " ", "  ", "\0"
 _SEPARATORS = ("\t", ";", "|", ",", SPACES, WIDE_SPACES)
 # A unit in brackets stays with the name before it.
-_WORD = re.compile(r'"((?:[^"]|"")*+)"(?![^ \t])|([^ \t]++(?: [(\[][^()\[\]\d][^()\[\]]{0,30}[)\]])?)')
+_WORD = re.compile(r'"((?:[^"]|"")*+)"(?![^ \t])|([^ \t]++(?: [(\[](?![-\d.,]*[)\]])[^()\[\]]{1,30}[)\]])?)')
 _COMMENT = re.compile(r"#+(?:\s|$)|```")
 
 
@@ -21,7 +21,7 @@ def likely_separators(lines: list[str], header_row: int | None) -> list[str]:
     """Those under which most of the text is numbers below a header. There are several if they do equally well."""
     if declared := re.fullmatch(r'"?sep=([^"\w])"?', lines[0], re.IGNORECASE):
         return [declared[1]]
-    scores = {}
+    scores, even_from = {}, set[int]()
     for separator in _SEPARATORS:
         rows: list[Row] = []
         with suppress(TableError):  # Reported later, if this turns out to be the separator.
@@ -30,7 +30,14 @@ def likely_separators(lines: list[str], header_row: int | None) -> list[str]:
             header = rows[find_header(rows, header_row)]
             body = [row for row in rows if row.number > header.number]
             if len(header.cells) > 1 and 2 * sum(len(row.cells) > 1 for row in body) >= len(body):
-                scores[separator] = sum(len(str(cell)) for row in body for cell in row.cells if is_number(cell))
+                fitting = (cell for row in body if len(row.cells) <= len(header.cells) for cell in row.cells[:50])
+                score = sum(len(str(cell)) for cell in fitting if is_number(cell))
+                # Dates and names have numbers between spaces too, so a mark that splits the table evenly wins.
+                if separator in (SPACES, WIDE_SPACES) and header.number in even_from:
+                    continue
+                scores[separator] = score
+                if score and not separator.isspace() and all(len(row.cells) == len(header.cells) for row in body):
+                    even_from.add(header.number)
     best = max(scores.values(), default=0)
     return [separator for separator, score in scores.items() if score == best] or [_by_count(lines, header_row)]
 

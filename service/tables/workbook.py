@@ -6,10 +6,9 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from service.tables.model import MOST_CELLS, MOST_COLUMNS, Cell, Row, TableError, TooLarge, quote
+from service.tables.model import MOST_CELLS, MOST_COLUMNS, MOST_ROWS, Cell, Row, TableError, TooLarge, quote
 
 MOST_UNPACKED_BYTES = 128 * 2**20
-_LAST_ROW = 2**20
 _MERGE = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
 
 
@@ -49,7 +48,7 @@ def _sheets(content: bytes, wanted: str | None) -> Iterator[tuple[str, list[Row]
             while grid[-1] and grid[-1][-1] == "":
                 grid[-1].pop()
             room -= max(1, len(grid[-1]), len(values) // 16)
-            if room < 0 or len(grid[-1]) > MOST_COLUMNS or len(grid) > _LAST_ROW:
+            if room < 0 or len(grid[-1]) > MOST_COLUMNS or (grid[-1] and len(grid) > MOST_ROWS):
                 raise TooLarge
         # The streaming reader reports neither merged cells nor formulas without a result: both would look empty.
         with sheet._get_source() as source:  # type: ignore[attr-defined]

@@ -1,6 +1,8 @@
+import re
 import subprocess
 import sys
 from itertools import islice
+from pathlib import Path
 
 import httpx
 import numpy as np
@@ -116,3 +118,11 @@ def test_a_busy_service_is_asked_again_and_a_stopped_one_is_reported(start_servi
         service.stop()
         with pytest.raises(Unreachable, match=url):
             hasty.submit(QUICK)
+
+
+def test_the_manuals_code_runs(service, monkeypatch, capsys):
+    monkeypatch.setenv("REWEIGH_URL", str(service.url))
+    manual = (Path(__file__).parents[2] / "docs" / "client.md").read_text()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)), {})  # noqa: S102
+    with_array, with_table = (float(line.split()[0]) for line in capsys.readouterr().out.splitlines()[-2:])
+    assert with_array == with_table == pytest.approx(9.4 / 2.01, abs=0.02)
