@@ -82,7 +82,7 @@ class TemperedRuns(Phase[Objective, Runs]):
         start_heights = terrain.heights(starts)
         # A point that stands out at the start may be on a needle that the population never finds.
         candidates = list(starts[:, np.argsort(-start_heights)[:2]].T)
-        rung_cost = 8 * size * (terrain.cost + 25 * dimension + 100) + dimension**3 + 1e6
+        rung_cost = 8 * size * (terrain.cost + 25 * dimension + 100) + dimension**3 + 4e6
         feasible = max(float(np.mean(start_heights > -np.inf)), 1 / len(start_heights))
         target = DensityTarget(terrain, int(np.clip(40 / (feasible * size), 1, 100)))
         cooling = _Cooling(target, _ESS_KEPT, HIGHEST, 2 + int(effort * _TEMPERING_NANOSECONDS / rung_cost))
