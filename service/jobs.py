@@ -72,8 +72,14 @@ class Jobs:
         await self._scheduler.engine.close()
         with suppress(TimeoutError):
             async with asyncio.timeout(LAST_CHECKPOINTS_SECONDS):
-                await self._checkpoint_all()
+                await self.checkpoint_all()
                 await asyncio.gather(*self._endings)
+
+    @property
+    def notice(self) -> str | None:
+        """Why no job can go on, if none can."""
+        status = self._scheduler.engine.status()
+        return None if status.workers else status.trouble
 
     async def submit(self, body: bytes, idempotency_key: str | None) -> Feed:
         spec = await asyncio.to_thread(intake.parse, body)
@@ -122,6 +128,8 @@ class Jobs:
         job = await feed.wait_for_end(60)
         if not job.ended:
             raise ApiError(503, "The service is stopping. Cancel the job when it is back.")
+        if isinstance(feed, LiveJob) and feed.store_failure:
+            raise StoreUnavailable(feed.store_failure.cause)
         return job
 
     async def extend(self, job_id: str, body: bytes) -> Feed:
@@ -220,7 +228,7 @@ class Jobs:
             with suppress(ApiError):  # It was deleted meanwhile, or will be taken up when it is next watched.
                 await self.feed(job_id)
 
-    async def _checkpoint_all(self) -> None:
+    async def checkpoint_all(self) -> None:
         for live in tuple(self.live.values()):
             try:
                 if live.unsaved and not live.ending:
@@ -233,7 +241,7 @@ class Jobs:
     async def _checkpoint_for_ever(self) -> None:
         while True:
             started = time.monotonic()
-            await self._checkpoint_all()
+            await self.checkpoint_all()
             # However many and large the states are, saving them takes a small share of the time.
             await asyncio.sleep(max(CHECKPOINT_SECONDS, 10 * (time.monotonic() - started)))
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections import deque
 from dataclasses import dataclass
@@ -60,9 +61,9 @@ class Run:
         return self._elapsed + (time.monotonic() - self._since if self.running else 0.0)
 
     @property
-    def urgent(self) -> bool:
-        """Whether the job is getting nowhere, and may for all we know be short."""
-        return not self.running and self.chunk_seconds < OVERDUE_SECONDS
+    def patience(self) -> float:
+        """How old a chunk may be that this job waits behind. Jobs whose chunks are alike take turns."""
+        return math.inf if self.running else max(OVERDUE_SECONDS, 2 * self.chunk_seconds)
 
     def next_chunk(self, window: int) -> Pending | None:
         """A chunk that needs a worker, planning no more than `window` ahead of the fold."""

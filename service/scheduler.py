@@ -8,7 +8,7 @@ The clock moves on even then, so a stream of short jobs cannot starve a long one
 from functools import partial
 
 from service.run import Pending, Run
-from workers.engines.base import Engine, Outcome
+from workers.engines.base import OVERDUE_SECONDS, Engine, Outcome
 
 HEAD_START_SECONDS = 0.25
 
@@ -32,15 +32,15 @@ class Scheduler:
 
     def dispatch(self) -> None:
         """Give out chunks until the workers or the chunks run out."""
-        while self._runs and self.engine.has_room(urgent=True) and self._launch_one():
+        while self._runs and self.engine.has_room(OVERDUE_SECONDS) and self._launch_one():
             pass
 
     def _launch_one(self) -> bool:
-        lending = not self.engine.has_room(urgent=False)
+        lending = not self.engine.has_room()
         # Chunks still on workers are charged at a guess, or one job would take every worker that is free.
         self._runs.sort(key=lambda run: run.virtual_time + run.running * max(run.chunk_seconds, 0.01))
         for run in tuple(self._runs):
-            if run.over or (lending and not run.urgent):
+            if run.over or (lending and not self.engine.has_room(run.patience)):
                 continue
             try:
                 if pending := run.next_chunk(window=2 * self.engine.size + 2):
@@ -61,4 +61,5 @@ class Scheduler:
         except Exception as error:
             run.crashed(error)
         run.virtual_time = max(run.virtual_time, self._clock - HEAD_START_SECONDS) + run.chunk_seconds
-        self._clock += run.chunk_seconds / sharing
+        # At half the pace of a fair share, so that a job which is being served uses up its head start.
+        self._clock += run.chunk_seconds / (2 * sharing)

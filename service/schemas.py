@@ -36,6 +36,7 @@ class Job(BaseModel):
     finished_at: datetime | None = Field(description="When it ended.")
     error: Problem | None = Field(description="Why it failed.")
     result: Result | None = Field(description="The latest estimates; null until the first.")
+    notice: str | None = Field(default=None, description="Present while the job cannot go on for want of workers: why.")
 
 
 class JobPage(BaseModel):

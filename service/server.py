@@ -2,6 +2,7 @@
 
 import gc
 import secrets
+import signal
 import socket
 import sys
 import tempfile
@@ -15,7 +16,8 @@ import uvicorn
 from pydantic import ValidationError
 
 from service.settings import Settings, StartupError
-from workers.engines.base import Engine
+from workers.engines.base import Engine, WorkerLimits
+from workers.engines.local import LocalPool
 
 # How long requests in progress may delay the exit.
 SHUTDOWN_SECONDS = 1
@@ -34,6 +36,7 @@ class Server(uvicorn.Server):
         config = uvicorn.Config(
             self.app,
             ws="none",
+            loop="asyncio",
             lifespan="on",
             log_config=None,
             access_log=False,
@@ -70,6 +73,8 @@ def serve(settings: Settings) -> None:
     gc.freeze()
     sys.setswitchinterval(0.001)
     print(f"Reweigh is listening on {server.url}", file=sys.stderr, flush=True)
+    # Once it has shut down, uvicorn raises the signal again. An orderly exit should have status 0.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         server.run([server.listener])
 
@@ -91,11 +96,19 @@ def temporary_service(workers: int | None = None) -> Iterator[tuple[str, str]]:
 
 
 def _engine(settings: Settings) -> Engine:
-    from workers.engines.local import LocalPool
-    from workers.engines.process import WorkerLimits
-
     limits = WorkerLimits(settings.max_worker_mib << 20, settings.max_chunk_seconds, settings.max_stall_seconds)
-    return LocalPool(settings.workers, limits, warm=settings.warm, spares=settings.spare_workers)
+    if settings.dask is None:
+        return LocalPool(settings.workers, limits, warm=settings.warm, spares=settings.spare_workers)
+    try:
+        from workers.engines.cluster import DaskCluster, tls
+    except ModuleNotFoundError as error:
+        raise StartupError(f"Dask needs the `dask` extra, as in pip install '.[dask]': {error}.") from None
+    security = None
+    if settings.dask_tls_ca or settings.dask_tls_cert or settings.dask_tls_key:
+        if not (settings.dask_tls_ca and settings.dask_tls_cert and settings.dask.startswith("tls://")):
+            raise StartupError("TLS for Dask needs REWEIGH_DASK_TLS_CA, REWEIGH_DASK_TLS_CERT and a tls:// address.")
+        security = tls(settings.dask_tls_ca, settings.dask_tls_cert, settings.dask_tls_key)
+    return DaskCluster(settings.dask, security, limits, warm=settings.warm)
 
 
 def _listen(settings: Settings) -> socket.socket:

@@ -3,7 +3,7 @@
 from ipaddress import ip_address
 from pathlib import Path
 
-from pydantic import Field, SecretStr
+from pydantic import Field, FilePath, SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from workers.engines.cpus import usable_cpus
@@ -31,16 +31,16 @@ class Settings(BaseSettings, Limits):
     allowed_hosts: str = Field("", description="Names by which a proxy reaches the service, separated by commas.")
 
     dask: str | None = Field(None, description="A Dask scheduler's address, to run chunks there.")
-    dask_tls_ca: Path | None = Field(None, description="The authority that signed the cluster's certificates.")
-    dask_tls_cert: Path | None = Field(None, description="The service's certificate for the cluster.")
-    dask_tls_key: Path | None = Field(None, description="That certificate's private key.")
+    dask_tls_ca: FilePath | None = Field(None, description="The authority that signed the cluster's certificates.")
+    dask_tls_cert: FilePath | None = Field(None, description="The service's certificate for the cluster.")
+    dask_tls_key: FilePath | None = Field(None, description="That certificate's private key.")
 
     max_body_bytes: int = Field(16 * 2**20, gt=0, description="Size of a request's body.")
     max_queue: int = Field(2_000, gt=0, description="Jobs that are queued or running.")
     max_streams: int = Field(1_000, gt=0, description="Open event streams.")
     max_service_mib: int = Field(4_096, gt=0, description="Memory of the service, past which new jobs must wait.")
     max_worker_mib: int = Field(1_024, ge=512, description="Memory of a local worker.")
-    max_chunk_seconds: float = Field(600, gt=0, description="Time that one chunk may take on a local worker.")
+    max_chunk_seconds: float = Field(600, gt=0, description="Time that one chunk may take.")
     max_stall_seconds: float = Field(5, gt=0, description="Time that a local worker may hold a chunk and use no CPU.")
 
     @property

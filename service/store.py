@@ -42,10 +42,10 @@ class JobRow:
     def ended(self) -> bool:
         return self.status not in ("queued", "running")
 
-    def json(self) -> bytes:
-        head = to_json(
-            {name: getattr(self, name) for name in ("id", "status", "created_at", "started_at", "finished_at")}
-        )
+    def json(self, notice: str | None = None) -> bytes:
+        """`notice` says why there are no workers, which concerns only a job that has not ended."""
+        small = {name: getattr(self, name) for name in ("id", "status", "created_at", "started_at", "finished_at")}
+        head = to_json(small | ({"notice": notice} if notice and not self.ended else {}))
         parts = (head[:-1], self.spec, self.error or b"null", self.result or b"null")
         return b'%b,"spec":%b,"error":%b,"result":%b}' % parts
 

@@ -42,9 +42,9 @@ def _wait_seconds(prefer: str | None) -> float:
     return min(float(found[1]), LONGEST_WAIT_SECONDS) if found else 0
 
 
-async def _accepted(feed: Feed, prefer: str | None) -> Response:
+async def _accepted(request: Request, feed: Feed, prefer: str | None) -> Response:
     job = await feed.wait_for_end(_wait_seconds(prefer))
-    return _json(job.json(), 202, {"Location": f"/v1/jobs/{job.id}"})
+    return _json(job.json(jobs_of(request).notice), 202, {"Location": f"/v1/jobs/{job.id}"})
 
 
 @router.post(
@@ -58,7 +58,7 @@ async def submit_job(
     ] = None,
 ) -> Response:
     """Check a job, store it and start it."""
-    return await _accepted(await jobs_of(request).submit(await read_body(request), idempotency_key), prefer)
+    return await _accepted(request, await jobs_of(request).submit(await read_body(request), idempotency_key), prefer)
 
 
 @router.get("", response_model=JobPage)
@@ -73,7 +73,8 @@ async def list_jobs(
     jobs = jobs_of(request)
     stored, following = await jobs.store.page(status, kind and kind.lower(), int(cursor) if cursor else None, limit)
     current = (jobs.live[job.id].job if job.id in jobs.live else job for job in stored)
-    listed = b",".join(job.json() for job in current if status in (None, job.status))
+    notice = jobs.notice
+    listed = b",".join(job.json(notice) for job in current if status in (None, job.status))
     return _json(b'{"jobs":[%b],"next":%b}' % (listed, to_json(following and str(following))))
 
 
@@ -84,7 +85,7 @@ async def get_job(request: Request, id: JobId, prefer: Prefer = None) -> Respons
     job = await jobs.get(id)
     if not job.ended and (seconds := _wait_seconds(prefer)):
         job = await (await jobs.feed(id)).wait_for_end(seconds)
-    return _json(job.json())
+    return _json(job.json(jobs.notice))
 
 
 @router.post("/{id}/cancel", response_model=Job, responses=problems(404))
@@ -102,7 +103,7 @@ async def cancel_job(request: Request, id: JobId) -> Response:
 )
 async def extend_job(request: Request, id: JobId, prefer: Prefer = None) -> Response:
     """Go on from where the job ended, under a new stop rule. No sample is used twice."""
-    return await _accepted(await jobs_of(request).extend(id, await read_body(request)), prefer)
+    return await _accepted(request, await jobs_of(request).extend(id, await read_body(request)), prefer)
 
 
 @router.delete("/{id}", status_code=204, responses=problems(404))

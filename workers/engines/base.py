@@ -1,7 +1,9 @@
 """What a scheduler needs from a place that runs chunks. Every method is called on one event loop."""
 
+import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from workers.records import Record
@@ -36,6 +38,46 @@ class Outcome(Record):
 
 
 @dataclass(frozen=True)
+class WorkerLimits:
+    memory_bytes: int = 2**30
+    chunk_seconds: float = 600.0
+    stall_seconds: float = 5.0
+    """How long a worker may hold a chunk without using any CPU."""
+
+    @property
+    def too_long(self) -> str:
+        return f"One chunk of the job ran past the limit of {self.chunk_seconds:g} seconds."
+
+
+@dataclass(eq=False)
+class Task:
+    """An engine's note of something that it has given to a worker."""
+
+    done: Callable[[Outcome], None]
+    recipe: Recipe | None = None
+    """None for a warm-up."""
+    chunk: bytes = b""
+    started: float = field(default_factory=time.monotonic)
+    abandoned: float | None = None
+
+    def abandon(self) -> None:
+        self.abandoned = time.monotonic()
+
+    def finish(self, outcome: Outcome) -> None:
+        if self.abandoned is None:
+            self.done(outcome)
+
+    @property
+    def wanted(self) -> bool:
+        """Whether a job waits for it."""
+        return self.recipe is not None and self.abandoned is None
+
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self.started
+
+
+@dataclass(frozen=True)
 class EngineStatus:
     workers: int
     """How many can take chunks."""
@@ -56,8 +98,8 @@ class Engine(Protocol):
     async def start(self, on_room: Callable[[], None]) -> None:
         """`on_room` is called whenever `has_room` may have become true."""
 
-    def has_room(self, urgent: bool) -> bool:
-        """Whether a chunk would start now. An urgent one may be lent a worker while others are overdue."""
+    def has_room(self, patience: float = math.inf) -> bool:
+        """Whether a chunk would start now, if need be on a worker lent beside chunks older than `patience`."""
 
     def admit(self, recipe: Recipe) -> None:
         """Note that a job has chunks to run."""

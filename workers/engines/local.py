@@ -1,19 +1,20 @@
 """A pool of processes on this machine.
 
-`size` chunks run at once. When some are overdue, spare processes are started and lent to urgent chunks, so a
+`size` chunks run at once. When some are overdue, spare processes are started and lent to other jobs, so a
 long pilot or a first compilation holds up no short job. While there is no job, workers run the examples.
 """
 
 import asyncio
 import logging
+import math
 import os
 import time
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from workers.engines.base import Abandon, EngineStatus, Outcome, Recipe
-from workers.engines.process import Task, WorkerLimits, WorkerProcess
+from workers.engines.base import OVERDUE_SECONDS, Abandon, EngineStatus, Outcome, Recipe, Task, WorkerLimits
+from workers.engines.process import WorkerProcess
 from workers.records import encode
 
 if TYPE_CHECKING:
@@ -24,12 +25,16 @@ log = logging.getLogger(__name__)
 TICK_SECONDS = 0.1
 RETRY_START_SECONDS = 1.0
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# Left alone, glibc hands NumPy's temporaries back to the system and then page-faults them in again.
+KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(128 << 20), "MALLOC_MMAP_THRESHOLD_": str(32 << 20)}
 
 
 class LocalPool:
     def __init__(self, size: int, limits: WorkerLimits, *, warm: bool, spares: int) -> None:
         """Starts processes at once, so that they load the mathematics while the caller does."""
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+        for name, value in KEEP_FREED_MEMORY.items():
+            os.environ.setdefault(name, value)
         self.size = size
         self._limits, self._warm, self._spares = limits, warm, spares
         self._workers = [WorkerProcess(limits) for _ in range(max(1, size - 1))]
@@ -52,9 +57,8 @@ class LocalPool:
             self._attend(worker)
         self._ticker = asyncio.create_task(self._tick())
 
-    def has_room(self, urgent: bool) -> bool:
-        tasks = [worker.task for worker in self._workers if worker.task and worker.task.wanted]
-        taken = sum(not task.overdue for task in tasks) if urgent else len(tasks)
+    def has_room(self, patience: float = math.inf) -> bool:
+        taken = sum(task.wanted and task.age < patience for worker in self._workers if (task := worker.task))
         return taken < self.size and any(worker.idle for worker in self._workers)
 
     def admit(self, recipe: Recipe) -> None:
@@ -131,7 +135,7 @@ class LocalPool:
     def _resize(self) -> None:
         workers = [worker for worker in self._workers if not worker.killed]
         wanted = self.size
-        if self._jobs and all(worker.task and worker.task.overdue for worker in workers):
+        if self._jobs and all(worker.task and worker.task.age > OVERDUE_SECONDS for worker in workers):
             wanted = max(wanted, min(len(workers) + 1, self.size + self._spares))
         if len(workers) < wanted and time.monotonic() >= self._next_start:
             try:

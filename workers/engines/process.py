@@ -7,46 +7,15 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
 
 import psutil
 
 from workers.engines import child
-from workers.engines.base import OVERDUE_SECONDS, Failure, Outcome, Recipe
+from workers.engines.base import Failure, Outcome, Task, WorkerLimits
 from workers.records import decode, encode
 
 # Replacing a worker costs about this much, so a chunk that nobody wants gets as long to end by itself.
 ABANDONED_SECONDS = 1.0
-
-
-@dataclass(frozen=True)
-class WorkerLimits:
-    memory_bytes: int = 2**30
-    chunk_seconds: float = 600.0
-    stall_seconds: float = 5.0
-    """How long a worker may hold a chunk without using any CPU."""
-
-
-@dataclass
-class Task:
-    done: Callable[[Outcome], None]
-    recipe: Recipe | None = None
-    """None for a warm-up."""
-    chunk: bytes = b""
-    started: float = field(default_factory=time.monotonic)
-    abandoned: float | None = None
-
-    def abandon(self) -> None:
-        self.abandoned = time.monotonic()
-
-    @property
-    def wanted(self) -> bool:
-        """Whether a job waits for it."""
-        return self.recipe is not None and self.abandoned is None
-
-    @property
-    def overdue(self) -> bool:
-        return time.monotonic() - self.started > OVERDUE_SECONDS
 
 
 class WorkerProcess:
@@ -138,7 +107,7 @@ class WorkerProcess:
         elif task is None or self._compiling:
             return
         elif now - max(task.started, self._compiled_at) > limits.chunk_seconds:
-            self.kill("limit", f"One chunk of the job ran past the limit of {limits.chunk_seconds:g} seconds.")
+            self.kill("limit", limits.too_long)
         elif task.abandoned and now - max(task.abandoned, self._compiled_at) > ABANDONED_SECONDS:
             self.kill("lost", "The worker's chunk was no longer wanted.")
 
@@ -155,8 +124,8 @@ class WorkerProcess:
 
     def _finish(self, outcome: Outcome) -> None:
         task, self.task = self.task, None
-        if task and task.abandoned is None:
-            task.done(outcome)
+        if task:
+            task.finish(outcome)
 
     def _send(self, *message: object) -> None:
         data = encode(list(message))

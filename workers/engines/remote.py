@@ -1,0 +1,43 @@
+"""The functions that Dask workers run. Dask's scheduler imports this too, so the mathematics is loaded late."""
+
+import threading
+from typing import TYPE_CHECKING
+
+from workers.engines.version import sampler_version
+from workers.records import decode
+
+if TYPE_CHECKING:
+    from workers.engines.runner import Runner
+
+# A model may keep scratch arrays, so threads do not share one.
+_thread = threading.local()
+
+
+def prepare() -> str:
+    """Load the mathematics, and say which it is."""
+    from threadpoolctl import threadpool_limits
+
+    _runner()
+    threadpool_limits(1)  # The number of threads changes the last bits of a matrix product.
+    return sampler_version()
+
+
+def run_chunk(key: str, recipe: bytes, chunk: bytes, version: str) -> bytes:
+    if version != sampler_version():
+        raise RuntimeError("Another release of Reweigh has taken this worker's address.")
+    runner = _runner()
+    return runner.run(key, None if key in runner else decode(recipe), chunk)
+
+
+def warm_up(document: bytes) -> bytes:
+    from workers.engines import runner
+
+    return runner.warm_up(document)
+
+
+def _runner() -> "Runner":
+    from workers.engines.runner import Runner
+
+    if not hasattr(_thread, "runner"):
+        _thread.runner = Runner()
+    return _thread.runner
