@@ -68,6 +68,7 @@ class StoreUnavailable(ApiError):
     def __init__(self, cause: sqlite3.Error) -> None:
         detail = f"The job store cannot be used: {cause}. Check the space left for the data directory."
         super().__init__(503, detail, headers={"Retry-After": "10"})
+        self.cause = cause
 
 
 class Database:

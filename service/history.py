@@ -44,8 +44,7 @@ def _row(result: dict[str, Any]) -> dict[str, Any]:
     row |= {"value": primary["value"], "std_error": primary["std_error"], "low": low, "high": high}
     row |= {name: result["diagnostics"][name] for name in ("reliable", "ess")}
     for name, estimate in result["estimates"].items():
-        while name in row and estimate is not primary:  # Users name estimates, and may choose `samples`.
+        while name in row or f"{name}_std_error" in row:  # Users name estimates, and may choose `samples`.
             name += "_"
-        row.setdefault(name, estimate["value"])
-        row.setdefault(f"{name}_std_error", estimate["std_error"])
+        row |= {name: estimate["value"], f"{name}_std_error": estimate["std_error"]}
     return row

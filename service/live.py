@@ -71,6 +71,8 @@ class LiveJob(Feed):
         self.run = Run(recipe, fold, self, past.elapsed_seconds if past else 0.0, past.cpu_seconds if past else 0.0)
         self.unsaved = False
         self.ending: Ending | None = None
+        self.store_failure: StoreUnavailable | None = None
+        """Why the job's end is not stored, while it is not."""
         self._store, self._metrics, self._on_end = store, metrics, on_end
         self._sequence = past.sequence if past else 0
         self._shown_at = 0.0
@@ -130,6 +132,10 @@ class LiveJob(Feed):
         try:
             tables = await self.tables()
             await self._store.save(job, self._checkpoint(history), tables, flush=self.ending == "cancelled")
+            self.store_failure = None
+        except StoreUnavailable as failure:
+            self.store_failure = failure
+            raise
         finally:
             if not self.job.ended:
                 if job.result:

@@ -64,6 +64,9 @@ class EventStream(Response):
                 await write(b": waiting\n\n")
 
     def _event(self, name: bytes, data: bytes, sequence: int | None = None) -> bytes:
+        if not data.isascii():  # JSON lets these stand in a string, but many clients take them for a line's end.
+            for separator in "\x85\u2028\u2029":
+                data = data.replace(separator.encode(), b"\\u%04x" % ord(separator))
         if self.media_type == SSE:
             return b"event: %b\n%bdata: %b\n\n" % (name, b"" if sequence is None else b"id: %d\n" % sequence, data)
         return b'{"event":"%b",%b"data":%b}\n' % (name, b"" if sequence is None else b'"id":%d,' % sequence, data)
