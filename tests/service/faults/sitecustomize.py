@@ -1,0 +1,32 @@
+"""On the path of a service under test, this makes the chunks of jobs with certain seeds misbehave."""
+
+import os
+import signal
+import sys
+
+if "resource_tracker" not in " ".join(sys.orig_argv):
+    from tests.service.support import BUG, CRASH, HOG, NAN, SPIN
+    from workers.errors import SamplingError
+    from workers.fold import Chunk
+
+    honest = Chunk.run
+
+    def run(chunk, problem, seed):
+        if seed == CRASH:
+            os.kill(os.getpid(), signal.SIGKILL)
+        while seed == SPIN:
+            pass
+        if seed == HOG:
+            return b"x" * 2**31
+        if seed == BUG:
+            raise KeyError("a secret of the server")
+        if seed == NAN and chunk.index >= 3:
+            raise SamplingError(f"NaN in chunk {chunk.index}.")
+        return honest(chunk, problem, seed)
+
+    Chunk.run = run
+
+    if version := os.environ.get("PRETEND_SAMPLER_VERSION"):
+        import workers.engines.version
+
+        workers.engines.version.sampler_version = lambda: version

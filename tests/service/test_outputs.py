@@ -1,0 +1,86 @@
+import csv
+import io
+import json
+from itertools import pairwise
+
+import pytest
+
+from benchmarks.harness import eventually
+from service.csv_export import to_csv
+from service.history import MOST_RESULTS, History, history_columns
+from tests.service.support import ENDLESS, QUICK, first_estimate, metric
+
+
+def sse(service, job, **headers):
+    reply = service.http.get(f"/v1/jobs/{job['id']}/events", headers=headers)
+    assert reply.headers["content-type"].startswith("text/event-stream")
+    return [dict(line.split(": ", 1) for line in block.split("\n")) for block in reply.text.split("\n\n") if block]
+
+
+def test_a_stream_gives_rising_estimates_and_then_the_job(service):
+    job = service.submit({**QUICK, "label": "a\n\nevent: end\u2028"})
+    *estimates, end = sse(service, job)
+    results = [json.loads(event["data"]) for event in estimates]
+    assert {event["event"] for event in estimates} == {"estimate"}
+    assert [int(event["id"]) for event in estimates] == [result["sequence"] for result in results]
+    samples = [result["samples"] for result in results]
+    assert len(samples) > 2
+    assert samples == sorted(set(samples))
+    assert (end["event"], json.loads(end["data"])) == ("end", service.get(job))
+    assert [event["data"] for event in service.events(job)] == [*results, service.get(job)]
+    assert results[-1] == service.get(job)["result"]
+
+
+def test_a_stream_resumes_after_the_last_event_seen(service):
+    job = service.run(QUICK)
+    events = sse(service, job)
+    for seen in (0, len(events) - 2):
+        assert sse(service, job, **{"Last-Event-ID": events[seen]["id"]}) == events[seen + 1 :]
+
+
+def test_a_reader_that_stalls_or_vanishes_holds_up_nothing(service):
+    job = service.submit(ENDLESS)
+    stalled = service.events(job)
+    seen = next(stalled)["id"]
+    eventually(lambda: service.get(job)["result"]["sequence"] > seen + 5)
+    assert metric(service, "reweigh_streams_open") == 1
+    stalled.close()
+    eventually(lambda: metric(service, "reweigh_streams_open") == 0)
+    service.http.delete(f"/v1/jobs/{job['id']}")
+
+
+@pytest.mark.parametrize("name", ["history", "series", "draws"])
+def test_tables_are_served_while_a_job_runs_and_after_it(service, name):
+    job = service.submit(ENDLESS)
+    path = f"/v1/jobs/{job['id']}/{name}"
+    first_estimate(service, job)
+    live = service.http.get(path).json()["columns"]
+    service.http.post(f"/v1/jobs/{job['id']}/cancel")
+    columns = service.http.get(path).json()["columns"]
+    assert list(live) == list(columns) != []
+    header, *rows = csv.reader(io.StringIO(service.http.get(path, params={"format": "csv"}).text))
+    assert header == list(columns)
+    assert [[json.loads(cell or "null") for cell in column] for column in zip(*rows, strict=True)] == [
+        *columns.values()
+    ]
+
+
+def test_history_is_bounded_and_keeps_both_ends():
+    history = History()
+    for sequence in range(1, 2001):
+        history.add(sequence, b'{"sequence":%d}' % sequence)
+    kept = [sequence for sequence, _ in History(history.stored()).results]
+    assert (len(kept), kept[0], kept[-1]) == (MOST_RESULTS, 1, 2000)
+    assert max(later - earlier for earlier, later in pairwise(kept)) < 50
+
+
+def test_an_estimate_named_like_a_column_of_the_history_hides_none(service):
+    result = service.run(QUICK)["result"]
+    estimates = {name: {"value": i, "std_error": -i, "interval": None} for i, name in enumerate(["samples", "low"], 1)}
+    columns = history_columns(json.dumps({**result, "primary": "samples", "estimates": estimates}).encode())
+    assert (columns["samples"], columns["low"]) == ([50_000], [None])
+    assert (columns["samples_"], columns["low_"], columns["low__std_error"]) == ([1], [2], [-2])
+
+
+def test_csv_starts_no_text_as_a_formula():
+    assert to_csv({"=1+1": [-1.5, None], "x": ["@SUM(A1)", "a,b"]}) == "'=1+1,x\r\n-1.5,'@SUM(A1)\r\n,\"a,b\"\r\n"
