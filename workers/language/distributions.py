@@ -184,7 +184,7 @@ class Choice(Distribution):
 
     def _mass(self, x: Node, compare: np.ufunc) -> Node:
         shape = common_shape([x.shape, self.shape])
-        work = math.prod(shape) * self.values.size + 100 * self.values.size
+        work = math.prod(shape) * self.values.size
         return x.graph.make("weigh_matches", (x, self.values, self.probs), shape, (compare,), work)
 
     def _pick(self, x: Node, starts: Node) -> Node:

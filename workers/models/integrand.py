@@ -16,6 +16,7 @@ from workers.result import JobWarning
 from workers.stats.mean import exponentiate
 
 _JUMPS = {"less", "less_equal", "equal", "not_equal", "where", "floor", "ceil", "sign", "mod", "atan2", "gather"}
+_SINGULAR = {"power", "log", "log10", "log1p", "tan", "gammaln"}
 _STEEP = {"exp", "expm1", "cosh", "sinh", "power", "prod", "divide"}
 _LOG_UNDERFLOW = -690.0
 _NUMBERS_A_BLOCK = 65_536
@@ -68,6 +69,12 @@ class Integrand:
         return discrete or bool(space.proposals) or any(node.op in _JUMPS for node in nodes)
 
     @cached_property
+    def may_have_poles(self) -> bool:
+        nodes = in_order([*self.functions.program.outputs, *(self.density.program.outputs if self.density else ())])
+        divisors = (node.args[1] for node in nodes if node.op == "divide")
+        return any(node.op in _SINGULAR for node in nodes) or any(divisor.value is None for divisor in divisors)
+
+    @cached_property
     def constant(self) -> list[bool]:
         """For each row, whether its terms are bound to be equal, so that an error of zero is true."""
         flat = self.space.program("draw").outputs[-1].value is not None
@@ -113,8 +120,11 @@ class Integrand:
     def _may_underflow(self) -> list[bool]:
         return [any(node.op in _STEEP for node in in_order([each.node])) for each in self.functions.expressions]
 
-    def evaluate(self, points: Points, strict: bool = True) -> Batch:
-        """Unless `strict`, a point at which something is undefined or infinite counts as zero."""
+    def evaluate(self, points: Points, strict: bool = True, poles: bool = False) -> Batch:
+        """Unless `strict`, a point at which something is undefined or infinite counts as zero.
+
+        With `poles` an infinite one does in any case: a proposal that homes in on a pole may land on it.
+        """
         values, log_weight = points.values, points.log_weight
         if self.density and strict:
             log_weight = log_weight + self.density.log_sum(values, log_weight)
@@ -128,8 +138,9 @@ class Integrand:
         log_units = np.full(len(terms), log_unit)
         sizes = np.maximum(terms.max(axis=1), -terms.min(axis=1))
         for row in np.flatnonzero(~((sizes > 1e-100) & (sizes < 1e100))).tolist():
-            terms[row], log_units[row] = self._through_logs(row, heights[row], points, strict)
+            terms[row], log_units[row] = self._through_logs(row, heights[row], points, strict and not poles)
         if self.density:
+            heights[np.isinf(heights) & poles] = 0
             terms, log_units = np.vstack([weights, terms]), np.append(log_unit, log_units)
         return Batch(points, heights, terms, log_units)
 

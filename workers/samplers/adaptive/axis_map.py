@@ -70,17 +70,16 @@ class AxisMap(Fitted):
         return logits if self.rotation is None else self.rotation @ logits, np.log(densities).sum(axis=0)
 
     def log_density(self, coordinates: Floats) -> Floats:
-        """Interpolated between knots, which is close enough for a pilot's audit."""
-        logits = np.concatenate([[-1e3], _KNOTS, [1e3]])
-        rates = np.pad(self._cubics[:, 1:, 1] / _SPACING, ((0, 0), (1, 1)), mode="edge")
-        ends = self.values[:, [0, -1]] + rates[:, [0, -1]] * np.array([-1, 1]) * (1e3 - _REACH)
-        knots = np.column_stack([ends[:, 0], self.values, ends[:, 1]])
-        logs = -np.abs(logits) - 2 * np.log1p(np.exp(-np.abs(logits))) - np.log(rates)
         turned = coordinates if self.rotation is None else self.rotation.T @ coordinates
-        return sum((np.interp(*row) for row in zip(turned, knots, logs, strict=True)), np.zeros(turned.shape[1]))
+        logits, slopes = np.empty(turned.shape), np.empty(turned.shape)
+        _invert(self._cubics, np.ascontiguousarray(turned), logits, slopes)
+        return -(np.abs(logits) + 2 * np.log1p(np.exp(-np.abs(logits))) + np.log(slopes)).sum(axis=0)
 
-    def widened(self, factor: float) -> "AxisMap":
-        return self._after(np.broadcast_to(factor * _SCORES, self.values.shape), np.full(self.values.shape, factor))
+    def widened(self, amount: float) -> "AxisMap":
+        """With `amount` of extra width, in quadrature, shared among the axes by how far each has been moved."""
+        moved = np.abs(self.values - _SCORES).mean(axis=1).clip(1e-3, 1)
+        factors = 1 + amount * moved[:, None] / np.linalg.norm(moved)
+        return self._after(factors * _SCORES, factors)
 
     def improved(self, unit: Floats, weights: Weights, groups: Ints, degree: int, stride: float) -> "AxisMap":
         """One step, `stride` times as long as `weights` at the points `unit` ask. `groups` labels similar axes."""
@@ -155,3 +154,21 @@ def _map_in_place(cubics: Floats, logits: Floats, unit: Floats, densities: Float
             a, b, c, d = cubic[cell, 0], cubic[cell, 1], cubic[cell, 2], cubic[cell, 3]
             row[sample] = a + t * (b + t * (c + t * d))
             density[sample] *= u[sample] * (1 - u[sample]) * _SPACING / (b + t * (2 * c + 3 * t * d))
+
+
+@compiled
+def _invert(cubics: Floats, values: Floats, logits: Floats, slopes: Floats) -> None:
+    """The logits that map to `values`, by Newton's method within their cells, and dz/dlogit there."""
+    last = cubics.shape[1] - 1
+    for axis in range(len(values)):
+        for sample in range(values.shape[1]):
+            z, cell, beyond = values[axis, sample], 0, last + 1
+            while beyond - cell > 1:
+                middle = (cell + beyond) // 2
+                cell, beyond = (middle, beyond) if cubics[axis, middle, 0] <= z else (cell, middle)
+            a, b, c, d = cubics[axis, cell, 0], cubics[axis, cell, 1], cubics[axis, cell, 2], cubics[axis, cell, 3]
+            t = (z - a) / (b + c + d)
+            for _ in range(3 if 0 < cell < last else 0):
+                t = min(max(t - (a + t * (b + t * (c + t * d)) - z) / (b + t * (2 * c + 3 * t * d)), 0.0), 1.0)
+            logits[axis, sample] = (cell + t - 1) * _SPACING - _REACH
+            slopes[axis, sample] = (b + t * (2 * c + 3 * t * d)) / _SPACING

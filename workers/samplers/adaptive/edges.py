@@ -22,11 +22,15 @@ _LOG_DIED_OUT = -25.0
 
 
 class Edge(Record):
-    """The worst end of any range."""
+    """Mass that lies too close to an end of a range, or to a pole, for any sample to reach."""
 
-    variable: str
+    place: str
     log_lost: Floats
     """For each row, the log of the share of its absolute integral that is out of reach; inf if it diverges."""
+
+    def beside(self, other: "Edge") -> "Edge":
+        place = other.place if other.log_lost.max() > self.log_lost.max() else self.place
+        return Edge(place, np.logaddexp(self.log_lost, other.log_lost))
 
 
 def worst_edge(model: Integrand, bases: Floats, widths: Floats, rng: np.random.Generator) -> Edge:
@@ -41,8 +45,8 @@ def worst_edge(model: Integrand, bases: Floats, widths: Floats, rng: np.random.G
     # Corners are reached by moving all axes at once.
     for moved in [*([axis] for axis in axes), *([axes] if 1 < len(axes) < _MOST_AXES else [])]:
         lost = _log_lost(model, bases, moved, float(np.log(widths[moved] * math.sqrt(2 * math.pi)).sum()))
-        variable = space.labels[moved[0]] if lost.max() > worst.log_lost.max() else worst.variable
-        worst = Edge(variable, np.logaddexp(worst.log_lost, lost))
+        place = f"an end of the range of {space.labels[moved[0]]}" if len(moved) == 1 else "a corner of the ranges"
+        worst = worst.beside(Edge(place, lost))
     return worst
 
 

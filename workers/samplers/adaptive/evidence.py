@@ -17,6 +17,7 @@ from workers.samplers.integration import ADVICE, Terms, relative_errors
 from workers.stats.estimates import exponential
 
 _KEPT = 64
+_AUDITED_NUMBERS = 1 << 17
 _LOG_UNSEEN = math.log(3)
 """Terms this much above the largest that a run has met lie where it has not been."""
 _MOST_LOST = 0.01
@@ -42,9 +43,13 @@ class Evidence(Record):
         for sample in samples:
             if (seen := sample.seen_in(proposal.in_natural_chart)) is not None:
                 own = self.levels(sample.batch.log_sizes).max(axis=0)
-                levels = own + seen.log_density - proposal.log_density(seen.coordinates)
-                high = (own > -np.inf) & (levels > grid[-1])
-                masses = np.maximum(masses, (levels[high] >= grid[:, None]) @ np.exp(own[high]) / len(own))
+                heaviest = np.argsort(-own)[: max(256, _AUDITED_NUMBERS // len(seen.coordinates))]
+                heaviest = heaviest[own[heaviest] > -40]
+                if not len(heaviest):
+                    continue
+                log_ratios = seen.log_density[heaviest] - proposal.log_density(seen.coordinates[:, heaviest])
+                high = own[heaviest] + log_ratios >= grid[:, None]
+                masses = np.maximum(masses, high @ np.exp(own[heaviest]) / len(own))
         return replace(self, log_levels=grid, masses=masses)
 
     def unseen(self, log_highest: float) -> float:
@@ -60,20 +65,20 @@ class Evidence(Record):
         """With errors no lower than `floors`, nor than what is out of reach, as shares of each absolute integral."""
         errors, lost = relative_errors(model, report.estimates, terms), np.exp(self.edge.log_lost)
         doubts, notes, estimates = report.doubts, report.notes, dict(report.estimates)
-        name, variable = model.rows[int(lost.argmax())], self.edge.variable
+        name, place = model.rows[int(lost.argmax())], self.edge.place
+        remedy = "change variables so that the singular point is at the end 0 of a range"
         if lost.max() > _MOST_LOST:
             message = (
-                f"'{name}' does not die out towards an end of the range of {variable}, so the integral seems to be "
-                "infinite, or not to converge absolutely. Check the integrand and the limits. If it is finite, "
-                "change variables so that the singular end lies at 0, or cut the range short."
+                f"The mass of '{name}' does not die out towards {place}, so the integral seems to be infinite, or not "
+                f"to converge absolutely. Check the integrand and the limits. If it is finite, {remedy}."
             )
             return replace(report, doubts=(JobWarning(code="divergent", message=message), *doubts))
         if lost.max() > max(errors.max(), 1e-5):
             message = (
-                f"Part of '{name}' lies closer to an end of the range of {variable} than 64-bit floats can tell, and "
-                "the error bar allows for it. To do better, change variables so that the singular end lies at 0."
+                f"Part of '{name}' lies closer to {place} than 64-bit floats can tell, and the error bar allows for "
+                f"it. To do better, {remedy}."
             )
-            notes = (*notes, JobWarning(code="unresolved_end", message=message))
+            notes = (*notes, JobWarning(code="unresolved", message=message))
         wanted = np.hypot(np.maximum(errors, floors), lost)
         if not doubts and (unseen := self.unseen(log_highest)) > 1.5 * wanted.max():
             message = f"The pilot saw about {100 * min(unseen, 1):.2g}% of the integral where no sample has yet been."

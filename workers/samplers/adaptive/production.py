@@ -123,7 +123,7 @@ class Run(Record):
                 points = self.proposal.points(model.space, unit, strict=self.evidence.strict)
                 if bend and weights is not None:
                     points = Points(points.values, points.log_weight + np.log(weights))
-                batches.append(batch := model.evaluate(points, self.evidence.strict))
+                batches.append(batch := model.evaluate(points, self.evidence.strict, poles=model.may_have_poles))
                 sums.append(Sums.of(batch, a))
                 sizes = np.abs(batch.terms)
                 largest.append(np.log(sizes.max(axis=1)) + batch.log_units)

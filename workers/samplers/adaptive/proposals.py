@@ -4,6 +4,7 @@ A proposal lives in one of two charts: the space's latent normals, which reach e
 variables' own values ("natural"), in which a straight ridge stays straight.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from workers.arrays import Floats
+from workers.language import quantiles
 from workers.models.integrand import Batch, Integrand
 from workers.models.space import Points, Space
 from workers.records import Record
@@ -39,7 +41,7 @@ def locate(space: Space, natural: bool, coordinates: Floats, strict: bool = Fals
     return Points(points.values, points.log_weight + log_normal)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sample:
     """Points drawn with the density exp(`log_density`) at `coordinates`, (dimension, n), of one chart."""
 
@@ -75,8 +77,11 @@ class Proposal(Record):
     """With no map: the unit cube goes straight to the variables' own quantiles."""
 
     name: ClassVar[str] = "none"
-    selectors: ClassVar[int] = 0
-    """Leading rows of the unit cube that choose among components."""
+
+    @property
+    def selectors(self) -> int:
+        """Extra leading rows of the unit cube, which choose a component and its spread."""
+        return 0
 
     @property
     def in_natural_chart(self) -> bool:
@@ -109,17 +114,20 @@ class Fitted(Proposal):
 
 class MixtureMap(Fitted):
     name = "mixture"
-    selectors = 1
 
     mixture: Mixture
     natural: bool
 
     @staticmethod
-    def of(mixture: Mixture, natural: bool) -> "MixtureMap":
+    def of(mixture: Mixture, natural: bool, degrees: float = math.inf) -> "MixtureMap":
         """With each share rounded to whole slots, and at least one."""
         spare = SLOTS - len(mixture.shares)
         slots = 1 + np.diff(np.round(np.cumsum(mixture.shares / mixture.shares.sum()) * spare), prepend=0)
-        return MixtureMap(Mixture(mixture.components, slots / SLOTS), natural)
+        return MixtureMap(Mixture(mixture.components, slots / SLOTS, degrees), natural)
+
+    @property
+    def selectors(self) -> int:
+        return 1 if self.mixture.degrees == math.inf else 2
 
     @property
     def in_natural_chart(self) -> bool:
@@ -127,11 +135,15 @@ class MixtureMap(Fitted):
 
     def cost(self, space: Space) -> float:
         locating = 3 * space.dimension if self.natural else space.program("normal").cost
-        return self.mixture.cost + 10 * space.dimension + locating
+        return self.mixture.cost + 10 * space.dimension + 20 * self.selectors + locating
 
     def transport(self, unit: Floats) -> tuple[Floats, Floats]:
         owners = np.repeat(np.arange(len(self.mixture.shares)), np.round(self.mixture.shares * SLOTS).astype(int))
-        coordinates = self.mixture.place(owners.take((unit[0] * SLOTS).astype(np.intp)), ndtri(unit[1:]))
+        normals = ndtri(unit[1:])
+        if (degrees := self.mixture.degrees) < math.inf:
+            quantiles.tabulated(normals[0].copy(), normals[0], "gamma", degrees / 2)
+            normals = normals[1:] * np.sqrt(degrees / 2 / normals[0])
+        coordinates = self.mixture.place(owners.take((unit[0] * SLOTS).astype(np.intp)), normals)
         return coordinates, self.log_density(coordinates)
 
     def log_density(self, coordinates: Floats) -> Floats:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from workers.arrays import Floats
-from workers.language import Evaluator, Expression
+from workers.language import Evaluator
 from workers.models.density import Surface
 from workers.models.integrand import Integrand
 from workers.models.space import Points, Space
@@ -23,7 +23,6 @@ from workers.stats.mixture_fit import fit_component, fit_mixture, refit_mixture
 from workers.stats.weights import Weights
 
 _MOST_ROUNDS = 120
-_MOST_COMPONENTS = 16
 _COVERED = 0.15
 """The ESS per draw from which a sample is taken to show a part's whole shape."""
 _CHART_ADVANTAGE = 1.0
@@ -37,6 +36,8 @@ class Budget:
     batch: int
     nanoseconds: float
     sample_nanoseconds: float
+    components: int
+    """The most that one search may fit."""
 
     def spend(self, samples: int) -> bool:
         """Whether any is left afterwards."""
@@ -51,6 +52,8 @@ class Find:
     sample: Sample
     log_weights: Floats
     mixture: Mixture | None = None
+    movable: bool = True
+    """Whether a mixture fitted to the sample in another chart would do as well."""
 
 
 def guided(guide: Evaluator, points: Points) -> Floats:
@@ -62,17 +65,18 @@ def draw(model: Integrand, mixture: Mixture, natural: bool, count: int, rng: np.
     return Sample(model, natural, coordinates, mixture.log_density(coordinates))
 
 
-def find_parts(model: Integrand, first: Sample, budget: Budget, rng: np.random.Generator) -> list[Find]:
-    """What `first`, a sample of the latent normals, does not already show."""
-    finds: list[Find] = []
+def find_parts(model: Integrand, known: list[Sample], budget: Budget, rng: np.random.Generator) -> list[Find]:
+    """A find for each narrow part, and one for all those that `known[0]`, a sample of latent normals, shows well."""
+    first, finds, broad = known[0], list[Find](), []
     for part in model.parts:
         guide = Evaluator([part])
-        known = [first, *(find.sample for find in finds)]
-        if max(Weights(guided(guide, sample.points)).ess for sample in known) >= _COVERED * budget.batch:
-            continue
-        if budget.nanoseconds > 0 and (start := _first_signs(guide, first, budget, rng)):
-            finds += _follow(part, guide, start, budget, rng)
-    return finds
+        weights = [Weights(guided(guide, sample.points)) for sample in (first, *(find.sample for find in finds))]
+        if weights[0].ess >= _COVERED * budget.batch:
+            broad.append(weights[0].normalised)
+        elif max(each.ess for each in weights) < _COVERED * budget.batch and budget.nanoseconds > 0:
+            start = _first_signs(guide, first, budget, rng)
+            finds += _follow(guide, start, known, budget, rng) if start else []
+    return [*finds, Find(first, np.log(np.sum(broad, axis=0)))] if broad else finds
 
 
 def _first_signs(guide: Evaluator, sample: Sample, budget: Budget, rng: np.random.Generator) -> Sample | None:
@@ -88,22 +92,23 @@ def _first_signs(guide: Evaluator, sample: Sample, budget: Budget, rng: np.rando
     return None
 
 
-def _follow(part: Expression, guide: Evaluator, sample: Sample, budget: Budget, rng: np.random.Generator) -> list[Find]:
+def _follow(
+    guide: Evaluator, sample: Sample, known: list[Sample], budget: Budget, rng: np.random.Generator
+) -> list[Find]:
     model, dimension = sample.model, sample.model.space.dimension
-    mixture, outposts, settled = None, [], 0
+    mixture, seen, settled = None, [*known[::-1]], 0
     best: tuple[float, Find] | None = None
-    for _ in range(_MOST_ROUNDS):
+    for round_number in range(_MOST_ROUNDS):
         logs = guided(guide, sample.points)
         alive = np.flatnonzero(logs > -np.inf)
         if not len(alive):
             break
-        power = largest_rise(logs, min(0.8, max(0.2, (100 + 12 * dimension) / len(alive))), 1.0)
-        weights = Weights(np.where(logs > -np.inf, power * logs, -np.inf))
-        if mixture is None or not sample.natural:
-            outposts.append(sample.coordinates[:, weights.ancestors(6, rng)])
-        if (natural := sample.seen_in(True)) and _fit(natural, weights) > _fit(sample, weights) + _CHART_ADVANTAGE:
+        weights = _flattened(logs, min(0.8, max(0.2, (100 + 12 * dimension) / len(alive))))
+        seen += [sample] if round_number in (1, 2, 4) else []
+        natural = None if sample.natural else sample.seen_in(True)
+        if natural and _fit(natural, weights) > _fit(sample, weights) + _CHART_ADVANTAGE:
             sample, mixture, best = natural, None, None
-        mixture = _fitted(sample, weights, mixture, rng)
+        mixture = _fitted(sample, weights, mixture, budget.components if round_number % 2 else 1, rng)
         efficiency = Weights(logs).ess / len(logs)
         if best is None or efficiency >= best[0] or best[0] < 0.02:
             best = efficiency, Find(sample, logs, mixture)
@@ -113,7 +118,12 @@ def _follow(part: Expression, guide: Evaluator, sample: Sample, budget: Budget, 
         sample = draw(model, replace(mixture, degrees=4.0 + 2 * dimension), sample.natural, budget.batch, rng)
     if best is None:
         return []
-    return [best[1], *_peaks_passed_by(part, best[1], np.hstack(outposts), budget, rng)]
+    return [best[1], *_peaks_passed_by(guide, best[1], seen, budget, rng)]
+
+
+def _flattened(logs: Floats, kept: float) -> Weights:
+    """Raised to the largest power, up to 1, that leaves an ESS of the share `kept` of those that are not zero."""
+    return Weights(np.where(logs > -np.inf, largest_rise(logs, kept, 1.0) * logs, -np.inf))
 
 
 def _fit(sample: Sample, weights: Weights) -> float:
@@ -122,7 +132,7 @@ def _fit(sample: Sample, weights: Weights) -> float:
     return -component.log_volume - float(weights.average(sample.log_density[None])[0])
 
 
-def _fitted(sample: Sample, weights: Weights, previous: Mixture | None, rng: np.random.Generator) -> Mixture:
+def _fitted(sample: Sample, weights: Weights, previous: Mixture | None, most: int, rng: np.random.Generator) -> Mixture:
     points = sample.coordinates
     if weights.ess < 4 + 1.5 * len(points):
         # Too few points to measure a width: close in on them gradually.
@@ -130,9 +140,9 @@ def _fitted(sample: Sample, weights: Weights, previous: Mixture | None, rng: np.
         spread = np.median(np.abs(points - np.median(points, axis=1, keepdims=True)), axis=1)
         own = np.sqrt(weights.average((points - centre[:, None]) ** 2))
         return Mixture((Component.upright(centre, np.maximum(own, 0.3 * spread + 1e-100)),), np.ones(1))
-    if previous and rng.random() < 0.5:
+    if previous and most == 1:
         return refit_mixture(previous, points, weights)
-    return fit_mixture(points, weights, rng, _MOST_COMPONENTS, start=previous)
+    return fit_mixture(points, weights, rng, most, start=previous)
 
 
 class _Chart:
@@ -148,21 +158,31 @@ class _Chart:
 
 
 def _peaks_passed_by(
-    part: Expression, find: Find, starts: Floats, budget: Budget, rng: np.random.Generator
+    guide: Evaluator, find: Find, seen: list[Sample], budget: Budget, rng: np.random.Generator
 ) -> list[Find]:
-    """Climb from the latent points `starts`, met on the way, to any peak that the mixture does not explain."""
+    """Climb to any peak that the mixture does not explain, from the points `seen` that it explains worst."""
     model, natural, space = find.sample.model, find.sample.natural, find.sample.model.space
-    starts = starts[:, :: -(-starts.shape[1] // 32)]
-    if not find.mixture or not budget.spend(100 * starts.size):
-        return []
-    if natural:
-        starts = space.flatten(locate(space, False, starts).values)
-    guide = Evaluator([part])
-    surface = Surface(_Chart(space, natural), space.dimension, guide)  # type: ignore[arg-type]
     log_size = Weights(find.log_weights).log_mean
-    if not math.isfinite(log_size) or not (peaks := missed_peaks(surface, starts, find.mixture, log_size)):
+    if not find.mixture or not math.isfinite(log_size):
         return []
-    sample = draw(model, peaks.blended(find.mixture, 0.3), natural, budget.batch, rng)
+    starts = []
+    for sample in filter(None, (each.seen_in(natural) for each in seen)):
+        heights = guided(guide, sample.points) + sample.log_density
+        surprises = heights - find.mixture.log_density(sample.coordinates) - log_size
+        odd = np.flatnonzero(surprises > 3)
+        chosen = [*odd[np.argsort(-heights[odd])[:6]], *odd[np.argsort(-surprises[odd])[:3]], *odd[:3]]
+        starts.append(sample.coordinates[:, np.unique(chosen).astype(int)])
+    points = np.hstack(starts)[:, : max(4, 256 // space.dimension)]
+    if not points.size or not budget.spend(100 * points.size):
+        return []
+    surface = Surface(_Chart(space, natural), space.dimension, guide)  # type: ignore[arg-type]
+    if not (peaks := missed_peaks(surface, points, find.mixture, log_size)):
+        return []
+    peaks = Mixture(
+        peaks.components[: budget.components],
+        peaks.shares[: budget.components] / peaks.shares[: budget.components].sum(),
+    )
+    sample = draw(model, peaks.widened(1.2), natural, budget.batch, rng)
     return [Find(sample, guided(guide, sample.points), peaks)]
 
 
@@ -170,13 +190,12 @@ def combined(finds: list[Find], natural: bool, rng: np.random.Generator) -> Mixt
     """One mixture over all the finds, with equal shares for each, or None if one cannot be seen in this chart."""
     mixture = None
     for count, find in enumerate(finds, 1):
-        if (sample := find.sample.seen_in(natural)) is None:
+        sample, own = find.sample.seen_in(natural), find.mixture
+        if sample is None or (sample is not find.sample and not find.movable):
             return None
-        own = find.mixture
         if own is None or sample is not find.sample:
-            power = largest_rise(find.log_weights, 0.05, 1.0)
-            own = _fitted(
-                sample, Weights(np.where(find.log_weights > -np.inf, power * find.log_weights, -np.inf)), None, rng
-            )
-        mixture = mixture.blended(own, 1 / count) if mixture else own
+            weights = _flattened(find.log_weights, 0.05)
+            own = _fitted(sample, weights, None, 2 * len(own.shares) if own else 4, rng) if weights.ess else None
+        if own:
+            mixture = mixture.blended(own, 1 / count) if mixture else own
     return mixture

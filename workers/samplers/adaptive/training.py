@@ -58,7 +58,7 @@ def train_axes(
             break
         power = largest_rise(logs, 0.3, 1.0)
         weights = Weights(np.where(logs > -np.inf, power * logs, -np.inf))
-        degree = 2 if power < 1 else 8 if dimension <= 32 else 4
+        degree = 2 if hitless else 8 if dimension <= 256 else 6
         # For a product of one-axis factors, flattened weights ask for the step in proportion to their power.
         axis_map = axis_map.improved(unit, weights, groups, degree, 1.0 if hitless else min(1 / power, 2.0))
     assert best
@@ -118,9 +118,9 @@ def balanced(
         budget.spend(budget.batch * len(mixture.shares))
         if weights.ess < 30 + 6 * mixture.dimension:
             break
-        shares = weights.average(mixture.explain(mixture.distances(sample.coordinates))[1])
         components = list(mixture.components)
         memberships = mixture.explain(mixture.distances(sample.coordinates))[1] * weights.normalised
+        shares = memberships.sum(axis=1)
         for index, membership in enumerate(memberships):
             if (
                 shares[index] > 0
@@ -133,14 +133,14 @@ def balanced(
     return mixture, sample
 
 
-def defended(mixture: Mixture, natural: bool, width: float) -> MixtureMap:
+def defended(mixture: Mixture, natural: bool, width: float, degrees: float = math.inf) -> MixtureMap:
     """`mixture` widened by `width`, with small shares for wider laws that bound the weights in its tails."""
     wide = mixture.widened(1 + 3 / math.sqrt(mixture.dimension)) if len(mixture.shares) <= 4 else _envelope(mixture)
     wide = wide if natural else wide.blended(Mixture.standard(mixture.dimension), 0.3)
     # The square root gives light components the larger share that minimises a quasi-random error.
     shares = mixture.shares**0.75
     return MixtureMap.of(
-        Mixture(mixture.components, shares / shares.sum()).widened(width).blended(wide, 2 * _DEFENCE), natural
+        Mixture(mixture.components, shares / shares.sum()).widened(width).blended(wide, 2 * _DEFENCE), natural, degrees
     )
 
 
