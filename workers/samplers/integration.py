@@ -45,7 +45,7 @@ class Terms(Record):
     def of(model: Integrand, batches: Sequence[Batch], stride: int = 1) -> "Terms":
         """Of every `stride`-th point."""
         log_units = np.max([batch.log_units for batch in batches], axis=0)
-        scales = [np.nan_to_num(np.exp(batch.log_units - log_units))[:, None] for batch in batches]
+        scales = [np.exp(np.fmax(batch.log_units - log_units, -np.inf))[:, None] for batch in batches]
         terms = np.hstack([batch.terms[:, ::stride] * scale for batch, scale in zip(batches, scales, strict=True)])
         sizes = Mean.of(np.abs(terms), log_unit=log_units)
         if not model.density:

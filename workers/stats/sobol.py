@@ -27,21 +27,21 @@ def _table() -> tuple[Words, Words]:
 
 
 @lru_cache(maxsize=16)
-def directions(dimension: int) -> Words:
+def directions(dimension: int, digits: int) -> Words:
     """The unscrambled direction numbers, (dimension, digits)."""
     polynomials, starts = _table()
-    rows = [[1] * _DIGITS]
+    rows = [[1] * digits]
     for polynomial, start in zip(polynomials[1:dimension].tolist(), starts[1:dimension].tolist(), strict=True):
         degree = polynomial.bit_length() - 1
         lags = [lag for lag in range(1, degree + 1) if polynomial >> (degree - lag) & 1]
-        row = start[:degree]
-        while len(row) < _DIGITS:
+        row = start[: min(degree, digits)]
+        while len(row) < digits:
             number = row[-degree]
             for lag in lags:
                 number ^= row[-lag] << lag
             row.append(number)
         rows.append(row)
-    return np.array(rows) << np.arange(_DIGITS - 1, -1, -1)
+    return np.array(rows) << (_DIGITS - 1 - np.arange(digits))
 
 
 class Scrambles:
@@ -59,7 +59,7 @@ class Scrambles:
         self._bends = rng.uniform(-bend, bend, (dimension, count))
         self._bends[:first_bent] = 0
         digits = (end // count + 1).bit_length()
-        plain = directions(dimension)[:, :digits, None]
+        plain = directions(dimension, 16 if digits <= 16 else _DIGITS)[:, :digits, None]
         self._steps = np.zeros((dimension, digits, count), np.int64)
         for digit in range(digits):
             place = _DIGITS - 1 - digit

@@ -26,6 +26,7 @@ _KNOTS = np.arange(-_REACH, _REACH + _SPACING / 2, _SPACING)
 _SCORES = ndtri(expit(_KNOTS))
 _SCORE_SLOPES = expit(_KNOTS) * expit(-_KNOTS) / np.exp(log_standard_normal(_SCORES[None]))
 _FITTED_SCORES = 2.5  # few points lie beyond, so polynomials are not trusted there
+_GUARDED_SHARE = 0.01
 _SMALLEST_GROUP = 6
 
 
@@ -77,9 +78,23 @@ class AxisMap(Fitted):
 
     def widened(self, amount: float) -> "AxisMap":
         """With `amount` of extra width, in quadrature, shared among the axes by how far each has been moved."""
-        moved = np.abs(self.values - _SCORES).mean(axis=1).clip(1e-3, 1)
-        factors = 1 + amount * moved[:, None] / np.linalg.norm(moved)
+        factors = 1 + amount * self._moved[:, None] / np.linalg.norm(self._moved)
         return self._after(factors * _SCORES, factors)
+
+    def guarded(self) -> "AxisMap":
+        """With tails that spread at least as fast as the bulk. Training sees too few points there to narrow them."""
+        onset = -ndtri(_GUARDED_SHARE * self._moved.max() / self._moved.sum())
+        middle, shoulder = len(_KNOTS) // 2, np.searchsorted(_SCORES, 1.8)
+        rises = np.abs(self.values[:, [-1 - shoulder, shoulder]] - self.values[:, [middle]]) / _SCORES[shoulder]
+        floors = np.where(_SCORES < 0, rises[:, :1], rises[:, 1:]) * (np.abs(_SCORES) - onset + 0.7).clip(0, 1)
+        added = np.maximum(floors - self.slopes, 0)
+        shifts = np.cumsum((added[:, 1:] + added[:, :-1]) / 2 * np.diff(_SCORES), axis=1)
+        shifts = np.pad(shifts, ((0, 0), (1, 0)))
+        return replace(self, values=self.values + shifts - shifts[:, [middle]], slopes=self.slopes + added)
+
+    @cached_property
+    def _moved(self) -> Floats:
+        return np.abs(self.values - _SCORES).mean(axis=1).clip(1e-3, 1)
 
     def improved(self, unit: Floats, weights: Weights, groups: Ints, degree: int, stride: float) -> "AxisMap":
         """One step, `stride` times as long as `weights` at the points `unit` ask. `groups` labels similar axes."""

@@ -123,7 +123,11 @@ class Exploration:
         if _efficiency(sample) < 0.95 and (rotation := training.leading_directions(self.latent, self.rng)) is not None:
             start = training.fitted_axes(self.latent, rotation)
             maps.append(training.train_axes(self.model, start, budget, patience, self.rng)[0])
-        self.proposals += [proposal for each in maps for proposal in (each, each.widened(0.4))]
+        for axis_map in (each.guarded() for each in maps):
+            self.proposals += [axis_map, axis_map.widened(0.4)]
+            count = min(budget.batch, max(256, (1 << 17) // self.dimension))
+            wide = axis_map.widened(1.2)
+            self.samples.append(wide.sample(self.model, training.quasi_unit(self.dimension, count, self.rng)))
         if self.dimension <= 4:
             self.proposals.append(training.fitted_axes(self.latent).widened(0.8))
 
