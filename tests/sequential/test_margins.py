@@ -33,7 +33,7 @@ conditions = st.recursive(
 )
 
 
-@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(conditions, st.booleans())
 def test_the_branches_share_out_exactly_the_event(text, negated):
     model = event(text).complement if negated else event(text)

@@ -12,6 +12,7 @@ def search(variables, **fields):
     return {"kind": "optimize", "variables": variables, "stop": {"abs_error": 1e-6}, **fields}
 
 
+SMALL = {"name": "tempering", "particles": 200}
 KNOWN = {
     "many dips": (search("interval(-5, 5, size=2)", minimize="sum((x - 2)^2 - 10 * cos(2 * pi * x))"), -20, [2, 2]),
     "corner": (search("interval(0, 1, size=2)", maximize="x[0] - 2 * x[1]"), 1, [1, 0]),
@@ -64,7 +65,7 @@ def test_each_run_is_a_draw_and_the_best_has_a_trace():
     ],
 )
 def test_doubtful_optima_are_flagged(variable, objective, code):
-    result = run_job(search(variable, minimize=objective, stop={"abs_error": 1e-6, "samples": 600}))
+    result = run_job(search(variable, minimize=objective, stop={"abs_error": 1e-6, "samples": 400}, method=SMALL))
     assert warning_codes(result) == [code]
 
 

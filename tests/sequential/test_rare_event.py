@@ -1,4 +1,5 @@
 import math
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -19,6 +20,11 @@ def either(*chances):
     return -math.expm1(sum(math.log1p(-chance) for chance in chances))
 
 
+def losses_above(limit, sizes, chance):
+    laws = [np.bincount([0, size], [1 - chance, chance]) for size in sizes]
+    return reduce(np.convolve, laws)[limit + 1 :].sum()
+
+
 DECEPTIVE = "where(x[0] > 4.5, 1, x[1] - 6) > 0"
 KNOWN = {
     "far": (rare(3, "sum(x) > 11.5 * sqrt(3)"), tail(11.5)),
@@ -35,6 +41,10 @@ KNOWN = {
     "many regions": (rare(60, "max(x) > 5.5"), either(*[tail(5.5)] * 60)),
     "count": (rare({"b": "bernoulli(0.01, size=40)"}, "sum(b) >= 9"), stats.binom.sf(8, 40, 0.01)),
     "all heads": (rare({"b": "bernoulli(0.5, size=50)"}, "sum(b) == 50"), 0.5**50),
+    "unequal losses": (
+        rare({"b": "bernoulli(0.02, size=20)"}, "dot(w, b) > 100", data={"w": list(range(1, 21))}),
+        losses_above(100, range(1, 21), 0.02),
+    ),
     "one value": (rare({"k": "poisson(3)"}, "k == 25"), stats.poisson.pmf(25, 3)),
     "skewed sum": (rare({"x": "exponential(1, size=10)"}, "sum(x) > 50"), stats.gamma.sf(50, 10)),
     "heavy tails": (rare({"x": "cauchy(0, 1, size=5)"}, "sum(x) > 5e6"), stats.cauchy.sf(1e6)),

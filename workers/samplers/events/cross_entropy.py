@@ -86,11 +86,10 @@ def _shifts(event: Event, survey: Survey, rng: np.random.Generator) -> Iterator[
 
 def _tilts(event: Event, survey: Survey, rng: np.random.Generator) -> Iterator[Fitted]:
     sample = max(survey.samples, key=lambda sample: sample.log_probability)
-    sizes = [math.prod(shape) for shape in event.space.shapes.values()]
     # A search's points are close relatives, so at first only gross differences between coordinates are believed.
     points, weights, ess, best = sample.points, Weights(sample.log_masses), 6.0, 0.0
     for tried in range(_ROUNDS + 1):
-        if not (tilts := fit_tilts(points, weights, ess, sizes)):
+        if not (tilts := fit_tilts(event.space, points, weights, ess)):
             return
         trial, points, logs = _trial(event, tilts, survey, rng)
         yield trial

@@ -46,12 +46,16 @@ def event_draws(event: Event, values: Mapping[str, Floats], log_weights: Floats)
 
 
 def at_most_one(event: Event, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
-    """Cut from the intervals of `probability` and `log_probability` what no probability can be."""
+    """Cut from `probability` and `log_probability` what no probability can be."""
     bounded = dict(estimates)
     for name, top in (("probability", 1.0), ("log_probability", 0.0)) if event.proper else ():
-        low, high = estimates[name].interval or (None, None)
-        if low is not None and high is not None and low < top < high:
-            bounded[name] = estimates[name].model_copy(update={"interval": (low, top)})
+        estimate = estimates[name]
+        low, high = estimate.interval or (None, None)
+        if estimate.value is not None and low is not None and high is not None and high > top:
+            shift = max(estimate.value - top, 0.0)
+            bounded[name] = estimate.model_copy(
+                update={"value": min(estimate.value, top), "interval": (low - shift, top)}
+            )
     return bounded
 
 

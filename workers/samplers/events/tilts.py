@@ -1,11 +1,12 @@
 """A proposal that reweighs each coordinate alone: q(z) = Π_i φ(z_i) h_i(z_i), with h_i a step function.
 
 Inside an event on a sum, terms are nearly independent and exponentially tilted. For skewed or discrete terms that
-law is far from normal in these coordinates, but it has this form. Steps are placed greedily where they raise the
-likelihood of the hits, so one lands on each jump of a discrete variable.
+law is far from normal in these coordinates, but it has this form. Steps lie at the jumps of a discrete variable, or
+else where they raise the likelihood of the hits most.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,8 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.special import ndtr
 
 from workers.arrays import Floats, Ints
+from workers.language import Program
+from workers.models.space import Space
 from workers.records import Record
 from workers.stats.mixture import Component, Mixture
 from workers.stats.weights import Weights
@@ -71,25 +74,48 @@ class Tilts(Record):
         return tables
 
 
-def fit_tilts(points: Floats, weights: Weights, ess: float, sizes: list[int]) -> Tilts | None:
-    """`sizes` are the numbers of coordinates in each variable. Those of one variable are pooled if they look alike."""
+def fit_tilts(space: Space, points: Floats, weights: Weights, ess: float) -> Tilts | None:
     reach, shares = math.ceil(np.abs(points).max()) + 4, weights.normalised
+    if reach > 36:
+        return None
     means = points @ shares
     variances = (points - means[:, None]) ** 2 @ shares
-    groups: list[Ints] = []
-    for rows in np.split(np.arange(len(points)), np.cumsum(sizes)[:-1]):
+    groups: list[tuple[Ints, Ints | None]] = []
+    for rows, jumps in _kindred(space, reach):
+        # Coordinates are pooled as far as noise explains their differences.
         noise = np.median(variances[rows]) / ess
         usual = (means[rows] - np.median(means[rows])) ** 2 < 16 * noise
-        usual &= usual.any() and means[rows[usual]].var() < 2.5 * noise
-        groups += [*([rows[usual]] if usual.any() else []), *rows[~usual, None]]
-    if len(groups) > MOST_GROUPS or reach > 36:
+        usual &= usual.any() and means[rows[usual]].var() < 1.5 * noise
+        groups += [(group, jumps) for group in (rows[usual], *rows[~usual, None]) if len(group)]
+    if len(groups) > MOST_GROUPS:
         return None
     normal, cells, steps = _normal_masses(reach, 1.0), _cells(points, reach), []
-    for group in groups:
+    for group, jumps in groups:
         masses = np.bincount(cells[group].ravel(), np.tile(shares, len(group)), len(normal)) / len(group)
-        steps.append(_fit_steps(masses, normal, max(ess, 30) * len(group)))
+        count = max(ess, 30) * len(group)
+        if jumps is None:
+            steps.append(_fit_steps(masses, normal, count))
+        else:
+            steps.append((jumps, np.add.reduceat(masses + normal / count, jumps)))
     backup = Mixture((Component.upright(means, np.sqrt(np.maximum(variances, 1.0))),), np.ones(1))
-    return Tilts(reach, tuple(groups), tuple(steps), backup)
+    return Tilts(reach, tuple(group for group, _ in groups), tuple(steps), backup)
+
+
+def _kindred(space: Space, reach: int) -> Iterator[tuple[Ints, Ints | None]]:
+    """Coordinates of one variable that may share a law, with the cells at which its value jumps if those are fixed."""
+    first = 0
+    for name, measure in sorted(space.measures.items()):
+        size = math.prod(measure.shape)
+        rows, first = np.arange(first, first + size), first + size
+        if measure.discrete and size <= MOST_GROUPS:
+            program = Program([measure.from_normal(space.scope.graph.input(name, measure.shape))])
+            if len(program.inputs) == 1:
+                changes = np.diff(program({name: _edges(reach)[:-1]})[0].reshape(size, -1), prepend=np.nan) != 0
+                for pattern in {row.tobytes(): row for row in changes}.values():
+                    few = pattern.sum() <= _MOST_STEPS
+                    yield rows[(changes == pattern).all(axis=1)], np.flatnonzero(pattern) if few else None
+                continue
+        yield rows, None
 
 
 def _fit_steps(masses: Floats, normal: Floats, count: float) -> tuple[Ints, Floats]:
