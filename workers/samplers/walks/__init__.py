@@ -1,0 +1,1 @@
+"""Samplers of self-avoiding walks."""

@@ -1,0 +1,215 @@
+"""A population of guided walks, as a model for the shared SMC loop.
+
+The target at each length is the weight of a walk times its promise, so resampling favours walks with a future; at
+full length it is the weight itself. A stage is a few steps between two chances to resample. Only the genealogy is
+stored, (stages, particles), and a single walker visits the particles in turn. Resampling keeps relatives adjacent,
+so it has only to go back to their common ancestor.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.compiled import kernel_seed
+from workers.models.lattices import Walks
+from workers.models.sites import fused, lean, unpack
+from workers.samplers.smc import run_smc
+from workers.samplers.walks.guide import FORESIGHT_STEPS, MEAN_VALUE, Guide
+from workers.samplers.walks.walker import Walker, begin, choose, empty_sums, new_walker, observe, place, record, retreat
+from workers.stats.weights import Weights
+
+GENEALOGY_BYTES = 128 << 20
+MOST_PARTICLES = 500_000
+RESAMPLE_BELOW = 0.8
+# Above this multiple of the lattice's collapse point, steering by all of beta would prune the loose beginnings that
+# many compact walks have, so reliably that no diagnostic would miss them.
+STEERING_LIMIT = 2.0
+
+
+def steering_beta(walks: Walks) -> float:
+    """The part of beta that guides, thresholds and resampling see. Off a torus no contact ever pays to avoid one."""
+    limit = STEERING_LIMIT * walks.lattice.collapse
+    return min(limit, max(walks.beta, -limit if walks.side else -30.0))
+
+
+def stage_steps(walks: Walks) -> int:
+    crowded = walks.side or walks.beta > walks.lattice.collapse / 2
+    return max(1, min(4 if crowded else 16, walks.steps // 3))
+
+
+def largest_population(walks: Walks) -> int:
+    return int(min(MOST_PARTICLES, GENEALOGY_BYTES / ((walks.steps + 16) * (2 + 4 / stage_steps(walks)))))
+
+
+class Genealogy(NamedTuple):
+    edges: Ints
+    """[stage, particle, step within the stage]"""
+    parents: Ints
+    """[stage, particle] is its index in the stage before."""
+    placed: Ints
+    """By stage, the particle that the walker now holds; −1 for none."""
+    taken: Ints
+    """The walker's edges."""
+    cursor: Ints
+    """The walker's length."""
+
+
+class Ledger(NamedTuple):
+    """Totals over the particles, those by length in the unit of their stage."""
+
+    sums: Floats
+    promised: Floats
+    """Weight × promise, by the length that it is a promise of."""
+    ends: Ints
+    """Particles that were trapped, by their length."""
+    decay: float
+    """Takes the usual growth out of the weights at each step, so that all lengths count alike in what follows."""
+    lag: int
+    tried: Floats
+    """By edge, the weight that took it."""
+    yielded: Floats
+    """By edge, the weight of its descendants `lag` steps on."""
+
+
+@dataclass(frozen=True)
+class Particles:
+    tips: Ints
+    """Each one's index in the last stage of the genealogy."""
+    log_weights: Floats
+    """Promise included."""
+
+
+class Population:
+    """Besides driving the loop, it keeps the series and what a pilot needs."""
+
+    def __init__(self, walks: Walks, guide: Guide) -> None:
+        self.walks = walks
+        self.walker = new_walker(walks, guide, steering_beta(walks))
+        self.per_stage = stage_steps(walks)
+        self.stages = math.ceil(walks.steps / self.per_stage)
+        self.ledger = Ledger(
+            empty_sums(walks.steps),
+            np.zeros(walks.steps + 1),
+            np.zeros(walks.steps + 1, np.int64),
+            1 / walks.lattice.growth,
+            min(FORESIGHT_STEPS, walks.steps // 3),
+            np.zeros(len(self.walker.choices)),
+            np.zeros(len(self.walker.choices)),
+        )
+        self.log_units = np.zeros(walks.steps + 1)
+        """By length, what turns the ledger's totals into means."""
+        self.survival = np.zeros(walks.steps + 2)
+        """By length, the product of the shares of particles that survived each step."""
+
+    def grow(self, size: int, rng: np.random.Generator) -> Weights:
+        """Run the loop, once, and give the final weights."""
+        return deque(run_smc(self, size, rng, RESAMPLE_BELOW), maxlen=1)[0][1]
+
+    def start(self, size: int, rng: np.random.Generator) -> tuple[Particles, Floats]:
+        self.genealogy = Genealogy(
+            np.empty((self.stages, size, self.per_stage), np.uint16),
+            np.empty((self.stages, size), np.int32),
+            np.full(self.stages, -1, np.int32),
+            np.zeros(self.walks.steps, np.uint16),
+            np.zeros(1, np.int64),
+        )
+        self.values = np.zeros((3, size))
+        self.survival[:2] = 1.0
+        logs = np.full(size, math.log(self.walker.choices["value"][:8].sum()))
+        return Particles(np.zeros(size, np.int32), logs), logs
+
+    def finished(self, particles: Particles, step: int) -> bool:
+        return step == self.stages
+
+    def select(self, particles: Particles, ancestors: Ints) -> Particles:
+        return Particles(particles.tips[ancestors], np.full(len(ancestors), Weights(particles.log_weights).log_mean))
+
+    def advance(self, particles: Particles, step: int, rng: np.random.Generator) -> tuple[Particles, Floats]:
+        stage, size, log_mean = step - 1, len(particles.tips), Weights(particles.log_weights).log_mean
+        weights, factors = np.exp(particles.log_weights - log_mean), np.zeros(size)
+        self.genealogy.parents[stage] = particles.tips
+        _advance(self.walker, self.genealogy, self.ledger, stage, weights, factors, self.values, kernel_seed(rng))
+        first, last = stage * self.per_stage, min(step * self.per_stage, self.walks.steps)
+        growth = np.arange(1, last - first + 1) * -math.log(self.ledger.decay)
+        self.log_units[first + 1 : last + 1] = log_mean - math.log(size) + growth
+        trapped = np.cumsum(self.ledger.ends[first + 1 : last + 1]) / np.count_nonzero(weights)
+        self.survival[first + 2 : last + 2] = self.survival[first + 1] * (1 - trapped)
+        increments = (
+            np.log(factors) + growth[-1] + (self.walker.tilt * self.values[2] if last == self.walks.steps else 0.0)
+        )
+        return Particles(np.arange(size, dtype=np.int32), particles.log_weights + increments), increments
+
+    def path(self, particle: int) -> Floats:
+        """A particle of full length, in space."""
+        _revisit(self.walker, self.genealogy, self.stages, particle)
+        return unpack(self.walker.positions) @ self.walks.lattice.basis.T
+
+
+@lean
+def _revisit(walker: Walker, genealogy: Genealogy, stages: int, particle: int) -> None:
+    _visit(walker, genealogy, stages, particle)
+
+
+@fused
+def _visit(walker: Walker, genealogy: Genealogy, stages: int, particle: int) -> None:
+    """Make the walker hold `particle` as it was after so many `stages`."""
+    per_stage, shared = genealogy.edges.shape[2], stages
+    while shared and genealogy.placed[shared - 1] != particle:
+        shared -= 1
+        genealogy.placed[shared] = particle
+        particle = genealogy.parents[shared, particle]
+    end = min(stages * per_stage, len(walker.nodes) - 1)
+    retreat(walker, genealogy.cursor[0], shared * per_stage)
+    for stage in range(shared, stages):
+        edges = genealogy.edges[stage, genealogy.placed[stage]]
+        for step in range(min(per_stage, end - stage * per_stage)):
+            place(walker, stage * per_stage + step, np.uint64(edges[step]))
+            genealogy.taken[stage * per_stage + step] = edges[step]
+    genealogy.cursor[0] = end
+
+
+@lean
+def _advance(
+    walker: Walker,
+    genealogy: Genealogy,
+    ledger: Ledger,
+    stage: int,
+    weights: Floats,
+    factors: Floats,
+    values: Floats,
+    state: np.uint64,
+) -> None:
+    """Grow each particle through `stage`, and set the `factors` by which the `weights` of the survivors change."""
+    begin(walker)
+    steps, first = len(walker.nodes) - 1, stage * genealogy.edges.shape[2]
+    last = min(first + genealogy.edges.shape[2], steps)
+    for particle in range(len(weights)):
+        if weights[particle] == 0:
+            continue
+        _visit(walker, genealogy, stage, genealogy.parents[stage, particle])
+        length, promise = first, walker.nodes[first]["promise"]
+        weight = weights[particle] / promise
+        while promise and length < last:
+            weight *= ledger.decay
+            ledger.promised[length + 1] += weight * promise
+            state, edge, odds = choose(walker, length, state)
+            genealogy.edges[stage, particle, length - first] = genealogy.taken[length] = edge
+            if length < steps - ledger.lag:
+                ledger.tried[edge] += weight * odds
+            weight *= odds * place(walker, length, edge)
+            length += 1
+            record(walker, ledger.sums, length, weight)
+            promise = walker.nodes[length]["promise"] if length < steps else 1
+        genealogy.cursor[0] = length
+        ledger.ends[length] += promise == 0
+        factors[particle] = weight * promise / weights[particle]
+        for earlier in range(max(first - ledger.lag, 0), last - ledger.lag if promise else 0):
+            ledger.yielded[genealogy.taken[earlier]] += weight * (
+                promise if last < steps else MEAN_VALUE / ledger.decay
+            )
+        if length == steps:
+            values[0, particle], values[1, particle], values[2, particle] = observe(walker)
