@@ -74,7 +74,7 @@ def dwis_populations(density: Density, rules: Rules, move_nanoseconds: float, fe
     cost = move_nanoseconds * (1 + rules.burn_in + rules.iterations)
     largest = int(max(16, min(most_members(density, rules.iterations) / 1.5, max(fewest, LONGEST_POPULATION / cost))))
     # Each iteration adds up to about 1 / N to the variance of log Ẑ.
-    first = min(largest, max(fewest, 12 * (rules.burn_in + rules.iterations)))
+    first = min(largest, max(fewest, 9 * (rules.burn_in + rules.iterations)))
     return rules.populations(Populations(first, min(first, 32), largest, int(FULL_CHUNK_NANOSECONDS / cost)))
 
 

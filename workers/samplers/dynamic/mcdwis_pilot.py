@@ -20,11 +20,11 @@ from workers.samplers.tempering import largest_rise
 from workers.stats.mixture_fit import fit_mixture
 from workers.stats.weights import Weights
 
-ESS_KEPT, MOST_ROUNDS, TUNINGS = 0.2, 40, 2
+ESS_KEPT, MOST_ROUNDS, RETUNE_ROUNDS, TUNINGS = 0.2, 40, 8, 2
 LONGEST_TRACE, LONGEST_BRIDGE = 3e9, 3e8
 """Nanoseconds for one block of maps."""
 MOST_STEPS = 2**13
-RATIO_NOISE = 0.3
+RATIO_NOISE = 0.8
 """The variance of a typical move's log ratio that a bridge should leave."""
 DOUBTS = {
     "posterior_not_found": "The pilot could not fit the posterior, which may be improper. Narrow the priors.",
@@ -64,7 +64,7 @@ class McdwisSearch(Pilot[Autologistic]):
         anchor = np.median(typical, axis=1, keepdims=True)
         following = replace(self, proposal=proposal, anchor=anchor, rounds=self.rounds + 1)
         lost = following.rounds >= MOST_ROUNDS
-        if flattening < 1 and following.rounds % 10:
+        if flattening < 1 and following.rounds % RETUNE_ROUNDS:
             return following
         burn_in, settled = _burn_in(model, typical, rng)
         bridged = _bridged(model, typical, burn_in, rng)
@@ -90,18 +90,18 @@ def _burn_in(model: Autologistic, typical: Floats, rng: np.random.Generator) -> 
         covariances = fftconvolve(late, late[::-1], axes=0)[len(late) - 1 :].sum(axis=-1)
         memory = int((covariances <= np.exp(-2) * covariances[0]).argmax(axis=0).max())
         # A map that the model fits badly may take longer to dissolve than a typical one does.
-        unusual = np.flatnonzero((scores**2).mean(axis=-1).max(axis=-1)[: steps // 2] > 4)
-        needed = 8 + max(4 * memory, 3 * int(unusual.max(initial=0)))
+        dissolved = int(((np.abs(scores) > 3).mean(axis=-1).max(axis=-1) < 0.1).argmax())
+        needed = 8 + 4 * max(memory, dissolved)
         settled = needed <= steps / 3
         if settled or steps >= MOST_STEPS or 2 * LANES * Auxiliary(steps, 0).nanoseconds(model) > LONGEST_TRACE:
-            return needed, settled
+            return min(needed, steps // 3), settled
         steps *= 2
 
 
 def _bridged(model: Autologistic, typical: Floats, burn_in: int, rng: np.random.Generator) -> Auxiliary:
     """Lengthen the bridge until two estimates of one ratio nearly agree, or it would cost far more than the burn-in."""
-    trial, others = Auxiliary(burn_in, burn_in // 2), np.roll(typical, 1, axis=1)
-    while trial.bridge < min(8 * burn_in, MOST_STEPS) and LANES * trial.nanoseconds(model) < LONGEST_BRIDGE:
+    trial, others = Auxiliary(burn_in, burn_in // 3), np.roll(typical, 1, axis=1)
+    while trial.bridge < min(3 * burn_in, MOST_STEPS) and LANES * trial.nanoseconds(model) < LONGEST_BRIDGE:
         gaps = trial.single(model, typical, others, rng) - trial.single(model, typical, others, rng)
         if np.mean(np.minimum(gaps**2, 20)) / 2 <= RATIO_NOISE:
             break
