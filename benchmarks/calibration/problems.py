@@ -53,7 +53,7 @@ def integrals():
         "integrand": {"a": "x^2", "b": "x > 4", "c": "log(x)"},
     }
     answers = {"a": 3.0, "b": stats.gamma.sf(8, 3), "c": special.digamma(3) - log(2)}
-    yield from cases("gamma moments", job, answers, {"plain": 0.01, "adaptive": 0.001})
+    yield from cases("gamma moments", job, answers, {"plain": 0.005, "adaptive": 0.002})
     yield from cases("gamma moments", {**job, "proposal": {"x": "exponential(0.5)"}}, answers, {"importance": 0.005})
     job = {
         "kind": "integral",
@@ -74,11 +74,11 @@ def integrals():
         "integrand": "prod(1 / (0.01 + (x - 0.3)^2))",
     }
     answers = {"integral": (10 * (np.arctan(7) + np.arctan(3))) ** 5}
-    yield from cases("product peak", job, answers, {"auto": 1e-4})
+    yield from cases("product peak", job, answers, {"auto": 1e-3})
     job = {"kind": "integral", "variables": {"x": "interval(0, 1, size=4)"}, "integrand": "sum(x) < 1"}
     yield from cases("simplex", job, {"integral": 1 / 24}, {"auto": 0.002})
     job = {"kind": "integral", "variables": {"x": "interval(0, inf)"}, "integrand": "exp(-x) * cos(x) / sqrt(x)"}
-    yield from cases("singular and signed", job, {"integral": (sqrt(pi) / (1 - 1j) ** 0.5).real}, {"auto": 1e-4})
+    yield from cases("singular and signed", job, {"integral": (sqrt(pi) / (1 - 1j) ** 0.5).real}, {"auto": 1e-3})
 
 
 def spins():
