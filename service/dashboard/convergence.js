@@ -61,7 +61,10 @@ function draw() {
 }
 
 function pointsOf({ results }, name, across) {
-  return results.filter(({ estimates }) => Object.hasOwn(estimates, name)).map((result) => {
+  const having = results.filter(({ estimates }) => Object.hasOwn(estimates, name));
+  // The first replicate has no error bar, and would look more certain than those after it.
+  const first = Math.max(0, having.findIndex(({ estimates }) => estimates[name].interval));
+  return having.slice(first).map((result) => {
     const estimate = result.estimates[name];
     const [low, high] = estimate.interval ?? [];
     return { x: result[across], y: estimate.value, low, high, error: estimate.std_error, text: estimateText(estimate) };

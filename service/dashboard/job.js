@@ -73,7 +73,7 @@ function showGallery(name, gallery) {
   const [area, more] = [card.querySelector(".gallery"), card.querySelector(".more")];
   card.hidden = !gallery.figures.length;
   card.querySelector(".quiet").textContent = gallery.about;
-  area.className = `gallery ${gallery.layout === "plots" && gallery.figures.length < 3 ? "few" : gallery.layout}`;
+  area.className = `gallery ${gallery.layout === "plots" && [1, 2, 4].includes(gallery.figures.length) ? "few" : gallery.layout}`;
   area.style.minHeight = `${area.offsetHeight}px`; // Plots are empty until they know their width.
   area.replaceChildren(...gallery.figures.slice(0, figures.shown[name]).map((make) => make()));
   setTimeout(() => area.style.removeProperty("min-height"), 200);

@@ -1,10 +1,10 @@
 // A job's `series` and `draws` as figures, chosen by the shape of the data. Each kind of gallery gives its `about`
 // text, its `layout`, and one function for each figure, so that only those shown are made.
-import { html, svg } from "./dom.js";
+import { html, svg, table } from "./dom.js";
 import { number } from "./format.js";
 import { extent, plot } from "./plot.js";
 
-const MOST_PICTURES = 24, MOST_GRAPH_SITES = 40;
+const MOST_PICTURES = 24, MOST_GRAPH_SITES = 40, FEWEST_FOR_HISTOGRAM = 30;
 const SPIN_COLOURS = ["#f0a13a", "#2f62d9", "#35b597", "#c95a9e", "#8fc4f5", "#6b4a2b"];
 const isNumeric = (column) => column.some((value) => typeof value === "number");
 const total = (values) => values.reduce((sum, value) => sum + value, 0);
@@ -25,7 +25,8 @@ export function seriesGallery(columns) {
     const logY = least > 0 && most > 1e4 * least;
     return plot(html("div"), { title: name, xLabel: across, height: 190, traces: [{ points }], logY });
   });
-  return { about: `By ${across}. Bands are 1.96 Monte Carlo standard errors each way.`, layout: "plots", figures };
+  const bands = others.some(isError) ? " Bands are 1.96 Monte Carlo standard errors each way." : "";
+  return { about: `By ${across}.${bands}`, layout: "plots", figures };
 }
 
 export function drawsGallery({ log_weight: logs, ...columns }, { model }) {
@@ -47,8 +48,13 @@ export function drawsGallery({ log_weight: logs, ...columns }, { model }) {
     return { about: `Configurations picked by weight${slice}.`, layout: "pictures", figures };
   }
   const names = Object.keys(columns).filter((name) => isNumeric(columns[name]));
+  if (size < FEWEST_FOR_HISTOGRAM) {
+    const rows = weights.map((weight, i) => [...names.map((name) => number(columns[name][i], 7)), number(weight, 3)]);
+    const listing = () => html("div", { class: "scroll", tabindex: 0 }, table([...names, "relative weight"], rows));
+    return { about: "Too few for a histogram.", layout: "plots", figures: [listing] };
+  }
   const worth = Math.round(total(weights) ** 2 / total(weights.map((weight) => weight ** 2)));
-  const about = `Weighted histograms of ${size.toLocaleString("en")} draws, which count as ${worth.toLocaleString("en")} of equal weight.`;
+  const about = `Weighted histograms of ${number(size)} draws, which count as ${number(worth)} of equal weight.`;
   return { about, layout: "plots", figures: names.map((name) => () => histogram(name, columns[name], weights, worth)) };
 }
 
@@ -112,9 +118,11 @@ function histogram(name, values, weights, worth) {
   const [least, most] = extent(central.map(([value]) => value));
   const wanted = Math.max(8, Math.min(32, Math.round(Math.sqrt(worth))));
   const whole = central.every(([value]) => Number.isInteger(value));
+  const discrete = whole || least === most;
   const width = whole ? Math.ceil((most - least + 1) / wanted) : (most - least) / wanted || Math.abs(most) / 100;
-  const start = whole ? least - 0.5 : least;
-  const length = whole ? Math.ceil((most - least + 1) / width) : wanted;
+  // Two empty bars on each side keep a single value from filling the plot.
+  const start = discrete ? least - 2 * width - (whole ? 0.5 : width / 2) : least;
+  const length = discrete ? Math.floor((most - least) / width) + 5 : wanted;
   const bars = Array.from({ length }, (_, i) => ({ from: start + i * width, to: start + (i + 1) * width, y: 0 }));
   for (const [value, weight] of central) bars[Math.min(length - 1, Math.floor((value - start) / width) || 0)].y += weight;
   return plot(html("div"), { title: name, height: 150, bars });

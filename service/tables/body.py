@@ -55,6 +55,7 @@ def _footer_start(body: list[Row], places: list[int]) -> int:
         # Words are out of place below numbers or dates, but not below other words.
         odd = any(cell != "" for cell in above) and not any(map(_is_worded, above))
         summary = _SUMMARY.fullmatch(label) and not any(_SUMMARY.fullmatch(str(cell)) for cell in above)
+        summary = summary and (odd or label not in ("Max", "Min"))  # Among other words, these are people.
         closing = all(_SUMMARY.fullmatch(str(r.filled[0])) or not any(map(is_number, r.cells)) for r in body[index:])
         if summary and closing and (odd or apart or _SUM.fullmatch(label)):
             return index

@@ -102,6 +102,7 @@ def test_same_as_the_clean_file(form):
         ("site,y\na,1\nb,\n", [1, None]),
         ("site,y\na,2\nb,5\nSum,7\nCount,2\n", [2, 5]),
         ("rating,y\nGood,1\nAverage,7\nPoor,2\n", [1, 7, 2]),
+        ("name,y\nAnn,1\nMax,2\n", [1, 2]),
         ("sex,size,y\nm,s,\nf,s,2\n", [None, 2]),
         ("the full date,y\n12 Jan 2024,5\n13 Jan 2024,6\n", [5, 6]),
         ("x y (10^8 m3)\n1 2\n3 4\n", [2, 4]),
