@@ -1,5 +1,6 @@
 """The steps of `reweigh run` and `reweigh watch`."""
 
+import gc
 import json
 import sys
 from collections.abc import Iterator
@@ -43,16 +44,25 @@ def connect(url: str | None) -> Iterator["Client"]:
     with ExitStack() as stack:
         key = None
         if not url:
-            from service.server import temporary_service
-            from service.settings import StartupError
-
-            try:
-                url, key = stack.enter_context(temporary_service())
-            except StartupError as error:
-                fail(str(error), Exit.UNAVAILABLE)
+            url, key = _start_service(stack)
         from reweigh.client import Client  # Only now, so that it loads while the workers do.
 
         yield stack.enter_context(Client(url, key))
+
+
+def _start_service(stack: ExitStack) -> tuple[str, str]:
+    # Nothing that the libraries load is garbage, and looking for some slows both the start and the exit.
+    gc.disable()
+    from service.server import temporary_service
+    from service.settings import StartupError
+
+    try:
+        return stack.enter_context(temporary_service())
+    except StartupError as error:
+        fail(str(error), Exit.UNAVAILABLE)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def upload(client: "Client", table: bytes, options: dict[str, Any]) -> Dataset:

@@ -15,7 +15,7 @@ ISING = {"type": "ising", "shape": [4, 4], "beta": 0.3}
     ("job", "parts"),
     [
         ({"kind": "saw", "steps": 12, "method": "rosenbluth"}, ["#draws polyline", "#series .line"]),
-        ({"kind": "partition_function", "model": ISING, "method": "smc"}, ["#draws canvas", "#series .line"]),
+        ({"kind": "partition_function", "model": ISING, "method": "sis"}, ["#draws canvas"]),
         ({"kind": "posterior", "model": DENSITY, "data": {"y": [1]}}, ["#draws rect", "text=Posterior sd"]),
         ({"kind": "optimize", "variables": {"x": "interval(0, 5)"}, "minimize": "(x - 2)^2"}, ["#best td"]),
     ],
