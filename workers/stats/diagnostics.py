@@ -55,6 +55,9 @@ def tail_shape(sizes: Floats, count: int) -> float | None:
     """Pareto k from the largest `sizes`, in ascending order, of `count` terms (Vehtari et al. 2024)."""
     tail = sizes[-1 - _fitted_length(count) :]
     shape = pareto_shape(tail)
+    if shape is not None and len(tail) <= SHORTEST_JUDGED_TAIL:
+        # A fit to a handful of terms is mostly noise. It is never judged, and a prior at 0 keeps it from alarming.
+        return shape * len(tail) / (len(tail) + 10)
     top = len(tail) // 6
     if shape is not None and shape > INFINITE_VARIANCE and top >= 2 * SHORTEST_JUDGED_TAIL:
         # The flank of a narrow peak looks heavy until its summit shows. Believe the top if it is bounded.
