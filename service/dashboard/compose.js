@@ -36,8 +36,8 @@ export async function startComposer(onSubmitted) {
 
 export function editCopy(spec) {
   // Without its seed, so that the copy is an independent run.
-  const { label, kind, seed, ...rest } = spec;
-  editor.load({ label, kind, ...rest });
+  const { label, kind, seed, stop, ...rest } = spec;
+  editor.load({ label, kind, ...rest, stop });
   $("#source").focus();
 }
 
