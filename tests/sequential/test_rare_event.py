@@ -36,6 +36,7 @@ KNOWN = {
     "deceptive in many dimensions": (rare(50, DECEPTIVE), either(tail(4.5), tail(6))),
     "flat margin": (rare(2, "floor(x[0] / 6) >= 1"), tail(6)),
     "small ball": (rare(6, "sum(x^2) < 0.01"), stats.chi2.cdf(0.01, 6)),
+    "thin slab": (rare(4, "abs(sum(x) - 8) < 1e-6"), 2e-6 * stats.norm.pdf(8, 0, 2)),
     "orthant": (rare(15, "min(x) > 1"), tail(1) ** 15),
     "many dimensions": (rare(300, "sum(x) > 5 * sqrt(300)"), tail(5)),
     "many regions": (rare(60, "max(x) > 5.5"), either(*[tail(5.5)] * 60)),

@@ -171,6 +171,8 @@ def _defended(mixture: Mixture, first: Mixture | None, survey: Survey) -> Mixtur
     if mixture.dimension <= _FEW_DIMENSIONS:
         spread = math.sqrt(1 + np.mean(survey.samples[0].points ** 2))
         defended = defended.blended(Mixture.standard(mixture.dimension).widened(spread), 0.05)
+        # Unit normals hardly ever hit a thin region, so there the fit's own tails must be long enough.
+        defended = replace(defended, degrees=5.0 + mixture.dimension)
     return defended
 
 

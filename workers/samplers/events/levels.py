@@ -21,6 +21,7 @@ from workers.stats.weights import Weights
 CHAIN_LENGTH = 10
 KEPT = 0.15
 ACCEPTANCE = 0.38
+_SHORT = 0.15
 _PATIENCE = 6
 """Rounds that a search spends on a plateau of the score."""
 
@@ -63,6 +64,8 @@ class Mover:
     ) -> Scored:
         dimension, count = walkers.points.shape
         self.moves += 1
+        if self.tuning and self.length < _SHORT and dimension < count / 4:
+            walkers = _slide(walkers, score, level, rng, spread)
         if renewing := self.renewal > 0 and self.moves % 2 == 0:
             points, shape = walkers.points.copy(), (math.ceil(self.renewal * dimension), count)
             points[rng.integers(dimension, size=shape), np.arange(count)] = spread * rng.standard_normal(shape)
@@ -84,6 +87,18 @@ class Mover:
             self.renewal = 0.0
         else:
             self.renewal = min(max(self.renewal * factor, 0.5 / len(self.shape)), 1.0)
+
+
+def _slide(
+    walkers: Scored, score: Callable[[Floats], Floats], level: float, rng: np.random.Generator, spread: float
+) -> Scored:
+    """Metropolis moves by the difference of two other walkers, which follow a thin, slanting region (ter Braak 2006)."""
+    dimension, count = walkers.points.shape
+    first, second = (walkers.points.take(rng.permutation(count), axis=1) for _ in range(2))
+    points = walkers.points + (first - second) * (2 * 0.1 ** rng.random(count) / math.sqrt(dimension))
+    scores, rise = score(points), (points**2 - walkers.points**2).sum(axis=0) / (2 * spread**2)
+    accepted = (scores >= level) & (rise < rng.standard_exponential(count))
+    return Scored(np.where(accepted, points, walkers.points), np.where(accepted, scores, walkers.scores))
 
 
 class Levels(Record):

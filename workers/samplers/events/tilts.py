@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.special import ndtr
 
 from workers.arrays import Floats, Ints
@@ -69,7 +68,8 @@ class Tilts(Record):
         for rows, (starts, masses) in zip(self.groups, self.steps, strict=True):
             stray = 0.15 / (len(self.groups) * len(rows))
             # A jump seldom falls on a cell's edge, and it is far safer to draw its cell too often than too seldom.
-            table = maximum_filter1d(_heights(starts, masses, normal), 3) * normal
+            heights = _heights(starts, masses, normal)
+            table = np.max([heights, np.roll(heights, 1), np.roll(heights, -1)], axis=0) * normal
             tables.append((1 - stray) * table / table.sum() + stray * wide / wide.sum())
         return tables
 
@@ -120,6 +120,8 @@ def _kindred(space: Space, reach: int) -> Iterator[tuple[Ints, Ints | None]]:
 
 def _fit_steps(masses: Floats, normal: Floats, count: float) -> tuple[Ints, Floats]:
     """A few steps where the law has jumps, or else many small ones that follow a kernel estimate."""
+    from scipy.ndimage import gaussian_filter1d  # slow to import, and seldom needed
+
     cells = np.arange(len(masses))
     spread = math.sqrt(np.cov(cells, aweights=masses, ddof=0)) + 1
     smooth = gaussian_filter1d(masses, 1.2 * spread * count**-0.2, truncate=5)

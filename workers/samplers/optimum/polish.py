@@ -7,7 +7,6 @@ once, cope with what stops it: kinks, jumps, boundaries and discrete variables.
 import math
 
 import numpy as np
-from scipy.optimize import minimize
 
 from workers.arrays import Floats
 from workers.models.objective import Terrain
@@ -34,6 +33,8 @@ def height_at(terrain: Terrain, point: Floats) -> float:
 
 def ascend(terrain: Terrain, point: Floats, nanoseconds: float, fewest_calls: int = 3) -> Floats:
     """L-BFGS on central differences. It never ends lower than it began."""
+    from scipy.optimize import minimize  # slow to import, and only this kind of job needs it
+
     height = height_at(terrain, point)
     if not math.isfinite(height):
         return point
