@@ -68,8 +68,9 @@ def tail_shape(sizes: Floats, count: int) -> float | None:
 
 
 def borderline(pareto_k: float | None, count: int) -> bool:
-    """Whether a k that passes is within noise of failing, by a one-sided test at the 5% level."""
-    if pareto_k is None or pareto_k > INFINITE_VARIANCE:
+    """Whether a k that passes is within noise of failing, by a one-sided test at the 5% level, and more samples
+    would sharpen it. They no longer do once the longest tail has been fitted for a while."""
+    if pareto_k is None or pareto_k > INFINITE_VARIANCE or _fitted_length(count // 2) == LONGEST_TAIL:
         return False
     return pareto_k + 1.65 * (1 + pareto_k) / math.sqrt(max(1, _fitted_length(count))) > INFINITE_VARIANCE
 
