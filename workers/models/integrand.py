@@ -19,7 +19,7 @@ _JUMPS = {"less", "less_equal", "equal", "not_equal", "where", "floor", "ceil", 
 _SINGULAR = {"power", "log", "log10", "log1p", "tan", "gammaln"}
 _STEEP = {"exp", "expm1", "cosh", "sinh", "power", "prod", "divide"}
 _LOG_UNDERFLOW = -690.0
-_NUMBERS_A_BLOCK = 65_536
+_NUMBERS_A_BLOCK = 262_144
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,9 @@ class Integrand:
         self.target = self.rows.index(target if target in self.rows else self.names[0])
         """The row whose error the stop rule bounds."""
         self.cost = self.functions.cost + (self.density.cost if self.density else 0) + 6 * len(self.rows)
-        self.block = 1 << int(np.log2(np.clip(_NUMBERS_A_BLOCK / (space.dimension + len(self.rows)), 128, 8192)))
-        """Points evaluated at once, so that they stay in the cache."""
-        self.group = 8 * self.block
+        self.block = 1 << int(np.log2(np.clip(_NUMBERS_A_BLOCK / (space.dimension + len(self.rows)), 128, 32_768)))
+        """Points evaluated at once."""
+        self.group = 4 * self.block
         """Points tallied at once."""
 
     @cached_property

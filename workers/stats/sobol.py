@@ -18,6 +18,7 @@ Words = NDArray[np.int64]
 
 MOST_DIMENSIONS = 21_201
 _DIGITS = 52
+_STEP = 2.0**-_DIGITS
 
 
 @cache
@@ -56,7 +57,7 @@ class Scrambles:
         rng = np.random.default_rng(seed)
         self.count = count
         self._shifts = rng.integers(1 << _DIGITS, size=(dimension, count))
-        self._bends = rng.uniform(-bend, bend, (dimension, count))
+        self._bends = np.tile(rng.uniform(-bend, bend, (dimension, count)), 8)
         self._bends[:first_bent] = 0
         digits = (end // count + 1).bit_length()
         plain = directions(dimension, 16 if digits <= 16 else _DIGITS)[:, :digits, None]
@@ -71,16 +72,18 @@ class Scrambles:
         first, last = start // self.count, -(-end // self.count)
         points = np.empty((len(self._shifts), last - first, self.count))
         weights = np.ones(points.shape[1:])
-        _fill(self._shifts, self._steps, self._bends, first, points, weights)
+        _fill(self._shifts, self._steps, first, points)
+        if self._bends.any():
+            _bend(self._bends, points.reshape(len(points), -1), weights.ravel())
         wanted = slice(start - first * self.count, end - first * self.count)
         return points.reshape(len(points), -1)[:, wanted], weights.ravel()[wanted]
 
 
 @compiled
-def _fill(shifts: Words, steps: Words, bends: Floats, first: int, points: Floats, weights: Floats) -> None:
+def _fill(shifts: Words, steps: Words, first: int, points: Floats) -> None:
     dimension, length, count = points.shape
     for axis in range(dimension):
-        state, bend = shifts[axis].copy(), bends[axis]
+        state = shifts[axis].copy()
         for digit in range(steps.shape[1]):
             if (first ^ first >> 1) >> digit & 1:
                 for scramble in range(count):
@@ -90,7 +93,19 @@ def _fill(shifts: Words, steps: Words, bends: Floats, first: int, points: Floats
             while (first + row) >> digit & 1:
                 digit += 1
             for scramble in range(count):
-                u = (state[scramble] + 0.5) * 2.0**-_DIGITS
-                points[axis, row, scramble] = u + bend[scramble] * u * (1 - u)
-                weights[row, scramble] *= 1 + bend[scramble] * (1 - 2 * u)
+                points[axis, row, scramble] = (state[scramble] + 0.5) * _STEP
                 state[scramble] ^= steps[axis, digit, scramble]
+
+
+@compiled
+def _bend(bends: Floats, points: Floats, weights: Floats) -> None:
+    """Flat rows, with `bends` repeated to a long stretch, let the compiler use vector instructions."""
+    stretch = bends.shape[1]
+    for axis in range(len(points)):
+        bend = bends[axis]
+        for start in range(0, len(weights), stretch):
+            row, weight = points[axis, start : start + stretch], weights[start : start + stretch]
+            for sample in range(len(row)):
+                u = row[sample]
+                row[sample] = u + bend[sample] * u * (1 - u)
+                weight[sample] *= 1 + bend[sample] * (1 - 2 * u)

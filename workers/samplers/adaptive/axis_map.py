@@ -26,7 +26,7 @@ _KNOTS = np.arange(-_REACH, _REACH + _SPACING / 2, _SPACING)
 _SCORES = ndtri(expit(_KNOTS))
 _SCORE_SLOPES = expit(_KNOTS) * expit(-_KNOTS) / np.exp(log_standard_normal(_SCORES[None]))
 _FITTED_SCORES = 2.5  # few points lie beyond, so polynomials are not trusted there
-_GUARDED_SHARE = 0.01
+_GUARDED_SHARE, _GUARDED_SPREAD = 0.01, 1.3
 _SMALLEST_GROUP = 6
 
 
@@ -82,11 +82,19 @@ class AxisMap(Fitted):
         return self._after(factors * _SCORES, factors)
 
     def guarded(self) -> "AxisMap":
-        """With tails that spread at least as fast as the bulk. Training sees too few points there to narrow them."""
+        """With tails that spread faster than the bulk, from a point that every scramble reaches.
+
+        Training sees too few points there to be trusted. And weights that stayed level until a tail which few
+        scrambles reach would give skewed errors.
+        """
         onset = -ndtri(_GUARDED_SHARE * self._moved.max() / self._moved.sum())
         middle, shoulder = len(_KNOTS) // 2, np.searchsorted(_SCORES, 1.8)
         rises = np.abs(self.values[:, [-1 - shoulder, shoulder]] - self.values[:, [middle]]) / _SCORES[shoulder]
-        floors = np.where(_SCORES < 0, rises[:, :1], rises[:, 1:]) * (np.abs(_SCORES) - onset + 0.7).clip(0, 1)
+        floors = (
+            _GUARDED_SPREAD
+            * np.where(_SCORES < 0, rises[:, :1], rises[:, 1:])
+            * (np.abs(_SCORES) - onset + 0.7).clip(0, 1)
+        )
         added = np.maximum(floors - self.slopes, 0)
         shifts = np.cumsum((added[:, 1:] + added[:, :-1]) / 2 * np.diff(_SCORES), axis=1)
         shifts = np.pad(shifts, ((0, 0), (1, 0)))

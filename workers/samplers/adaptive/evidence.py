@@ -80,7 +80,7 @@ class Evidence(Record):
             )
             notes = (*notes, JobWarning(code="unresolved", message=message))
         wanted = np.hypot(np.maximum(errors, floors), lost)
-        if not doubts and (unseen := self.unseen(log_highest)) > 1.5 * wanted.max():
+        if not doubts and (unseen := self.unseen(log_highest)) > 0.75 * wanted.max():
             message = f"The pilot saw about {100 * min(unseen, 1):.2g}% of the integral where no sample has yet been."
             doubts = (JobWarning(code="unexplored", message=f"{message} {ADVICE['adaptive']}"),)
         sizes = np.exp(terms.log_sizes - (terms.log_sizes[0] if model.density else 0))

@@ -42,10 +42,16 @@ class Exploration:
         self.edge = self._edge()
         if self.diverges:
             return
-        if self.dimension <= _MOST_SEARCHED_DIMENSIONS[level] or family == "mixture":
-            self._search()
+        searched = self.dimension <= _MOST_SEARCHED_DIMENSIONS[level] or family == "mixture"
+        finds = self._search() if searched else []
+        # A mixture can wait for a larger pilot if there is nothing narrow to find and a map on each axis does well.
+        broad = level == 0 and family == "auto" and all(find.sample is self.first for find in finds)
+        if not broad and not self.diverges:
+            self._fit_mixtures(finds)
         if family in ("auto", "axes") and not self.diverges:
             self._train_axes()
+            if broad and self.dimension > 1 and _efficiency(self.latent) < 0.75:
+                self._fit_mixtures(finds)
         if self.latent is not self.first and not self.diverges and _efficiency(self.first) < 0.05:
             self.edge = self.edge.beside(self._edge())
         self.proposals = self.proposals or [training.defended(Mixture.standard(self.dimension), False, 1.0)]
@@ -81,14 +87,15 @@ class Exploration:
         edge = worst_edge(self.model, points[:, starts.ancestors(3, self.rng)], widths, self.rng)
         return edge if measured else replace(edge, log_lost=np.where(edge.log_lost == np.inf, np.inf, -np.inf))
 
-    def _search(self) -> None:
-        model, budget, rng = self.model, self.budget, self.rng
-        finds = find_parts(model, self.samples, budget, rng)
+    def _search(self) -> list[Find]:
+        finds = find_parts(self.model, self.samples, self.budget, self.rng)
         for find in finds:
             self._keep(find.sample)
-        finds += self._poles()
-        easy = self.level == 0 and self.family == "auto" and all(find.sample is self.first for find in finds)
-        for natural in (False, True)[: 0 if easy or self.diverges else 1 + has_natural_chart(model.space)]:
+        return finds + self._poles()
+
+    def _fit_mixtures(self, finds: list[Find]) -> None:
+        model, budget, rng = self.model, self.budget, self.rng
+        for natural in (False, True)[: 1 + has_natural_chart(model.space)]:
             if mixture := combined(finds, natural, rng):
                 mixture, sample = training.balanced(model, mixture, natural, budget, rng)
                 self._keep(sample)

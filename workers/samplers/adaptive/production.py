@@ -30,10 +30,10 @@ from workers.stats.tally import Tally, merge_optional
 
 SCRAMBLES = 32
 FIRST_SAMPLES = 256 * SCRAMBLES
-_BEND = 0.05
+_BEND = 0.3
 _ALL_JUDGED, _JUDGED_STRIDE = 1 << 17, 13
 """After this many samples, tails are judged on one in so many, since that costs more than a cheap integrand."""
-_LOG_TAME = math.log(30)
+_LOG_TAME = math.log(12)
 """Terms that never exceed their mean size by this much have no tail to fear, whatever shape is fitted."""
 _ROUNDING = 1e-15
 
@@ -110,7 +110,7 @@ class Run(Record):
     def advance(self, model: Integrand, start: int, end: int, rng: np.random.Generator, extras: bool) -> Progress:
         """Tally the samples from `start` up to `end`. A trial, which wants no `extras`, fails no job."""
         rows = model.space.dimension + self.proposal.selectors
-        bend = _BEND / math.sqrt(rows) if model.jumps else 0.0
+        bend = _BEND / model.space.dimension if model.jumps else 0.0
         quasi = self.quasi and rows <= MOST_DIMENSIONS
         scrambles = Scrambles(rows, SCRAMBLES, self.seed, end, bend, self.proposal.selectors) if quasi else None
         stride = _JUDGED_STRIDE if quasi and start >= _ALL_JUDGED else 1
