@@ -106,7 +106,7 @@ def progress(quiet: bool) -> Iterator[Callable[[Result], None]]:
 
     columns = BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("waiting for the first estimate", total=None)
+        task = bar.add_task("starting; a method compiles on its first use", total=None)
         yield lambda result: bar.update(task, total=1, completed=result.progress, description=_headline(result))
 
 
@@ -134,7 +134,7 @@ def print_job(job: "Job", as_json: bool) -> None:
 def _print_result(result: Result, seed: int) -> None:
     names = sorted(result.estimates, key=lambda name: name != result.primary)
     rows = [(name, f"= {result[name]}", _aside(name, result)) for name in names]
-    print_rows(rows, gap=" ")
+    print_rows(rows, gap=" ", clip=False)
     if best := result.json.get("best"):
         print(printable(f"best: {_point(best)}"))
     ending = _ENDINGS.get(result.stop_reason or "", "stopped")
@@ -151,8 +151,8 @@ def _print_result(result: Result, seed: int) -> None:
 def _aside(name: str, result: Result) -> str:
     estimate: Estimate = result[name]
     if estimate.value is None and f"log_{name}" in result.estimates:
-        return f"  (see log_{name})"
-    return estimate.interval_text and f"  (95%: {estimate.interval_text})"
+        return f" see log_{name}"
+    return estimate.interval_text and f" 95%: {estimate.interval_text}"
 
 
 def _point(value: Any) -> str:
@@ -183,8 +183,12 @@ def print_jobs(jobs: Sequence["Job"], as_json: bool) -> None:
     print_rows(rows)
 
 
-def print_rows(rows: Sequence[Sequence[str]], gap: str = "  ") -> None:
+def print_rows(rows: Sequence[Sequence[str]], gap: str = "  ", clip: bool = True) -> None:
+    """With `clip`, the last column is cut to fit a terminal."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print(gap.join(map(str.ljust, row, widths)).rstrip())
+    room = max(20, shutil.get_terminal_size().columns - sum(width + len(gap) for width in widths[:-1]))
+    for *row, last in cells:
+        if clip and sys.stdout.isatty() and len(last) > room:
+            last = last[: room - 1] + "…"
+        print(gap.join([*map(str.ljust, row, widths), last]).rstrip())

@@ -1,4 +1,5 @@
 import io
+import re
 import zipfile
 from datetime import date
 
@@ -42,6 +43,15 @@ def test_errors_and_uncomputed_formulas_are_not_missing_values(cell, cause):
     problem = read(book(trial=[*ROWS, [None, cell, True]]))["dose"]
     assert problem.startswith("Row 4, column 'Dose (mg)'")
     assert cause in problem
+
+
+def test_formulas_give_their_stored_results():
+    original, computed = io.BytesIO(saved(book(trial=[["x", "y"], [1, "=A2*3"], [2, "=T(1)"]]))), io.BytesIO()
+    with zipfile.ZipFile(original) as source, zipfile.ZipFile(computed, "w") as target:
+        for name in source.namelist():
+            markup = re.sub(rb"(A2\*3</f>)<v ?(/>|></v>)", rb"\1<v>3</v>", source.read(name))
+            target.writestr(name, markup.replace(b'<c r="B3">', b'<c r="B3" t="str">'))
+    assert read_table(computed.getvalue()).columns[1].values == [3, None]
 
 
 def test_a_merged_cell_holds_for_each_of_its_rows():
