@@ -76,7 +76,9 @@ export class Watch {
         this.job = await get(jobPath(this.id), signal);
         onChange();
         const headers = { Accept: "application/jsonl", "Last-Event-ID": this.results.at(-1)?.sequence ?? 0 };
-        for await (const { event, data } of jsonLines(await request(`${jobPath(this.id)}/events`, { headers, signal }))) {
+        for await (const { event, data } of jsonLines(
+          await request(`${jobPath(this.id)}/events`, { headers, signal }),
+        )) {
           if (event === "end") this.job = data;
           else this.#add(data);
           onChange();
@@ -101,7 +103,7 @@ export class Watch {
 async function* jsonLines(reply) {
   const reader = reply.body.pipeThrough(new TextDecoderStream()).getReader();
   let rest = "";
-  for (let part; !(part = await reader.read()).done; ) {
+  for (let part; !(part = await reader.read()).done;) {
     const lines = (rest + part.value).split("\n");
     rest = lines.pop();
     for (const line of lines) if (line) yield JSON.parse(line);

@@ -96,7 +96,10 @@ function offerMethods() {
   if (!job) return;
   const chosen = String(job.method?.name ?? job.method ?? "auto");
   const known = Object.hasOwn(methods, job.kind) ? methods[job.kind] : [];
-  offer($("#method"), [...new Set([...known, chosen])].map((name) => [name, name]));
+  offer(
+    $("#method"),
+    [...new Set([...known, chosen])].map((name) => [name, name]),
+  );
   $("#method").value = chosen;
 }
 

@@ -42,14 +42,20 @@ function draw() {
   $("#convergence").hidden = !result;
   if (!result) return;
   const names = [...new Set([result.primary, ...Object.keys(result.estimates)])];
-  offer($("#shown"), names.map((name) => [name, name]));
+  offer(
+    $("#shown"),
+    names.map((name) => [name, name]),
+  );
   $("#shown").hidden = names.length === 1;
 
   const name = $("#shown").value;
   const across = $("#across").value;
   const watches = rival?.job ? [watch, rival] : [watch];
   const traces = watches.map((w, i) => ({ points: pointsOf(w, name, across), style: i ? "rival" : "" }));
-  const errors = traces.map(({ points, style }) => ({ points: points.map(({ x, error }) => ({ x, y: error })), style }));
+  const errors = traces.map(({ points, style }) => ({
+    points: points.map(({ x, error }) => ({ x, y: error })),
+    style,
+  }));
   const shared = { xLabel: across === "samples" ? "samples" : "CPU seconds", logX: true, height: 250 };
   const hasErrors = errors.some(({ points }) => points.some(({ y }) => y > 0));
   $("#error-plot").hidden = !hasErrors;
@@ -63,7 +69,10 @@ function draw() {
 function pointsOf({ results }, name, across) {
   const having = results.filter(({ estimates }) => Object.hasOwn(estimates, name));
   // The first replicate has no error bar, and would look more certain than those after it.
-  const first = Math.max(0, having.findIndex(({ estimates }) => estimates[name].interval));
+  const first = Math.max(
+    0,
+    having.findIndex(({ estimates }) => estimates[name].interval),
+  );
   return having.slice(first).map((result) => {
     const estimate = result.estimates[name];
     const [low, high] = estimate.interval ?? [];

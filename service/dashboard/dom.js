@@ -17,8 +17,22 @@ export const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 export function table(headings, rows) {
-  const row = (tag, cells) => html("tr", {}, cells.map((cell) => html(tag, {}, cell)));
-  return html("table", {}, html("thead", {}, row("th", headings)), html("tbody", {}, rows.map((r) => row("td", r))));
+  const row = (tag, cells) =>
+    html(
+      "tr",
+      {},
+      cells.map((cell) => html(tag, {}, cell)),
+    );
+  return html(
+    "table",
+    {},
+    html("thead", {}, row("th", headings)),
+    html(
+      "tbody",
+      {},
+      rows.map((r) => row("td", r)),
+    ),
+  );
 }
 
 /** Leaves an unchanged part alone, so that it keeps any selection and a screen reader does not repeat it. */
@@ -30,8 +44,14 @@ export function update(parent, ...children) {
 /** Gives a select these [value, text] options, and keeps its choice if that is among them. */
 export function offer(select, options) {
   const chosen = select.value;
-  update(select, options.map(([value, text]) => html("option", { value }, text)));
-  const wanted = Math.max(0, options.findIndex(([value]) => value === chosen));
+  update(
+    select,
+    options.map(([value, text]) => html("option", { value }, text)),
+  );
+  const wanted = Math.max(
+    0,
+    options.findIndex(([value]) => value === chosen),
+  );
   if (select.selectedIndex !== wanted) select.selectedIndex = wanted;
 }
 

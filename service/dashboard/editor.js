@@ -65,7 +65,9 @@ function mistakeItem({ range, pointer, detail }) {
 
 function paint(wrong) {
   const content = source.value;
-  const tokens = tokenize(content).filter((token) => token.kind !== "other").slice(0, MOST_COLOURED);
+  const tokens = tokenize(content)
+    .filter((token) => token.kind !== "other")
+    .slice(0, MOST_COLOURED);
   const edges = new Set([0, content.length, ...[...tokens, ...wrong].flatMap(({ start, end }) => [start, end])]);
   const cuts = [...edges].sort((a, b) => a - b);
   let current = 0;

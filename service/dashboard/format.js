@@ -5,12 +5,17 @@ const parts = (x, digits) => x.toExponential(digits).split("e").map(Number);
 const exponentOf = (x, digits) => parts(x, digits)[1];
 const signed = (text) => (Number(text) === 0 ? text.replace("-", "") : text.replace("-", "−"));
 const fixed = (x, decimals) =>
-  signed(decimals < 0 ? (Math.round(x / 10 ** -decimals) * 10 ** -decimals).toFixed(0) : x.toFixed(Math.min(decimals, 20)));
+  signed(
+    decimals < 0 ? (Math.round(x / 10 ** -decimals) * 10 ** -decimals).toFixed(0) : x.toFixed(Math.min(decimals, 20)),
+  );
 
 /** x / 10^exponent, without forming a power that may be outside float64. */
 const shifted = (x, exponent) => Number(`${parts(x)[0]}e${exponentOf(x) - exponent}`);
 
-export const powerOfTen = (n) => `10${String(n).replace("-", "⁻").replace(/\d/g, (digit) => SUPERSCRIPTS[digit])}`;
+export const powerOfTen = (n) =>
+  `10${String(n)
+    .replace("-", "⁻")
+    .replace(/\d/g, (digit) => SUPERSCRIPTS[digit])}`;
 
 export function number(x, digits = 4) {
   if (typeof x !== "number") return "–";

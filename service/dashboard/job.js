@@ -9,12 +9,14 @@ import { pretty } from "./outline.js";
 import { drawsGallery, seriesGallery } from "./pictures.js";
 import { showReport } from "./report.js";
 
-const FIGURES_EVERY_MS = 3000, FIGURES_AT_A_TIME = 6;
+const FIGURES_EVERY_MS = 3000,
+  FIGURES_AT_A_TIME = 6;
 const GALLERIES = { series: seriesGallery, draws: drawsGallery };
 const extension = $("#extension");
 let watch = null;
 let frame;
-let figures;
+let takeFocus = false;
+let figures; // When the galleries were last asked for, and how many figures of each are shown.
 
 /** Shows the job with this id, or none. */
 export function showJob(id) {
@@ -22,11 +24,23 @@ export function showJob(id) {
   watch?.close();
   cancelAnimationFrame(frame);
   toggleExtension(false);
-  figures = { due: 0, final: false, newest: 0, asked: 0, shown: { series: FIGURES_AT_A_TIME, draws: FIGURES_AT_A_TIME } };
+  figures = {
+    due: 0,
+    final: false,
+    newest: 0,
+    asked: 0,
+    shown: { series: FIGURES_AT_A_TIME, draws: FIGURES_AT_A_TIME },
+  };
   watch = id ? new Watch(id, schedule, gone) : null;
-  if (!id) [$("#job").hidden, $("#welcome").hidden, document.title] = [true, false, "Reweigh"];
+  if (!id) showPane(null);
   if (isNew) for (const name in GALLERIES) $(`#${name}`).hidden = true;
-  figures.takeFocus = isNew;
+  takeFocus = isNew;
+}
+
+function showPane(job) {
+  $("#job").hidden = !job;
+  $("#welcome").hidden = Boolean(job);
+  document.title = job ? `${jobTitle(job)} · Reweigh` : "Reweigh";
 }
 
 function gone(error) {
@@ -41,14 +55,14 @@ function schedule() {
 
 function render() {
   const { job, ended } = watch;
-  [$("#job").hidden, $("#welcome").hidden, document.title] = [false, true, `${jobTitle(job)} · Reweigh`];
+  showPane(job);
   $("#cancel").hidden = ended;
   $("#extend").hidden = !["succeeded", "cancelled"].includes(job.status);
   showReport(job, ended);
   showConvergence(watch);
   noteJob(job);
-  if (figures.takeFocus) {
-    figures.takeFocus = false;
+  if (takeFocus) {
+    takeFocus = false;
     $("#job-title").focus({ preventScroll: true });
     const { top } = $("#job").getBoundingClientRect();
     if (top < 0 || top > innerHeight / 2) $("#job").scrollIntoView();
@@ -73,7 +87,8 @@ function showGallery(name, gallery) {
   const [area, more] = [card.querySelector(".gallery"), card.querySelector(".more")];
   card.hidden = !gallery.figures.length;
   card.querySelector(".quiet").textContent = gallery.about;
-  area.className = `gallery ${gallery.layout === "plots" && [1, 2, 4].includes(gallery.figures.length) ? "few" : gallery.layout}`;
+  const few = gallery.layout === "plots" && [1, 2, 4].includes(gallery.figures.length);
+  area.className = `gallery ${few ? "few" : gallery.layout}`;
   area.style.minHeight = `${area.offsetHeight}px`; // Plots are empty until they know their width.
   area.replaceChildren(...gallery.figures.slice(0, figures.shown[name]).map((make) => make()));
   setTimeout(() => area.style.removeProperty("min-height"), 200);

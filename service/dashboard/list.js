@@ -4,7 +4,9 @@ import { offerRivals } from "./convergence.js";
 import { $, action, html, update } from "./dom.js";
 import { estimateText, jobTitle, methodOf, when } from "./format.js";
 
-const PAGE = 12, BUSY_MS = 2000, IDLE_MS = 8000;
+const PAGE = 12,
+  BUSY_MS = 2000,
+  IDLE_MS = 8000;
 let jobs = [];
 let wanted = PAGE;
 let timer;

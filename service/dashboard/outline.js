@@ -1,6 +1,9 @@
 // Where each part of a JSON text is, so that a pointer from the service can be shown in the editor.
 
-const TOKEN = /\s*(?:("(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[\da-fA-F]{4})*")|(-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?|true|false|null)|("[^\n]*|\w+|\S))/gy;
+const STRING = /"(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[\da-fA-F]{4})*"/;
+const LITERAL = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?|true|false|null/;
+const OTHER = /"[^\n]*|\w+|\S/;
+const TOKEN = new RegExp(`\\s*(?:(${STRING.source})|(${LITERAL.source})|(${OTHER.source}))`, "gy");
 
 export function tokenize(text) {
   const tokens = Array.from(text.matchAll(TOKEN), (found) => {
@@ -19,7 +22,8 @@ export function outline(tokens) {
   const take = (word) => tokens[next]?.word === word && ++next;
 
   function fail(detail, token = tokens[next]) {
-    if (token?.kind === "other" && token.word[0] === '"') detail = "This text lacks its closing quote, or has a stray backslash.";
+    if (token?.kind === "other" && token.word[0] === '"')
+      detail = "This text lacks its closing quote, or has a stray backslash.";
     const { start, end } = token ?? tokens.at(-1) ?? { start: 0, end: 0 };
     throw { start, end, detail };
   }
@@ -80,9 +84,9 @@ export function pretty(value, indent = "") {
   if (value === null || typeof value !== "object") return JSON.stringify(value);
   const isList = Array.isArray(value);
   const [open, close] = isList ? "[]" : "{}";
-  const items = Object.entries(value).filter(([, item]) => item !== undefined).map(
-    ([name, item]) => (isList ? "" : `${JSON.stringify(name)}: `) + pretty(item, `${indent}  `),
-  );
+  const items = Object.entries(value)
+    .filter(([, item]) => item !== undefined)
+    .map(([name, item]) => (isList ? "" : `${JSON.stringify(name)}: `) + pretty(item, `${indent}  `));
   const line = items.join(", ");
   if ((indent && line.length < 36) || (isList && !/[[{]/.test(line))) return open + line + close;
   return `${open}\n${indent}  ${items.join(`,\n${indent}  `)}\n${indent}${close}`;

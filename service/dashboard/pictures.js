@@ -4,7 +4,9 @@ import { html, svg, table } from "./dom.js";
 import { number } from "./format.js";
 import { extent, plot } from "./plot.js";
 
-const MOST_PICTURES = 24, MOST_GRAPH_SITES = 40, FEWEST_FOR_HISTOGRAM = 30;
+const MOST_PICTURES = 24,
+  MOST_GRAPH_SITES = 40,
+  FEWEST_FOR_HISTOGRAM = 30;
 const SPIN_COLOURS = ["#f0a13a", "#2f62d9", "#35b597", "#c95a9e", "#8fc4f5", "#6b4a2b"];
 const isNumeric = (column) => column.some((value) => typeof value === "number");
 const total = (values) => values.reduce((sum, value) => sum + value, 0);
@@ -71,9 +73,14 @@ function walk(xs, ys, zs) {
   const up = ys.map((y, i) => y + 0.3 * (zs?.[i] ?? 0));
   const [[left, right], [bottom, top]] = [extent(across), extent(up)];
   const scale = 80 / Math.max(right - left, top - bottom, 6);
-  const sites = across.map((x, i) => [50 + scale * (x - (left + right) / 2), 50 - scale * (up[i] - (bottom + top) / 2)]);
+  const sites = across.map((x, i) => [
+    50 + scale * (x - (left + right) / 2),
+    50 - scale * (up[i] - (bottom + top) / 2),
+  ]);
   const dot = (name, [cx, cy]) => svg("circle", { class: name, cx, cy, r: 2.4 });
-  return svg("svg", { class: "picture", viewBox: "0 0 100 100", role: "img", "aria-label": "A self-avoiding walk" },
+  return svg(
+    "svg",
+    { class: "picture", viewBox: "0 0 100 100", role: "img", "aria-label": "A self-avoiding walk" },
     svg("polyline", { points: sites.join(" "), "stroke-width": Math.max(0.5, Math.min(1.8, scale / 3.5)) }),
     dot("start", sites[0]),
     dot("end", sites.at(-1)),
@@ -86,7 +93,9 @@ function spinGraph(spins, edges) {
   const angle = (site) => (2 * Math.PI * site) / spins.length;
   const place = (site) => [50 + 40 * Math.sin(angle(site)), 50 - 40 * Math.cos(angle(site))];
   const r = Math.min(6, 100 / spins.length);
-  return svg("svg", { class: "picture", viewBox: "0 0 100 100", role: "img", "aria-label": "Spins on a graph" },
+  return svg(
+    "svg",
+    { class: "picture", viewBox: "0 0 100 100", role: "img", "aria-label": "Spins on a graph" },
     svg("path", { class: "edges", d: edges.map(([i, j]) => `M${place(i)}L${place(j)}`).join("") }),
     spins.map((spin, site) => svg("circle", { cx: place(site)[0], cy: place(site)[1], r, fill: spinColour(spin) })),
   );
@@ -124,6 +133,7 @@ function histogram(name, values, weights, worth) {
   const start = discrete ? least - 2 * width - (whole ? 0.5 : width / 2) : least;
   const length = discrete ? Math.floor((most - least) / width) + 5 : wanted;
   const bars = Array.from({ length }, (_, i) => ({ from: start + i * width, to: start + (i + 1) * width, y: 0 }));
-  for (const [value, weight] of central) bars[Math.min(length - 1, Math.floor((value - start) / width) || 0)].y += weight;
+  for (const [value, weight] of central)
+    bars[Math.min(length - 1, Math.floor((value - start) / width) || 0)].y += weight;
   return plot(html("div"), { title: name, height: 150, bars });
 }

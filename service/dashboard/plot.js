@@ -2,7 +2,9 @@
 import { svg } from "./dom.js";
 import { number } from "./format.js";
 
-const TOP = 26, RIGHT = 14, LETTER_WIDTH = 6.6;
+const TOP = 26,
+  RIGHT = 14,
+  LETTER_WIDTH = 6.6;
 const shown = new WeakMap();
 const resizes = new ResizeObserver((entries) => {
   for (const { target } of entries) {
@@ -81,18 +83,29 @@ function draw(container) {
   const x = (value) => xAxis.share(value) * inner.width;
   const y = (value) => (1 - yAxis.share(value)) * inner.height;
 
-  const area = svg("svg", { x: left, y: TOP, ...inner },
+  const area = svg(
+    "svg",
+    { x: left, y: TOP, ...inner },
     yTicks.map(({ value }) => svg("line", { class: "grid", x2: inner.width, y1: y(value), y2: y(value) })),
     traces.map((trace) => traceShape(trace, isShown, x, y)),
-    bars && svg("g", { class: "trace" }, bars.map((bar) => barShape(bar, x, y))),
+    bars &&
+      svg(
+        "g",
+        { class: "trace" },
+        bars.map((bar) => barShape(bar, x, y)),
+      ),
   );
   const text = (content, attributes) => svg("text", { "text-anchor": "middle", ...attributes }, content);
   const floor = TOP + inner.height;
-  const figure = svg("svg", { class: "plot", height, role: "img", "aria-label": bars ? `Histogram of ${title}` : `${title}, by ${xLabel}` },
+  const figure = svg(
+    "svg",
+    { class: "plot", height, role: "img", "aria-label": bars ? `Histogram of ${title}` : `${title}, by ${xLabel}` },
     text(title, { class: "title", y: 13, "text-anchor": "start" }),
     yTicks.map(({ value, label }) => text(label, { x: left - 7, y: TOP + y(value) + 4, "text-anchor": "end" })),
     places.length
-      ? legible(xAxis.ticks, (value) => left + x(value), width).map(({ at, label }) => text(label, { x: at, y: floor + 16 }))
+      ? legible(xAxis.ticks, (value) => left + x(value), width).map(({ at, label }) =>
+          text(label, { x: at, y: floor + 16 }),
+        )
       : text("Nothing to plot", { x: width / 2, y: height / 2 }),
     text(xLabel, { x: left + inner.width / 2, y: height - 5 }),
     svg("line", { class: "axis", x1: left, x2: left + inner.width, y1: floor, y2: floor }),
@@ -105,22 +118,37 @@ function draw(container) {
 /** The ticks whose labels neither overlap nor leave the figure. */
 function legible(ticks, place, width) {
   let free = 0;
-  return ticks.map(({ value, label }) => ({ at: place(value), label })).filter(({ at, label }) => {
-    const half = (label.length * LETTER_WIDTH) / 2;
-    return at - half >= free && at + half <= width && (free = at + half + 6);
-  });
+  return ticks
+    .map(({ value, label }) => ({ at: place(value), label }))
+    .filter(({ at, label }) => {
+      const half = (label.length * LETTER_WIDTH) / 2;
+      return at - half >= free && at + half <= width && (free = at + half + 6);
+    });
 }
 
 function traceShape({ points, style = "" }, isShown, x, y) {
   const at = (p, field) => `${x(p.x).toFixed(1)},${y(p[field]).toFixed(1)}`;
   const hasBand = (p) => isShown(p) && Number.isFinite(p.low + p.high + y(p.low)) && p.low !== null && p.high !== null;
-  const band = (run) => `M${run.map((p) => at(p, "high")).join("L")}L${run.map((p) => at(p, "low")).reverse().join("L")}Z`;
+  const band = (run) =>
+    `M${run.map((p) => at(p, "high")).join("L")}L${run
+      .map((p) => at(p, "low"))
+      .reverse()
+      .join("L")}Z`;
   const dots = points.filter(isShown);
-  return svg("g", { class: `trace ${style}` },
+  return svg(
+    "g",
+    { class: `trace ${style}` },
     svg("path", { class: "band", d: runs(points, hasBand).map(band).join("") }),
     // A band over one point has no width, so it is drawn as an error bar.
-    runs(points, hasBand).filter((run) => run.length === 1).map((run) => svg("path", { class: "line", d: band(run) })),
-    svg("path", { class: "line", d: runs(points, isShown).map((run) => `M${run.map((p) => at(p, "y")).join("L")}`).join("") }),
+    runs(points, hasBand)
+      .filter((run) => run.length === 1)
+      .map((run) => svg("path", { class: "line", d: band(run) })),
+    svg("path", {
+      class: "line",
+      d: runs(points, isShown)
+        .map((run) => `M${run.map((p) => at(p, "y")).join("L")}`)
+        .join(""),
+    }),
     (dots.length <= 24 ? dots : []).map((p) => svg("circle", { cx: x(p.x), cy: y(p.y), r: 2.3 })),
   );
 }

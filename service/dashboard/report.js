@@ -21,7 +21,10 @@ export function showReport(job, ended) {
     update($("#primary-name"), result.primary);
     update($("#primary"), estimateText(primary));
     update($("#interval"), intervalText(primary) && `95% interval: ${intervalText(primary)}`);
-    update($("#facts"), facts(result).map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));
+    update(
+      $("#facts"),
+      facts(result).map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))),
+    );
   }
   $("#progress").hidden = ended;
   if (result) $("#progress").value = result.progress;
@@ -42,7 +45,11 @@ function verdict({ status, result, error }, ended) {
   const ending = ENDINGS[result.stop_reason] ?? "";
   if (!reliable) return ["bad", "Not reliable.", `Do not trust this number or its error bar. ${ending}`];
   const hasError = result.estimates[result.primary].std_error !== null;
-  return ["good", "Reliable.", `${hasError ? "The error bar passed every check." : "No check found a fault."} ${ending}`];
+  return [
+    "good",
+    "Reliable.",
+    `${hasError ? "The error bar passed every check." : "No check found a fault."} ${ending}`,
+  ];
 }
 
 function facts({ samples, elapsed_seconds: seconds, diagnostics: { ess, survival_rate: survival } }) {

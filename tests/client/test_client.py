@@ -125,4 +125,4 @@ def test_the_manuals_code_runs(service, monkeypatch, capsys):
     manual = (Path(__file__).parents[2] / "docs" / "client.md").read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)), {})  # noqa: S102
     with_array, with_table = (float(line.split()[0]) for line in capsys.readouterr().out.splitlines()[-2:])
-    assert with_array == with_table == pytest.approx(9.4 / 2.01, abs=0.02)
+    assert [with_array, with_table] == pytest.approx([9.4 / 2.01] * 2, abs=0.02)  # Four standard errors.
