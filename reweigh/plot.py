@@ -1,5 +1,6 @@
 """A job's convergence and series as a figure. Needs the `plot` extra."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +19,15 @@ def save_plot(job: Job, path: Path) -> None:
     history, series = job.history(), job.series()
     names = [name for name in list(series)[1:] if not name.endswith("_std_error") and _plottable(series[name])]
     names = names[:MOST_SERIES]
-    rows = 1 + (len(names) + 1) // 2
-    with rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}):
-        figure = Figure(figsize=(9, 1.4 + 2.6 * rows), layout="constrained")
-        figure.suptitle(printable(job.spec.get("label") or job.spec["kind"])[:100])
-        grid = figure.add_gridspec(rows, 2)
+    across = 2 if len(names) == 4 else max(1, min(len(names), 3))
+    rows = 1 + math.ceil(len(names) / across)
+    with rc_context({"axes.spines.top": False, "axes.spines.right": False}):
+        figure = Figure(figsize=(10, 1.4 + 2.6 * rows), layout="constrained")
+        figure.suptitle(printable(job.spec.get("label") or job.spec["kind"])[:100], parse_math=False)
+        grid = figure.add_gridspec(rows, across)
         _convergence(figure.add_subplot(grid[0, :]), job, history)
         for place, name in enumerate(names):
-            _series(figure.add_subplot(grid[1 + place // 2, place % 2]), series, name)
+            _series(figure.add_subplot(grid[1 + place // across, place % across]), series, name)
         figure.savefig(path, dpi=120)
 
 
@@ -40,7 +42,8 @@ def _convergence(axes: Axes, job: Job, history: Columns) -> None:
     axes.fill_between(samples, low, high, color=_COLOUR, alpha=0.18, linewidth=0, label="95% interval")
     axes.plot(samples, value, ".-", color=_COLOUR, label="estimate")
     verdict = "" if result.reliable else " (unreliable)"
-    axes.set(xlabel="samples", title=f"{result.primary} = {result[result.primary]}{verdict}")
+    axes.set_title(printable(f"{result.primary} = {result[result.primary]}{verdict}"), parse_math=False)
+    axes.set_xlabel("samples")
     if (samples > 0).any():
         axes.set_xscale("log")
     axes.legend(frameon=False)
@@ -53,6 +56,7 @@ def _series(axes: Axes, series: Columns, name: str) -> None:
         margin = 1.96 * np.array(errors, float)
         axes.fill_between(x, y - margin, y + margin, color=_COLOUR, alpha=0.18, linewidth=0)
     axes.plot(x, y, ".-" if len(x) < 40 else "-", color=_COLOUR)
-    axes.set(xlabel=across, ylabel=name)
+    axes.set_xlabel(across)
+    axes.set_ylabel(printable(name), parse_math=False)
     if np.nanmin(y) > 0 and np.nanmax(y) / 1e4 > np.nanmin(y):
         axes.set_yscale("log")

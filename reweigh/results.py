@@ -19,7 +19,7 @@ class Estimate:
         if self.value is None:
             return "unknown"
         if not self.std_error:
-            return f"{self.value:.12g}" + ("" if self.std_error is None else " ± 0")
+            return f"{self.value:.8g}" if self.std_error is None else f"{self.value:.12g} ± 0"
         value, error = self._rounded(self.value, self.std_error)
         return f"({value} ± {error})e{self._exponent}" if self._exponent else f"{value} ± {error}"
 
@@ -30,7 +30,7 @@ class Estimate:
         if low is None or high is None:
             return ""
         if self.value is None or not self.std_error:
-            return f"{low:.12g} to {high:.12g}"
+            return f"{low:.3g} to {high:.3g}" if low == 0 else f"{low:.8g} to {high:.8g}"
         return " to ".join(f"{end}e{self._exponent}" if self._exponent else end for end in self._rounded(low, high))
 
     @property

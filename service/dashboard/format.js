@@ -44,7 +44,7 @@ function precision({ value, std_error: error }) {
 export function estimateText(estimate) {
   const { value, std_error: error } = estimate;
   if (value === null) return "unknown";
-  if (!error) return number(value, 12) + (error === 0 ? " ± 0" : "");
+  if (!error) return error === 0 ? `${number(value, 12)} ± 0` : number(value, 8);
   const { digits, scaled } = precision(estimate);
   return scaled(`${digits(value)} ± ${digits(error)}`);
 }
@@ -53,7 +53,7 @@ export function intervalText(estimate) {
   const [low, high] = estimate.interval ?? [null, null];
   if (high === null) return low === null ? "" : `above ${number(low)}`;
   if (low === null) return `below ${number(high)}`;
-  if (!estimate.std_error || estimate.value === null) return `${number(low, 8)} to ${number(high, 8)}`;
+  if (!estimate.std_error || estimate.value === null) return `${number(low, 8)} to ${number(high, low ? 8 : 3)}`;
   const { digits, scaled } = precision(estimate);
   return scaled(`${digits(low)} to ${digits(high)}`);
 }
