@@ -106,7 +106,7 @@ class Fold:
 
     def stop_reason(self) -> StopReason | None:
         """The rule that the latest report meets. `seconds` is left to the caller, who holds the clock."""
-        return self.report and self.stop.met(self.report, self.target, self.samples, self.state.doubted_at)
+        return self.stop.met(self.report, self.target, self.samples, self.state.doubted_at) if self.report else None
 
     def result(
         self, sequence: int, elapsed_seconds: float, cpu_seconds: float, stop_reason: StopReason | None
