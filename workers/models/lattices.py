@@ -150,6 +150,12 @@ class Walks:
         return self.steps + 1 >= min(self.lattice.shortest_loop, around or math.inf)
 
     @property
+    def all_congruent(self) -> bool:
+        """Whether the walks are so short that they all have one shape."""
+        one_kind = not self.lattice.turned.min(axis=0).any()
+        return one_kind and self.steps <= 1 + self.lattice.alternates
+
+    @property
     def sampled(self) -> list[str]:
         """The observables that are not zero for every walk."""
         return [name for name in self.observables if name != CONTACTS or self.can_touch]

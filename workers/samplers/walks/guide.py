@@ -63,19 +63,22 @@ class Graph:
 class Experience:
     """The weight that has entered each edge, and the weight that its descendants had some way on."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.target = graph.target
+    def __init__(self, graph: Graph, guesses: Floats | float = 1.0) -> None:
+        """`guesses`, by context and about 1, stand in for the values of edges into it until those have been taken."""
+        self.target, self.guesses = graph.target, guesses
         self.tried, self.yielded = np.zeros((2, len(graph.target)))
 
-    def add(self, tried: Floats, yielded: Floats, strides: int) -> Ints:
-        """Add a run of about so many `strides`, and give the values that all runs suggest.
-
-        An edge that has seldom been taken leans on all edges into the same context.
-        """
+    def add(self, tried: Floats, yielded: Floats, strides: float) -> None:
+        """Add a run that is worth about so many independent `strides`."""
         if yielded.any():
             self.tried += tried * (strides / tried.sum())
             self.yielded += yielded * (strides / yielded.sum())
-        by_target = (np.bincount(self.target, self.yielded) + 3) / (np.bincount(self.target, self.tried) + 3)
+
+    @property
+    def values(self) -> Ints:
+        """An edge that has seldom been taken leans on all edges into the same context."""
+        tried, yielded = np.bincount(self.target, self.tried), np.bincount(self.target, self.yielded)
+        by_target = (yielded + _PRIOR_WALKS) / (tried + _PRIOR_WALKS / self.guesses)
         values = (self.yielded + _PRIOR_WALKS) / (self.tried + _PRIOR_WALKS / by_target[self.target])
         return np.clip(np.rint(MEAN_VALUE * values), 1, LARGEST_VALUE).astype(np.uint8)
 

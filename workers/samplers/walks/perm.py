@@ -23,7 +23,7 @@ from workers.samplers.walks.tally import GrowthTally, growth_report, series_leng
 from workers.samplers.walks.tours import run_tours
 from workers.samplers.walks.walker import new_walker
 
-LEAST_PATIENCE = 2_000_000
+LEAST_PATIENCE = 100_000
 
 
 class PermPilot(Pilot[Walks]):
@@ -41,8 +41,8 @@ class Perm(Batched):
     def grower(self, walks: Walks) -> Grower:
         if strides.suits(walks):
             return strides.Strides(walks, self.guide, self.log_thresholds)
-        # A sound tour that reaches full length makes a few hundredths of this many steps.
-        patience = max(LEAST_PATIENCE, walks.steps**2)
+        # A sound tour that reaches full length makes well under a tenth of this many steps.
+        patience = max(LEAST_PATIENCE, 5 * walks.steps**2)
         walker = new_walker(walks, self.guide, steering_beta(walks))
         return partial(run_tours, walks, walker, self.log_thresholds, patience)
 

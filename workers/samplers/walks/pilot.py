@@ -11,8 +11,8 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.models.lattices import EXTENSION, Walks
-from workers.samplers.walks.guide import Experience, Guide
-from workers.samplers.walks.population import Population, largest_population
+from workers.samplers.walks.guide import MEAN_VALUE, Experience, Guide
+from workers.samplers.walks.population import Population, largest_population, steering_beta
 from workers.samplers.walks.strides import Strides
 from workers.samplers.walks.walker import edge_numbers
 
@@ -38,7 +38,8 @@ def learn_strides(walks: Walks, rng: np.random.Generator) -> tuple[Guide, Floats
         strides, size = Strides(trial, guide, logs[:levels], learns=True), int(share * tours)
         strides(size, 0, rng)
         lessons = strides.lessons
-        guide = replace(guide, values=record.add(lessons.tried, lessons.yielded, size * levels))
+        record.add(lessons.tried, lessons.yielded, size * levels)
+        guide = replace(guide, values=record.values)
         corrections = np.log((lessons.promised[1:] + 1) / size)
         logs[1:] += np.pad(corrections, (0, len(logs) - levels), mode="edge")
     return guide, logs
@@ -56,16 +57,25 @@ def step_nanoseconds(walks: Walks) -> float:
 
 def learn_guide(walks: Walks, rng: np.random.Generator) -> Guide:
     """The longer the walk, the more a good guide saves, and so the more memory and learning it gets."""
+    lattice = walks.lattice
+    if walks.beta > lattice.collapse or 0 < lattice.sites(walks.side) < 2 * walks.steps:
+        # In a dense walk the last few steps foretell little, and trusting them gives the weights a heavy tail.
+        return Guide.even(walks, 1)
     guide = Guide.even(walks, _span(walks, min(MOST_EDGES, 5 * walks.steps)) - 1)
     trial = replace(walks, steps=min(walks.steps, LEARNING_LENGTH), observables=(EXTENSION,))
     particles = 300 + min(1500, 4 * walks.steps)
-    numbers, record = edge_numbers(walks, guide), Experience(guide.graph(walks))
+    numbers, graph = edge_numbers(walks, guide), guide.graph(walks)
+    contacts = np.maximum(0, lattice.neighbours - 1 - np.bincount(graph.source))
+    record = Experience(graph, np.exp(steering_beta(walks) * contacts))
     for share in LEARNING_ROUNDS:
-        population, size = Population(trial, guide), int(share * particles)
+        population, size = Population(trial, replace(guide, values=record.values)), int(share * particles)
         population.grow(size, rng)
         ledger = population.ledger
-        guide = replace(guide, values=record.add(ledger.tried[numbers], ledger.yielded[numbers], size * trial.steps))
-    return guide
+        # Resampling makes relatives share their fate.
+        record.add(ledger.tried[numbers], ledger.yielded[numbers], size * trial.steps / 10)
+    if walks.beta > 0 or walks.side:
+        return replace(guide, values=np.rint(np.sqrt(record.values * float(MEAN_VALUE))).astype(np.uint8))
+    return replace(guide, values=record.values)
 
 
 def particles_needed(walks: Walks) -> int:

@@ -19,7 +19,7 @@ from workers.phase import FULL_CHUNK_NANOSECONDS, Phase
 from workers.records import Record
 from workers.report import Report
 from workers.samplers.walks.pivot_moves import ACCEPTED, SQUARED_EXTENSION, assemble, build, run_chain, trace
-from workers.samplers.walks.tally import draws_table, walk_draws, with_known_contacts
+from workers.samplers.walks.tally import draws_table, walk_draws, settle_ties
 from workers.samplers.walks.tree import Tree, leaf_rows, new_tree
 from workers.stats.diagnostics import judge
 from workers.stats.draws import Draws
@@ -100,7 +100,7 @@ class Pivot(Phase[Walks, Round]):
         ess = min(moves.sum(), (overall[SQUARED_EXTENSION] - overall[0] ** 2) / error**2) if error else moves.sum()
         return Report(
             "pivot",
-            with_known_contacts(model, estimates),
+            settle_ties(model, estimates, len(chains)),
             ess=ess,
             pareto_k=None,
             degrees=mean.ess[0] - 1,

@@ -25,20 +25,21 @@ from workers.stats.weights import Weights
 GENEALOGY_BYTES = 128 << 20
 MOST_PARTICLES = 500_000
 RESAMPLE_BELOW = 0.8
-# Above this multiple of the lattice's collapse point, steering by all of beta would prune the loose beginnings that
-# many compact walks have, so reliably that no diagnostic would miss them.
-STEERING_LIMIT = 2.0
+# Steering by all of a strong beta would prune the loose beginnings that many compact walks have, so reliably that no
+# diagnostic would miss them. So it stops at twice the lattice's collapse point, kept within these bounds.
+STEERING_BOUNDS = (0.7, 1.3)
+STRONGEST_REPULSION, STRONGEST_TORUS_REPULSION = -30.0, -2.0
 
 
 def steering_beta(walks: Walks) -> float:
     """The part of beta that guides, thresholds and resampling see. Off a torus no contact ever pays to avoid one."""
-    limit = STEERING_LIMIT * walks.lattice.collapse
-    return min(limit, max(walks.beta, -limit if walks.side else -30.0))
+    limit = min(max(2 * walks.lattice.collapse, STEERING_BOUNDS[0]), STEERING_BOUNDS[1])
+    return min(limit, max(walks.beta, STRONGEST_TORUS_REPULSION if walks.side else STRONGEST_REPULSION))
 
 
 def stage_steps(walks: Walks) -> int:
-    crowded = walks.side or walks.beta > walks.lattice.collapse / 2
-    return max(1, min(4 if crowded else 16, walks.steps // 3))
+    crowded = walks.side or abs(walks.beta) > walks.lattice.collapse / 2
+    return max(1, min(4 if crowded else 12, walks.steps // 3))
 
 
 def largest_population(walks: Walks) -> int:

@@ -15,7 +15,7 @@ from workers.result import Estimate, JobWarning
 from workers.samplers.replicates import series_columns
 from workers.samplers.walks.walker import LOG_UNIT, WEIGHT, WEIGHTED_EXTENSION
 from workers.stats.draws import Draws
-from workers.stats.estimates import exponential
+from workers.stats.estimates import exponential, unanimous
 from workers.stats.tally import Tally, merge_optional
 
 PROBABILITY = "self_avoiding_probability"
@@ -23,6 +23,7 @@ MOST_SERIES_ROWS, MOST_DRAWN_STEPS = 1000, 20_000
 # Where one more contact multiplies the weight by over e, a class of walks not yet met may outweigh all that were.
 # Classes seldom differ a thousandfold in how often they are drawn.
 STEEP_TILT, ESS_UNDER_STEEP_TILT = 1.0, 2000
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -118,15 +119,29 @@ def draws_table(draws: Draws | None) -> Mapping[str, Any] | None:
     return draws.columns if draws else None
 
 
-def with_known_contacts(walks: Walks, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
-    """Walks too short to touch themselves have exactly no contacts."""
-    none = Estimate(value=0.0, std_error=0.0, interval=(0.0, 0.0))
-    return {**estimates} if walks.can_touch else {**estimates, CONTACTS: none}
+def settle_ties(walks: Walks, estimates: Mapping[str, Estimate], count: float) -> dict[str, Estimate]:
+    """An error of zero stands only where all walks are alike, not where `count` samples happened to be."""
+    settled = dict(estimates)
+    for name in walks.sampled:
+        value, error = settled[name].value, settled[name].std_error
+        if value and error is not None and error <= _ROUNDING * value and not walks.all_congruent:
+            settled[name] = unanimous(value, count)
+    if not walks.can_touch:
+        settled[CONTACTS] = Estimate(value=0.0, std_error=0.0, interval=(0.0, 0.0))
+    return settled
 
 
 def growth_report(walks: Walks, report: Report, survival: float, tilt: float, advice: str) -> Report:
     """Add what is particular to walks. `tilt` is the part of beta that did not steer the sampler."""
-    estimates = with_known_contacts(walks, report.estimates)
+    estimates = settle_ties(walks, report.estimates, report.ess or 1)
+    log_z = estimates["log_z"]
+    # Weights can differ once a walk can step back, or can meet a neighbour before its last step.
+    uneven = replace(walks, steps=walks.steps - (not walks.beta)).can_touch or (report.method == "naive" and walks.steps > 1)
+    if uneven and log_z.value is not None and log_z.std_error is not None and log_z.std_error <= _ROUNDING:
+        error = 1 / (report.ess or 1)
+        interval = (log_z.value - 3 * error, log_z.value + 3 * error)
+        estimates["log_z"] = Estimate(value=log_z.value, std_error=error, interval=interval)
+        estimates["z"] = exponential(estimates["log_z"])
     log_all = walks.steps * math.log(walks.lattice.neighbours)
     found = estimates["log_z"].value is not None
     estimates[PROBABILITY] = exponential(estimates["log_z"], -log_all) if found else estimates["z"]
