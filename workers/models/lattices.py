@@ -124,7 +124,7 @@ LATTICES: dict[LatticeName, Lattice] = {
         collapse=1.0,
         alternates=True,
     ),
-    "king": Lattice((_X, _Y, (1, 1, 0), (1, -1, 0)), (_X, _Y), _PLANE, shortest_loop=3, growth=5.84, collapse=0.25),
+    "king": Lattice((_X, _Y, (1, 1, 0), (1, -1, 0)), (_X, _Y), _PLANE, shortest_loop=3, growth=5.8363, collapse=0.25),
 }
 
 

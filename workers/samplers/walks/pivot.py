@@ -19,7 +19,7 @@ from workers.phase import FULL_CHUNK_NANOSECONDS, Phase
 from workers.records import Record
 from workers.report import Report
 from workers.samplers.walks.pivot_moves import ACCEPTED, SQUARED_EXTENSION, assemble, build, run_chain, trace
-from workers.samplers.walks.tally import draws_table, walk_draws, settle_ties
+from workers.samplers.walks.tally import draws_table, settle_ties, walk_draws
 from workers.samplers.walks.tree import Tree, leaf_rows, new_tree
 from workers.stats.diagnostics import judge
 from workers.stats.draws import Draws
@@ -31,7 +31,7 @@ from workers.stats.tally import merge_optional
 CHAINS = DEGREES_TO_STOP + 2
 FIRST_ROUND_MOVES = 2000
 DRAWN_SITES = 10_000
-ASSEMBLY_EFFORT = 6.0
+ASSEMBLY_EFFORT = 8.0
 
 
 class Chain(Record):

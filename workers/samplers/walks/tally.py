@@ -136,7 +136,9 @@ def growth_report(walks: Walks, report: Report, survival: float, tilt: float, ad
     estimates = settle_ties(walks, report.estimates, report.ess or 1)
     log_z = estimates["log_z"]
     # Weights can differ once a walk can step back, or can meet a neighbour before its last step.
-    uneven = replace(walks, steps=walks.steps - (not walks.beta)).can_touch or (report.method == "naive" and walks.steps > 1)
+    uneven = replace(walks, steps=walks.steps - (not walks.beta)).can_touch or (
+        report.method == "naive" and walks.steps > 1
+    )
     if uneven and log_z.value is not None and log_z.std_error is not None and log_z.std_error <= _ROUNDING:
         error = 1 / (report.ess or 1)
         interval = (log_z.value - 3 * error, log_z.value + 3 * error)
