@@ -119,3 +119,17 @@ def test_a_long_series_is_thinned_and_keeps_its_last_step(method, monkeypatch):
     series = fold_job(autoregression(method=method))[0].tables()["series"]
     assert series["t"] == [1, 3, 5]
     assert np.abs(errors_off(series, "x", exact_autoregression()[1][1::2])).max() < 4.5
+
+
+def test_populations_that_die_count_as_zero():
+    # The window is a twentieth of the range, so a population of 16 often has no particle in it.
+    job = autoregression(
+        [0.5, 0.5],
+        initial={"x": "uniform(0, 1)"},
+        transition={"x": "uniform(0, 1)"},
+        observe={"y": "uniform(x - 0.025, x + 0.025)"},
+        method={"name": "smc", "quasi_random": True, "particles": 16},
+        stop={"samples": 8000},
+    )
+    estimate = run_job(job).estimates["z"]
+    assert abs(estimate.value - 1) < 4 * estimate.std_error < 0.3

@@ -74,8 +74,9 @@ class FilterJob(ChainFields, JobSpec):
             method = FilterSmc(name="smc", quasi_random=ordered)
         _check_options(method, model)
         sizes = populations(model, method.particles, method.quasi_random)
-        threshold = 1.0 if method.quasi_random else method.ess_threshold
-        start = ParticleFilter(sizes, threshold, method.resampling, method.quasi_random)
+        if method.quasi_random:
+            return Problem(model, ParticleFilter(sizes, 1.0, "stratified", True), "smc", _ESTIMATES)
+        start = ParticleFilter(sizes, method.ess_threshold, method.resampling, False)
         return Problem(model, start, "smc", _ESTIMATES)
 
 
@@ -86,5 +87,5 @@ def _check_options(method: FilterSmc, model: StateSpace) -> None:
         return
     if reason := obstacle(model):
         raise SpecError("/method/quasi_random", f"This model cannot use quasi_random: {reason}.")
-    if method.resampling != "systematic" or ("ess_threshold" in method.model_fields_set and method.ess_threshold < 1):
-        raise SpecError("/method/quasi_random", "quasi_random resamples systematically at every step.")
+    if method.model_fields_set & {"resampling", "ess_threshold"}:
+        raise SpecError("/method/quasi_random", "quasi_random has its own resampling, so leave those options out.")

@@ -5,7 +5,7 @@ Only those means are kept, (labels, reported steps), never the particles of past
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,20 +17,25 @@ from workers.models.state_space import StateSpace
 from workers.phase import FULL_CHUNK_NANOSECONDS, Phase
 from workers.report import Report
 from workers.result import JobWarning
-from workers.samplers.quasi_filter import Ordered, ordered_cost
-from workers.samplers.replicates import POPULATIONS_TO_JUDGE, Populations, Replicated, Replicates
+from workers.samplers.quasi_filter import Islands, ordered_cost
+from workers.samplers.replicates import LEAST_AGREEMENT, POPULATIONS_TO_JUDGE, Populations, Replicated, Replicates
 from workers.samplers.smc import run_smc
 from workers.stats.diagnostics import INFINITE_VARIANCE, tail_shape
 from workers.stats.draws import Draws
+from workers.stats.stop import DEGREES_TO_STOP
+from workers.stats.tally import Tally
 from workers.stats.weights import Resampling, Weights
 
 # A step at which fewer particles than this count has probably missed where its weight lies.
 COLLAPSED_ESS = 10
 NEGLIGIBLE_SHARE = 1e-9
 _LONGEST_CHUNK_NANOSECONDS = 2e9
-_TAILS_A_POPULATION = 8
+_TAILS_A_CHUNK = 8
 _DRAWS_A_POPULATION = 64
 _PROBES = 1024
+_FIRST_POPULATIONS = DEGREES_TO_STOP + 2
+_FEWEST_ORDERED = 384
+_TOGETHER_NANOSECONDS = 10 * STEP_NANOSECONDS
 
 
 class ParticleFilter(Replicated[StateSpace]):
@@ -38,36 +43,64 @@ class ParticleFilter(Replicated[StateSpace]):
     resampling: Resampling
     quasi_random: bool
 
+    def size(self, model: StateSpace, position: int, room: int | None) -> int:
+        count, size, before = self._plan(model, position)
+        if room is not None:
+            size = min(size, max(self.populations.smallest, room // max(count, _FIRST_POPULATIONS - before)))
+        return count * size
+
     def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> Replicates:
-        levels = {step: level for level, step in enumerate(model.reported_steps.tolist())}
-        log_z, means = np.full(len(levels), -np.inf), np.zeros((len(model.labels), len(levels)))
+        count, levels = self._plan(model, position)[0], {t: i for i, t in enumerate(model.reported_steps.tolist())}
+        log_z, means = np.full((len(levels), count), -np.inf), np.zeros((len(model.labels), len(levels), count))
         ess, shapes, probe = np.zeros(model.length), list[float](), SupportProbe(model, position)
         # A proposal that is too narrow is so at most steps, so a few are enough to show it.
         guided = model.chain.guided is not model.chain.own and model.length > 1
-        inspected = set(rng.integers(1, model.length, _TAILS_A_POPULATION).tolist()) if guided else ()
-        moved = Ordered(model) if self.quasi_random else model
-        steps = probe.watch(run_smc(moved, size, rng, self.ess_threshold, self.resampling), rng)
-        for step, (state, weights) in enumerate(steps):
-            ess[step] = weights.ess
+        inspected = set(rng.integers(1, model.length, _TAILS_A_CHUNK).tolist()) if guided else ()
+        islands = Islands(model, count) if self.quasi_random else None
+        for step, (state, weights) in enumerate(
+            run_smc(islands or model, size, rng, self.ess_threshold, self.resampling)
+        ):
+            rows = model.chain.first.flatten(state)
+            totals, counts, averages = islands.summary(rows, weights) if islands else _summary(rows, weights)
+            ess[step] = counts.sum()
             if (level := levels.get(step)) is not None:
-                log_z[level], means[:, level] = weights.log_mean, weights.average(model.chain.first.flatten(state))
+                log_z[level], means[:, level] = totals, averages
+            probe.look(state, weights, totals, step, rng)
             if step + 1 in inspected and weights.ess:
                 shapes.append(_next_tail_shape(model, state, weights, step + 1, rng))
-        chosen = rng.choice(size, min(size, _DRAWS_A_POPULATION), replace=False)
-        draws = final_draws(model, take(state, state, chosen), weights.logs[chosen])
-        sums: dict[str, Any] = {"ess_by_step": ess, "unreachable": probe.share, "particles": size}
+        logs = weights.logs + np.repeat(totals, size // count) if islands else weights.logs
+        chosen = rng.choice(size, min(size, count * _DRAWS_A_POPULATION), replace=False)
+        sums: dict[str, Any] = {"ess": ess[-1], "ess_by_step": ess, "unreachable": probe.share, "particles": size}
         sums |= {"tail_shapes": sum(shapes), "tails": len(shapes)}
-        return Replicates.one(size, log_z[-1], np.empty(0), ess[-1], (log_z, means), draws, **sums)
+        sizes = np.full(count, size / count)
+        tallies = Tally.of(log_z[-1], np.empty((0, count)), sizes), Tally.of(log_z, means, sizes)
+        return Replicates(*tallies, final_draws(model, take(state, state, chosen), logs[chosen]), sums)
 
     def successor(self, model: StateSpace, tally: Replicates, folded: int) -> Phase[StateSpace, Any] | None:
-        sizes = self.populations
-        if tally.sums["particles"] < folded * sizes.first:
+        sizes, size = self.populations, self._plan(model, folded)[1]
+        if tally.count < POPULATIONS_TO_JUDGE or size >= sizes.largest:
+            return None
+        if tally.sums["particles"] < tally.count * sizes.first:
             return None  # `stop.samples` holds the populations down, so a new start would only lose samples
-        if folded >= POPULATIONS_TO_JUDGE and (_collapse(tally) or _heavy_tail(tally)):
-            size = self.size(model, folded, None)
-            if size < sizes.largest:
-                return replace(self, populations=replace(sizes, first=min(4 * size, sizes.largest)))
-        return super().successor(model, tally, folded)
+        if tally.agreement < LEAST_AGREEMENT or _collapse(tally) or _heavy_tail(tally):
+            return replace(self, populations=replace(sizes, first=min(4 * size, sizes.largest)))
+        return None
+
+    def _plan(self, model: StateSpace, position: int) -> tuple[int, int, int]:
+        """How many populations a chunk runs, their size, and how many came before.
+
+        Small populations waste time, so once there are enough to stop on, they double as fast as the error bar's
+        degrees of freedom allow.
+        """
+        sizes, before, stage = self.populations, 0, _FIRST_POPULATIONS
+        size, usual = sizes.first, max(sizes.first, sizes.usual)
+        while True:
+            together = _TOGETHER_NANOSECONDS / (size * ordered_cost(model)) if self.quasi_random else 1
+            count = 2 ** int(math.log2(min(max(together, 1), _FIRST_POPULATIONS // 2)))
+            if size == usual or position < stage // count:
+                return count, size, before + position * count
+            position, before = position - stage // count, before + stage
+            size, stage = min(2 * size, usual), _FIRST_POPULATIONS // 2
 
     def report(self, model: StateSpace, tally: Replicates) -> Report:
         report = tally.report("smc", [], "Let the job run on, so that they grow, or give a better proposal.")
@@ -89,14 +122,16 @@ def populations(model: StateSpace, particles: int | None, quasi_random: bool) ->
     nanoseconds = model.length * cost
     # With fewer particles than this, most of a step's time would go to the interpreter.
     worthwhile = max(128, STEP_NANOSECONDS / cost)
-    largest = min(
-        largest_population(model.chain.numbers), max(16 * worthwhile, _LONGEST_CHUNK_NANOSECONDS / nanoseconds)
-    )
-    usual = min(max(FULL_CHUNK_NANOSECONDS / nanoseconds, 8 * worthwhile), 64 * worthwhile, largest)
-    first = min(max(worthwhile, 1e6 / nanoseconds), usual)
-    if quasi_random and model.length > 1000:
-        first /= 2  # accurate enough by far, and the wait for enough populations is shorter
-    return Populations(int(first), min(32, int(first)), int(largest), int(usual))
+    largest = max(32 * worthwhile, _LONGEST_CHUNK_NANOSECONDS / nanoseconds)
+    largest = min(largest, largest_population(model.chain.numbers))
+    usual = min(max(FULL_CHUNK_NANOSECONDS / nanoseconds, 16 * worthwhile), 64 * worthwhile, largest)
+    if quasi_random:
+        first = max(_FEWEST_ORDERED, 2e5 / nanoseconds)
+    else:
+        # The variance of log Ẑ grows with the length, so a longer series will need the larger populations.
+        first = max(worthwhile * (2 if 200 < model.length <= 2000 else 1), 1e6 / nanoseconds)
+    first = int(min(first, usual))
+    return Populations(first, min(32, first), int(largest), int(usual))
 
 
 class SupportProbe:
@@ -105,20 +140,18 @@ class SupportProbe:
     def __init__(self, model: StateSpace, position: int) -> None:
         self.model = model
         self.needed = position == 0 and bool(model.chain.guided.uncovered)
-        self.share = 0.0
+        self.share, self._log_lost = 0.0, -math.inf
 
-    def watch(
-        self, steps: Iterator[tuple[State, Weights]], rng: np.random.Generator
-    ) -> Iterator[tuple[State, Weights]]:
-        log_lost = -math.inf
-        for step, (state, weights) in enumerate(steps):
-            if log_lost > -math.inf:
-                self.share += math.exp(log_lost - np.logaddexp(log_lost, weights.log_mean))
-            yield state, weights
-            log_lost = -math.inf
-            if self.needed and weights.ess and not self.model.finished(state, step):
-                parents = take(state, state, weights.ancestors(min(len(weights), 16 * _PROBES), rng))
-                log_lost = weights.log_mean + Weights(self.model.log_unreachable(parents, step + 1, rng)).log_mean
+    def look(self, state: State, weights: Weights, log_z: Floats, step: int, rng: np.random.Generator) -> None:
+        """Call it at every step. `log_z` has an entry for each population that the weights span."""
+        if not self.needed:
+            return
+        log_found = Weights(log_z).log_mean
+        if self._log_lost > -math.inf:
+            self.share += math.exp(self._log_lost - np.logaddexp(self._log_lost, log_found))
+        if weights.ess and not self.model.finished(state, step):
+            parents = take(state, state, weights.ancestors(min(len(weights), 16 * _PROBES), rng))
+            self._log_lost = log_found + Weights(self.model.log_unreachable(parents, step + 1, rng)).log_mean
 
 
 def unreachable(share: float) -> tuple[JobWarning, ...]:
@@ -143,6 +176,10 @@ def final_draws(model: StateSpace, state: State, log_weights: Floats) -> Draws:
     return Draws.first({**dict(zip(model.labels, rows, strict=True)), "log_weight": log_weights})
 
 
+def _summary(rows: Floats, weights: Weights) -> tuple[Floats, Floats, Floats]:
+    return np.array([weights.log_mean]), np.array([weights.ess]), weights.average(rows)[:, None]
+
+
 def _collapse(tally: Replicates) -> tuple[JobWarning, ...]:
     advice = "Check that observation, give its distribution heavier tails, or add a proposal that uses it."
     return collapse(np.asarray(tally.sums["ess_by_step"]) / tally.count, advice)
@@ -158,6 +195,6 @@ def _heavy_tail(tally: Replicates) -> tuple[JobWarning, ...]:
 
 def _next_tail_shape(model: StateSpace, state: State, weights: Weights, step: int, rng: np.random.Generator) -> float:
     """Pareto k of the increments of `step` alone. The Ẑ of a few dozen populations would not show such a tail."""
-    parents = model.select(state, weights.ancestors(max(_PROBES, len(weights) // _TAILS_A_POPULATION), rng))
+    parents = model.select(state, weights.ancestors(max(_PROBES, len(weights) // _TAILS_A_CHUNK), rng))
     increments = Weights(model.advance(parents, step, rng)[1]).normalised
     return tail_shape(np.sort(increments), len(increments)) or 0.0

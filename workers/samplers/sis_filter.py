@@ -44,7 +44,9 @@ class SisFilter(Phase[StateSpace, Trajectories]):
     def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> Trajectories:
         reported, probe = set(model.reported_steps.tolist()), SupportProbe(model, position)
         blocks, logs, rows = [], [], []
-        for step, (state, weights) in enumerate(probe.watch(run_smc(model, size, rng, ess_threshold=0), rng)):
+        for step, (state, weights) in enumerate(run_smc(model, size, rng, ess_threshold=0)):
+            if probe.needed:
+                probe.look(state, weights, np.array([weights.log_mean]), step, rng)
             if step in reported:
                 logs.append(weights.logs)
                 rows.append(model.chain.first.flatten(state))

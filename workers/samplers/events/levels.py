@@ -92,7 +92,7 @@ class Mover:
 def _slide(
     walkers: Scored, score: Callable[[Floats], Floats], level: float, rng: np.random.Generator, spread: float
 ) -> Scored:
-    """Metropolis moves by the difference of two other walkers, which follow a thin, slanting region (ter Braak 2006)."""
+    """Metropolis moves by the difference of two walkers, which follow a thin, slanting region (ter Braak 2006)."""
     dimension, count = walkers.points.shape
     first, second = (walkers.points.take(rng.permutation(count), axis=1) for _ in range(2))
     points = walkers.points + (first - second) * (2 * 0.1 ** rng.random(count) / math.sqrt(dimension))
