@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any
 
-from pydantic import Field, PlainValidator, WithJsonSchema
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
 from workers.fields import Spec
@@ -11,6 +11,17 @@ from workers.language import Scope
 from workers.limits import Limits
 
 _NUMBER_TYPES = {int, float}
+_MOST_NAMES = 10_000
+
+
+def _few_names(value: Any) -> Any:
+    """Checked before the entries are, each of which may make an error of its own."""
+    if isinstance(value, dict) and len(value) > _MOST_NAMES:
+        raise PydanticCustomError("too_long", "At most {most} names are allowed here", {"most": _MOST_NAMES})
+    return value
+
+
+FEW_NAMES = BeforeValidator(_few_names)
 
 
 def _are_numbers(items: list[Any], types: set[type]) -> bool:
@@ -42,7 +53,7 @@ _VECTOR = {"type": "array", "minItems": 1, "items": {"type": ["number", "boolean
 
 Formula = Annotated[str | float, PlainValidator(_formula), WithJsonSchema({"type": ["string", "number"]})]
 """An expression or a distribution, as text or as a plain number."""
-Formulas = Annotated[dict[str, Formula], Field(min_length=1)]
+Formulas = Annotated[dict[str, Formula], Field(min_length=1), FEW_NAMES]
 """Names with an expression or a distribution for each."""
 Data = Annotated[
     Any,
@@ -54,9 +65,9 @@ Data = Annotated[
 class Mathematics(Spec):
     """A mixin for job specs: `class IntegralJob(Mathematics, JobSpec)`."""
 
-    data: dict[str, Data] | None = None
+    data: Annotated[dict[str, Data], FEW_NAMES] | None = None
     """Named numbers, vectors and matrices for expressions to use. A null is a missing value."""
-    define: dict[str, Formula] | None = None
+    define: Annotated[dict[str, Formula], FEW_NAMES] | None = None
     """Named sub-expressions, which may use each other and the variables."""
     dataset: str | None = Field(None, max_length=200)
     """The id of an uploaded table, whose columns are added to `data`."""

@@ -41,6 +41,7 @@ class Node:
     varies: Varies
     work: int = 0  # arithmetic operations a sample
     value: Floats | None = None
+    sole_value: float = math.nan  # of a constant whose elements are all equal
 
     @property
     def size(self) -> int:
@@ -48,9 +49,7 @@ class Node:
 
     def always(self, number: float) -> bool:
         """Whether this is a constant with `number` in every element."""
-        if self.value is None:
-            return False
-        return bool((self.value == number).all()) if self.shape else float(self.value) == number
+        return self.sole_value == number
 
     def apply(self, op: str, *others: "Operand") -> "Node":
         return self.graph.apply(op, self, *others)
@@ -150,11 +149,14 @@ class Graph:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.nodes: dict[Hashable, Node] = {}
-        self._folding_work = 0.0
+        self._folding_work = self._optional_work = 0.0
 
     def constant(self, value: ArrayLike) -> Node:
         array = np.asarray(value, dtype=np.float64)
-        node = Node(self, "constant", (), (), array.shape, Varies.NEVER, value=array)
+        uniform = array.size == 1 or (array.size > 1 and array.min() == array.max())
+        node = Node(
+            self, "constant", (), (), array.shape, Varies.NEVER, 0, array, array.item(0) if uniform else math.nan
+        )
         return self.nodes.setdefault((array.shape, array.tobytes()), node) if array.size <= 64 else node
 
     def input(self, name: str, shape: Shape, varies: Varies = Varies.BY_SAMPLE) -> Node:
@@ -198,6 +200,12 @@ class Graph:
         node = Node(self, op, args, settings, shape, varies, work)
         self.nodes[key] = node = self._fold(node) if varies == Varies.NEVER else node
         return node
+
+    def affords(self, work: float) -> bool:
+        """Whether there is room for optional work on constants, which is then counted."""
+        room = self._optional_work + work <= 5 * self.limits.max_sample_work
+        self._optional_work += work * room
+        return room
 
     def _fold(self, node: Node) -> Node:
         operation = OPERATIONS[node.op]

@@ -256,8 +256,9 @@ class _Builder:
         for operator, part in zip(tree.operators, tree.parts[1:], strict=True):
             right = self.value(part)
             try:
-                self.charge(1)
+                known = len(self.graph.nodes)
                 left = OPERATORS[operator.text](left, right)
+                self.charge(max(1, len(self.graph.nodes) - known))
             except ExpressionError as error:
                 raise mistake(self.pointer, operator.column, str(error)) from None
             if operator.text in COMPARISONS:

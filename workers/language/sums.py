@@ -59,17 +59,17 @@ def _design(node: Node) -> tuple[Floats, Node] | None:
 class _Lineariser:
     def __init__(self, rows: int) -> None:
         self.most_columns = min(rows // 2, _LARGEST_DESIGN // rows, 200)
-        self.budget = min(2000, 10 * _LARGEST_DESIGN // rows)
+        self.column_work = rows + 2000
 
     def expand(self, node: Node, depth: int) -> Linear | None:
-        self.budget -= 1
         if node.value is not None:
             return {None: node.value}
         if not node.shape:
             return {node: np.ones(())}
-        columns = self._combine(node, depth - 1) if depth and self.budget > 0 and len(node.shape) == 1 else None
-        self.budget -= len(columns or ())
-        return columns if columns and len(columns) <= self.most_columns else None
+        columns = self._combine(node, depth - 1) if depth and len(node.shape) == 1 else None
+        if columns and len(columns) <= self.most_columns and node.graph.affords(len(columns) * self.column_work):
+            return columns
+        return None
 
     def _combine(self, node: Node, depth: int) -> Linear | None:
         if node.op in ("matmul", "take"):

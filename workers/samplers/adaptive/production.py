@@ -35,6 +35,7 @@ _ALL_JUDGED, _JUDGED_STRIDE = 1 << 17, 13
 """After this many samples, tails are judged on one in so many, since that costs more than a cheap integrand."""
 _LOG_TAME = math.log(12)
 """Terms that never exceed their mean size by this much have no tail to fear, whatever shape is fitted."""
+_FEWEST_TAME = 2048
 _ROUNDING = 1e-15
 
 
@@ -139,6 +140,8 @@ class Run(Record):
     def report(self, model: Integrand, progress: Progress) -> Report:
         terms, count = progress.terms, progress.sums.count
         report = terms.report(model, "adaptive")
+        if count >= _FEWEST_TAME and (progress.log_largest - terms.log_sizes).max() < _LOG_TAME:
+            report = replace(report, doubts=(), pareto_k=None if (report.pareto_k or 0) > 0.5 else report.pareto_k)
         floors = np.full(len(model.rows), _ROUNDING)
         if self.quasi:
             estimates = progress.sums.estimates(model)
@@ -146,14 +149,11 @@ class Run(Record):
                 earlier = progress.whole_net.estimates(model)
                 errors = [relative_errors(model, each, terms)[model.target] for each in (earlier, estimates)]
                 estimates = earlier if errors[1] > 0.9 * errors[0] else estimates
-            tame = count >= FIRST_SAMPLES and (progress.log_largest - terms.log_sizes).max() < _LOG_TAME
             report = replace(
                 report,
                 estimates=estimates,
                 ess=(report.ess or 0) * count / terms.sizes.count,
-                pareto_k=None if tame and (report.pareto_k or 0) > 0.5 else report.pareto_k,
                 degrees=min(report.degrees, SCRAMBLES - 1),
-                doubts=() if tame else report.doubts,
             )
             # A jump can hide a region of about one sample's share from every scramble.
             floors += 1 / count if model.jumps else 0
