@@ -8,6 +8,7 @@ from fastapi import Request
 from starlette.requests import ClientDisconnect
 
 from service.errors import ApiError, invalid
+from workers.limits import Limits
 
 
 async def read_body(request: Request) -> bytes:
@@ -28,12 +29,14 @@ async def read_body(request: Request) -> bytes:
     return bytes(body)
 
 
-def decode_object(body: bytes) -> dict[str, Any]:
+def decode_object(body: bytes, limits: Limits) -> dict[str, Any]:
     if not body.strip():
         raise ApiError(400, "The request has no body. Send a JSON object.")
     try:
+        text = body.decode(json.detect_encoding(body)).encode()
+        _check_size(text, limits)
         # NaN is let through so that validation can point at the field that holds it.
-        document = jiter.from_json(body.decode(json.detect_encoding(body)).encode(), catch_duplicate_keys=True)
+        document = jiter.from_json(text, catch_duplicate_keys=True)
     except UnicodeError as error:
         raise ApiError(400, f"The body is not text in UTF-8 or UTF-16: {error}.") from None
     except ValueError as error:
@@ -41,3 +44,14 @@ def decode_object(body: bytes) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise invalid(("", "The body should be a JSON object."))
     return document
+
+
+def _check_size(text: bytes, limits: Limits) -> None:
+    """The cost of validation follows the number of parts, not of bytes. Punctuation counts them without parsing."""
+    for name, count, limit in (
+        ("values", text.count(b","), limits.max_json_values),
+        ("arrays", text.count(b"["), limits.max_json_arrays),
+        ("keys", max(text.count(b":"), text.count(b"{")), limits.max_json_keys),
+    ):
+        if count > limit:
+            raise invalid(("", f"The body has about {count:,} {name}; the limit is {limit:,}."))

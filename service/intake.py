@@ -45,8 +45,8 @@ def as_422(document: Any) -> Iterator[None]:
         raise invalid((error.pointer, error.detail)) from None
 
 
-def parse(body: bytes) -> JobSpec:
-    document = decode_object(body)
+def parse(body: bytes, limits: Limits) -> JobSpec:
+    document = decode_object(body, limits)
     with as_422(document):
         return parse_job(document)
 
@@ -57,13 +57,15 @@ def fingerprint(spec: JobSpec) -> str:
     def ordered(value: Any) -> Any:
         return {name: ordered(value[name]) for name in sorted(value)} if isinstance(value, dict) else value
 
-    return hashlib.sha256(to_json(ordered(spec.model_dump(mode="json", exclude_unset=True)))).hexdigest()
+    return hashlib.sha256(
+        to_json(ordered(spec.model_dump(mode="json", exclude_unset=True, warnings=False)))
+    ).hexdigest()
 
 
 def accept(spec: JobSpec, columns: Columns | None, limits: Limits) -> Accepted:
     """`columns` are those of the table that the spec names, if it names one."""
     # Defaults are left out, since a kind may refuse a field that does not apply to the rest of the job.
-    echo = spec.model_dump(mode="json", exclude_unset=True)
+    echo = spec.model_dump(mode="json", exclude_unset=True, warnings=False)
     echo["seed"] = secrets.randbelow(MAX_SEED + 1) if spec.seed is None else spec.seed
     echo["stop"] = _echo_stop(spec.stop, limits)
     echoed = source = to_json(echo)
@@ -77,7 +79,7 @@ def accept(spec: JobSpec, columns: Columns | None, limits: Limits) -> Accepted:
 
 def rebuild(source: bytes, limits: Limits) -> Problem:
     document = from_json(source)
-    # The rule that the job began with may have been replaced, and the clock is bounded when the job runs.
+    # A job keeps the time that it was granted, even if the limit has since been lowered.
     document["stop"]["seconds"] = min(document["stop"]["seconds"], limits.max_seconds)
     with as_422(document):
         return parse_job(document).problem(limits)
@@ -87,8 +89,8 @@ def stop_of(spec: bytes) -> Stop:
     return Stop.model_validate(from_json(spec)["stop"])
 
 
-def parse_extension(body: bytes) -> Stop:
-    document = decode_object(body)
+def parse_extension(body: bytes, limits: Limits) -> Stop:
+    document = decode_object(body, limits)
     with as_422(document):
         return Extension.model_validate(document).stop
 

@@ -16,7 +16,7 @@ from service import intake
 from service.database import StoreUnavailable
 from service.errors import ApiError, invalid, too_busy
 from service.history import History
-from service.live import Feed, LiveJob
+from service.live import Feed, LiveJob, unpack
 from service.metrics import Metrics
 from service.run import internal_error
 from service.scheduler import Scheduler
@@ -26,7 +26,6 @@ from workers.engines.base import Engine, Recipe
 from workers.engines.version import sampler_version
 from workers.fold import Fold
 from workers.kinds.base import JobSpec
-from workers.records import decode
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +81,7 @@ class Jobs:
         return None if status.workers else status.trouble
 
     async def submit(self, body: bytes, idempotency_key: str | None) -> Feed:
-        spec = await asyncio.to_thread(intake.parse, body)
+        spec = await asyncio.to_thread(intake.parse, body, self._limits)
         fingerprint = await asyncio.to_thread(intake.fingerprint, spec) if idempotency_key else None
         async with self._lock(f"key {idempotency_key}") if idempotency_key else nullcontext():
             if idempotency_key and (earlier := await self.store.by_idempotency_key(idempotency_key)):
@@ -135,7 +134,7 @@ class Jobs:
     async def extend(self, job_id: str, body: bytes) -> Feed:
         async with self._lock(job_id):
             job = await self.get(job_id)
-            stop = await asyncio.to_thread(intake.parse_extension, body)
+            stop = await asyncio.to_thread(intake.parse_extension, body, self._limits)
             if job.status not in ("succeeded", "cancelled"):
                 raise ApiError(409, f"Only a job that has succeeded or was cancelled can go on; this is {job.status}.")
             if job_id in self.live:
@@ -177,7 +176,7 @@ class Jobs:
 
         def build() -> Fold:
             stop = intake.stop_of(job.spec)
-            return Fold(intake.rebuild(source, self._limits), stop, decode(past.state) if past and past.state else None)
+            return Fold(intake.rebuild(source, self._limits), stop, unpack(past.state) if past and past.state else None)
 
         try:
             return source, await asyncio.to_thread(build), past

@@ -19,8 +19,8 @@ from service.schemas import Status
 from service.store import Checkpoint, JobRow, Store, timestamp
 from workers.engines.base import Recipe
 from workers.engines.version import sampler_version
-from workers.fold import Fold
-from workers.records import encode
+from workers.fold import Fold, State
+from workers.records import decode, encode
 from workers.result import JobWarning, Result, StopReason
 
 log = logging.getLogger(__name__)
@@ -100,11 +100,11 @@ class LiveJob(Feed):
 
     def resume(self) -> None:
         """Show where the job stands under its present stop rule, which it may already meet."""
-        if reason := self.run.fold.stop_reason():
-            self.run.end(reason)
-        elif self.run.fold.report:
+        if self.run.fold.report:
             self._sequence += 1
             self._show_latest()
+        if reason := self.run.fold.stop_reason():
+            self.run.end(reason)
 
     def ended(self, ending: Ending) -> None:
         self.ending = ending
@@ -185,8 +185,19 @@ class LiveJob(Feed):
     def _checkpoint(self, history: bytes) -> Checkpoint:
         run = self.run
         # A failed job never goes on, and its state may be what failed.
-        state = b"" if isinstance(self.ending, ApiError) else encode(run.fold.state)
+        state = b"" if isinstance(self.ending, ApiError) else _pack(run.fold.state)
         return Checkpoint(sampler_version(), self._sequence, run.elapsed_seconds, run.cpu_seconds, history, state)
+
+
+def _pack(state: State) -> bytes:
+    """The latest report is usually of the present tally, which may be large and is then stored once."""
+    current = state.reported is not None and state.reported[0] is state.phase and state.reported[1] is state.tally
+    return encode([replace(state, reported=None) if current else state, current])
+
+
+def unpack(stored: bytes) -> State:
+    state, current = decode(stored)
+    return replace(state, reported=(state.phase, state.tally, state.samples)) if current else state
 
 
 def _discredit(result: Result, sequence: int) -> bytes:

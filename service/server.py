@@ -68,10 +68,11 @@ def read_settings(**given: Any) -> Settings:
 def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT. Raises `StartupError`."""
     _allow_many_connections()
+    # The collector would otherwise walk all that the libraries load, and a large job's lists, again and again.
+    gc.set_threshold(50_000)
     server = Server(settings)
-    # Full collections would walk all that the libraries loaded, and threads that validate would hold up replies.
     gc.freeze()
-    sys.setswitchinterval(0.001)
+    sys.setswitchinterval(0.001)  # Threads that validate or store must not hold up replies.
     print(f"Reweigh is listening on {server.url}", file=sys.stderr, flush=True)
     # Once it has shut down, uvicorn raises the signal again. An orderly exit should have status 0.
     signal.signal(signal.SIGTERM, signal.default_int_handler)

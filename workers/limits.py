@@ -4,6 +4,9 @@ from pydantic import BaseModel, Field
 
 
 class Limits(BaseModel):
+    max_json_values: int = Field(5_000_000, gt=0, description="Values in a job's JSON.")
+    max_json_arrays: int = Field(600_000, gt=0, description="Arrays in a job's JSON, such as rows or edges.")
+    max_json_keys: int = Field(20_000, gt=0, description="Keys in a job's JSON.")
     max_expression_length: int = Field(100_000, gt=0, description="Characters in one expression.")
     max_expression_depth: int = Field(100, gt=0, description="Nesting of one expression, definitions included.")
     max_operations: int = Field(20_000, gt=0, description="Distinct operations in a job's expressions.")

@@ -10,12 +10,14 @@ from service.schemas import Health, Readiness
 router = APIRouter(tags=["operation"])
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def get_health() -> Health:
     """Answers as long as the service is alive."""
     return Health(status="ok")
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=problems(503))
 async def get_readiness(request: Request) -> Readiness:
     """Answers 503, with the reason, until the workers are warm and whenever there are none."""

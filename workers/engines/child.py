@@ -25,8 +25,10 @@ def serve(connection: socket.socket, memory_bytes: int) -> None:
     # Ctrl-C reaches the whole process group, and what it means is for the parent to say.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     _die_with_parent()
+    gc.disable()
     # Imported late, so that the guards above hold during the second that this takes.
     from workers.engines.runner import Runner, warm_up
+    from workers.engines.version import sampler_version
     from workers.records import decode, encode
 
     def send(*message: object) -> None:
@@ -34,11 +36,12 @@ def serve(connection: socket.socket, memory_bytes: int) -> None:
         connection.sendall(LENGTH.pack(len(data)) + data)
 
     gc.freeze()
+    gc.enable()
     _limit_memory(memory_bytes)
     _report_compiling(lambda compiling: send("compiling", compiling))
     runner, requests = Runner(), connection.makefile("rb")
     with suppress(ConnectionError):
-        send("up")
+        send("up", sampler_version())
         while header := requests.read(LENGTH.size):
             match decode(requests.read(*LENGTH.unpack(header))):
                 case ["run", key, None, _] if key not in runner:

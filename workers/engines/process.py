@@ -12,6 +12,7 @@ import psutil
 
 from workers.engines import child
 from workers.engines.base import Failure, Outcome, Task, WorkerLimits
+from workers.engines.version import sampler_version
 from workers.records import decode, encode
 
 # Replacing a worker costs about this much, so a chunk that nobody wants gets as long to end by itself.
@@ -113,7 +114,9 @@ class WorkerProcess:
 
     def _receive(self, message: list[object]) -> None:
         match message:
-            case ["up"]:
+            case ["up", version] if version != sampler_version():
+                self.kill("lost", "Reweigh's files have changed since the service started. Restart it.")
+            case ["up", _]:
                 self.up = True
             case ["compiling", bool(compiling)]:
                 self._compiling, self._compiled_at = compiling, time.monotonic()
