@@ -83,6 +83,15 @@ class Service:
         with self.http.stream("GET", f"/v1/jobs/{job['id']}/events", headers={"Accept": "application/jsonl"}) as reply:
             yield from map(json.loads, reply.raise_for_status().iter_lines())
 
+    def metric(self, name: str) -> float:
+        """A Prometheus metric, summed over its labels."""
+        lines = self.http.get("/metrics").text.splitlines()
+        return sum(float(line.split()[-1]) for line in lines if line.startswith((f"{name} ", f"{name}{{")))
+
+    def mebibytes(self) -> int:
+        """The resident memory of the service's own process."""
+        return psutil.Process(self.process.pid).memory_info().rss >> 20
+
     def workers(self) -> list[psutil.Process]:
         found = []
         for child in psutil.Process(self.process.pid).children():
