@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint schema pins
+.PHONY: run test lint image-test schema pins
 
 run: .venv/run-installed ## Serve on http://127.0.0.1:8000; pass options as ARGS="--port 9000"
 	$(BIN)/reweigh serve $(ARGS)
@@ -16,6 +16,9 @@ lint: .venv/dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/hadolint Dockerfile
+
+image-test: ## Build the image and run a job in it; needs root, buildah, mmdebstrap and curl
+	tests/container.sh
 
 schema: .venv/run-installed ## Record a change to the API's contract
 	$(BIN)/python -m service.openapi > docs/openapi.json

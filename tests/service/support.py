@@ -31,8 +31,3 @@ def problem(reply, status):
 
 def first_estimate(service, job):
     return next(service.events(job))["data"]
-
-
-def metric(service, name):
-    lines = service.http.get("/metrics").text.splitlines()
-    return sum(float(line.split()[-1]) for line in lines if line.startswith((f"{name} ", f"{name}{{")))

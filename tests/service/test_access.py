@@ -9,7 +9,7 @@ import pytest
 
 from service.app import create_app
 from service.settings import Settings
-from tests.service.support import QUICK, metric, problem
+from tests.service.support import QUICK, problem
 
 
 @pytest.fixture
@@ -86,7 +86,7 @@ def test_a_set_key_is_required_on_loopback_and_stays_out_of_logs_and_metrics(sta
     job = service.run(QUICK)
     assert service.http.get("/readyz", headers={"Authorization": ""}).json()["workers"] == 1
     service.http.get("/v1/jobs/%0Aforged")
-    assert (metric(service, "reweigh_jobs_submitted_total"), metric(service, "reweigh_workers")) == (1, 1)
+    assert (service.metric("reweigh_jobs_submitted_total"), service.metric("reweigh_workers")) == (1, 1)
     assert 'route="/v1/jobs/{id}"' in service.http.get("/metrics").text
     assert "open-sesame" not in service.log + service.http.get("/metrics").text
     entries = [json.loads(line) for line in service.log.splitlines()[1:]]

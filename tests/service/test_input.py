@@ -1,10 +1,12 @@
 import json
 
 import pytest
+from pydantic import TypeAdapter
 
 from service import intake
 from tests.service.support import QUICK, bits, problem
 from workers.examples import example_files
+from workers.kinds import AnyJob
 from workers.limits import Limits
 
 WALK = {"kind": "saw", "steps": 5}
@@ -66,6 +68,8 @@ def test_a_mistake_is_named_at_its_field(service, job, pointer, words):
         (b'{"kind": "saw", "steps": 1, "steps": 2}', 400, "steps"),
         pytest.param(b"[" * 100_000, 400, "recursion", id="deep"),
         pytest.param(b'{"seed": ' + b"9" * 100_000 + b"}", 400, "range", id="long number"),
+        pytest.param(b"[" + b"[]," * 600_000 + b"]", 422, "arrays; the limit", id="many arrays"),
+        pytest.param(b"{" + b'"a":1,' * 20_001 + b"}", 422, "keys; the limit", id="many keys"),
         (b"[]", 422, "object"),
         (b'{"kind": "saw", "steps": 1e999}', 422, "/steps"),
     ],
@@ -84,10 +88,10 @@ def test_other_errors_are_problems_too(service):
 
 @pytest.mark.parametrize("name", example_files())
 def test_the_echo_of_a_job_is_the_same_job(name):
-    spec = intake.parse(example_files()[name].read_bytes())
+    spec = intake.parse(example_files()[name].read_bytes(), Limits())
     echo = intake.accept(spec, None, Limits()).spec
-    again = intake.parse(echo)
-    assert again.model_dump(exclude={"seed"}) == spec.model_dump(exclude={"seed"})
+    again = intake.parse(echo, Limits())
+    assert again.model_dump(exclude={"seed"}, warnings=False) == spec.model_dump(exclude={"seed"}, warnings=False)
     assert json.loads(intake.accept(again, None, Limits()).spec) == json.loads(echo)
 
 
@@ -96,3 +100,20 @@ def test_nulls_in_data_survive_the_echo(service):
     job = {"kind": "partition_function", "model": model, "data": {"y": [1.5, None]}, "method": "importance"}
     ended = service.run({**job, "stop": {"samples": 1000}})
     assert (ended["status"], ended["spec"]["data"]) == ("succeeded", {"y": [1.5, None]})
+
+
+def test_no_list_in_a_spec_can_give_a_million_errors():
+    def unbounded(schema, field):
+        if isinstance(schema, dict):
+            if schema.get("type") == "list" and not schema.get("fail_fast") and schema.get("max_length", 1e9) > 1e4:
+                yield field
+            for name, part in schema.items():
+                if name != "serialization":
+                    is_field = isinstance(part, dict) and part.get("type") == "model-field"
+                    yield from unbounded(part, name if is_field else field)
+        elif isinstance(schema, list | tuple):
+            for part in schema:
+                yield from unbounded(part, field)
+
+    assert list(unbounded(TypeAdapter(list[int]).core_schema, "probe")) == ["probe"]
+    assert set(unbounded(TypeAdapter(AnyJob).core_schema, "")) == set(), "Annotate these with FailFast()."

@@ -1,7 +1,7 @@
 import pytest
 
 from benchmarks.harness import Service, eventually
-from tests.service.support import ENDLESS, QUICK, metric, problem
+from tests.service.support import ENDLESS, QUICK, problem
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def test_a_full_queue_and_too_many_streams_ask_for_patience(tight):
     for job in jobs:
         tight.http.delete(f"/v1/jobs/{job['id']}")
     assert list(stream)[-1]["event"] == "end"
-    eventually(lambda: metric(tight, "reweigh_streams_open") == 0)
+    eventually(lambda: tight.metric("reweigh_streams_open") == 0)
     assert list(tight.events(tight.submit(QUICK)))[-1]["data"]["status"] == "succeeded"
 
 

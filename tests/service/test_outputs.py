@@ -8,7 +8,7 @@ import pytest
 from benchmarks.harness import eventually
 from service.csv_export import to_csv
 from service.history import MOST_RESULTS, History, history_columns
-from tests.service.support import ENDLESS, QUICK, first_estimate, metric
+from tests.service.support import ENDLESS, QUICK, first_estimate
 
 
 def sse(service, job, **headers):
@@ -43,9 +43,9 @@ def test_a_reader_that_stalls_or_vanishes_holds_up_nothing(service):
     stalled = service.events(job)
     seen = next(stalled)["id"]
     eventually(lambda: service.get(job)["result"]["sequence"] > seen + 5)
-    assert metric(service, "reweigh_streams_open") == 1
+    assert service.metric("reweigh_streams_open") == 1
     stalled.close()
-    eventually(lambda: metric(service, "reweigh_streams_open") == 0)
+    eventually(lambda: service.metric("reweigh_streams_open") == 0)
     service.http.delete(f"/v1/jobs/{job['id']}")
 
 

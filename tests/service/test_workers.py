@@ -17,7 +17,6 @@ from tests.service.support import (
     SPIN,
     bits,
     first_estimate,
-    metric,
 )
 from workers.engines.cpus import usable_cpus
 
@@ -67,10 +66,10 @@ def test_a_stuck_chunk_holds_up_no_short_job_and_is_ended_by_cancel(faulty):
     stuck = faulty.submit({**ENDLESS, "seed": SPIN})
     eventually(lambda: faulty.get(stuck)["status"] == "running")
     assert faulty.run(QUICK)["status"] == "succeeded"
-    restarts = metric(faulty, "reweigh_worker_restarts")
+    restarts = faulty.metric("reweigh_worker_restarts")
     cancelled = faulty.http.post(f"/v1/jobs/{stuck['id']}/cancel").json()
     assert (cancelled["status"], cancelled["result"]) == ("cancelled", None)
-    eventually(lambda: metric(faulty, "reweigh_worker_restarts") > restarts)
+    eventually(lambda: faulty.metric("reweigh_worker_restarts") > restarts)
 
 
 def test_time_runs_out_in_the_middle_of_a_chunk(faulty):
@@ -107,7 +106,7 @@ def test_impatient_jobs_still_leave_their_kernels_in_the_cache(start_service, tm
     eventually(lambda: service.get(job)["status"] == "running")
     service.http.post(f"/v1/jobs/{job['id']}/cancel")
     assert service.run(QUICK)["status"] == "succeeded"
-    assert metric(service, "reweigh_worker_restarts") == 0
+    assert service.metric("reweigh_worker_restarts") == 0
     assert list((tmp_path / "cache").rglob("*.nbc"))
 
 

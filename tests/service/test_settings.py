@@ -1,0 +1,19 @@
+import pytest
+
+from benchmarks.harness import ROOT
+from service.server import read_settings
+from service.settings import Settings, StartupError
+
+
+@pytest.mark.parametrize("name", Settings.model_fields)
+def test_each_setting_is_documented_and_each_limit_with_its_default(name):
+    default = f" | {Settings.model_fields[name].default:,} |" if name.startswith("max_") else ""
+    assert f"`REWEIGH_{name.upper()}`{default}" in (ROOT / "docs/deployment.md").read_text()
+
+
+def test_options_win_over_the_environment_and_a_bad_value_is_named(monkeypatch):
+    monkeypatch.setenv("REWEIGH_PORT", "1234")
+    assert (read_settings(port=None).port, read_settings(port=0).port) == (1234, 0)
+    monkeypatch.setenv("REWEIGH_WORKERS", "many")
+    with pytest.raises(StartupError, match="REWEIGH_WORKERS"):
+        read_settings()
