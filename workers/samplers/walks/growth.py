@@ -78,7 +78,7 @@ class Growth(Batched):
         trapping = 100 if lattice.dimensions == 2 else 4000
         life = min(model.steps, {"naive": 6, "non_reversing": 20}.get(self.method, trapping))
         if not self.compiled:
-            step = lattice.neighbours * (20 + life / 2) * (3 if model.side else 1)
+            step = lattice.neighbours * (15 + life / 8) * (3 if model.side else 1)
         else:
             step = 3.0 if self._interleaves(model) else lattice.neighbours * (12.0 if model.side else 6.0)
         return chunk_size(position, 60 + life * step, room)

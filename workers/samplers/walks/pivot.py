@@ -119,7 +119,6 @@ class Pivot(Phase[Walks, Round]):
 
 def _start(walks: Walks, rng: np.random.Generator) -> tuple[Tree, Chain]:
     tree = new_tree(walks, rng.integers(len(leaf_rows(walks.lattice)), size=walks.steps + 1, dtype=np.uint8))
-    build(tree)
     contacts = assemble(tree, walks.beta, ASSEMBLY_EFFORT, kernel_seed(rng))
     contacts = run_chain(tree, walks.beta, contacts, _burn_in(walks), np.zeros(5), kernel_seed(rng))
     return tree, Chain(b"", contacts, 0, np.zeros(5))

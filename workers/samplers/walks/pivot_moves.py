@@ -14,6 +14,8 @@ from workers.models.sites import fused, inner, lean, squared_length
 from workers.samplers.walks.tree import (
     COLLISION,
     END,
+    LEFT,
+    RIGHT,
     SITES,
     SQUARES,
     Tree,
@@ -22,7 +24,7 @@ from workers.samplers.walks.tree import (
     leaf_of,
     neighbours_across,
     refresh,
-    set_leaf,
+    row_of,
 )
 
 ACCEPTED, SQUARED_EXTENSION = 3, 4
@@ -31,17 +33,13 @@ ACCEPTED, SQUARED_EXTENSION = 3, 4
 
 @lean
 def build(tree: Tree) -> None:
-    for site in range(len(tree.turns)):
-        set_leaf(tree, leaf_of(tree, site), tree.turns[site])
     for node in range(len(tree.turns) - 1, 0, -1):
         refresh(tree, node, node)
 
 
 @fused
-def _set_turn(tree: Tree, site: int, turn: int, top: int) -> None:
-    leaf = leaf_of(tree, site)
-    tree.turns[site] = turn
-    set_leaf(tree, leaf, turn)
+def _set_turn(tree: Tree, leaf: int, turn: int, top: int) -> None:
+    tree.turns[leaf - len(tree.turns)] = turn
     refresh(tree, leaf >> 1, top)
 
 
@@ -49,19 +47,20 @@ def _set_turn(tree: Tree, site: int, turn: int, top: int) -> None:
 def _pivot(tree: Tree, site: int, top: int, beta: float, state: np.uint64) -> tuple[np.uint64, bool, int]:
     """Try a move within the part `top`. Says whether it was made, and the contacts gained."""
     state, unit = random_unit(state)
-    turn = int(unit * len(tree.leaves))
-    if turn == tree.turns[site]:
-        return state, False, 0
+    turn = int(unit * tree.kinds)
     leaf = leaf_of(tree, site)
+    old_turn = int(np.int64(tree.turns[leaf - len(tree.turns)]))
+    if turn == old_turn:
+        return state, False, 0
     gained = neighbours_across(tree, leaf, turn, top)
     if gained == COLLISION:
         return state, False, 0
     if tree.touching:
-        gained -= neighbours_across(tree, leaf, np.int64(tree.turns[site]), top)  # type: ignore[arg-type]
+        gained -= neighbours_across(tree, leaf, old_turn, top)
         state, unit = random_unit(state)
         if unit >= math.exp(beta * gained):
             return state, False, 0
-    _set_turn(tree, site, turn, top)
+    _set_turn(tree, leaf, turn, top)
     return state, True, gained
 
 
@@ -79,10 +78,10 @@ def assemble(tree: Tree, beta: float, effort: float, state: np.uint64) -> int:
         while leaf < len(tree.turns):
             leaf *= 2
         joint = (leaf - leaf_of(tree, 0)) % len(tree.turns)
-        before, after = tree.nodes[2 * node, SITES], tree.nodes[2 * node + 1, SITES]
+        before, after = tree.nodes[tree.nodes[node, LEFT], SITES], tree.nodes[tree.nodes[node, RIGHT], SITES]
         while True:
             state, unit = random_unit(state)
-            turn = int(unit * len(tree.leaves))
+            turn = int(unit * tree.kinds)
             found = neighbours_across(tree, leaf, turn, node)
             state, unit = random_unit(state)
             if found != COLLISION and unit < math.exp(min(beta, 0.0) * (found - 1)):
@@ -93,7 +92,7 @@ def assemble(tree: Tree, beta: float, effort: float, state: np.uint64) -> int:
                 if (after if half else before) > 1:
                     state, _, gained = _pivot(tree, site, 2 * node + half, beta, state)
                     contacts += gained
-        _set_turn(tree, joint, turn, node)
+        _set_turn(tree, leaf, turn, node)
         contacts += max(0, found - 1)
         for move in range(int(effort * (math.sqrt(before + after) - 1.4))):
             state, unit = random_unit(state)
@@ -125,7 +124,7 @@ def run_chain(tree: Tree, beta: float, contacts: int, moves: int, totals: Floats
 @fused
 def _shape(tree: Tree) -> tuple[float, float]:
     """The squared extension and, if it is wanted, the squared radius of gyration."""
-    end, start = tree.nodes[1], tree.leaves[tree.turns[0]]
+    end, start = tree.nodes[1], tree.nodes[row_of(tree, leaf_of(tree, 0))]
     x, y, z = end[END] - start[END], end[END + 2] - start[END + 2], end[END + 4] - start[END + 4]
     if not len(tree.moments):
         return squared_length(x, y, z, tree.metric), 0.0
@@ -137,8 +136,8 @@ def _shape(tree: Tree) -> tuple[float, float]:
 @lean
 def trace(tree: Tree, points: Ints) -> None:
     """Fill `points`, (sites, 3), with the walk."""
-    frame = (np.int64(frame_after(tree, leaf_of(tree, 0))[0]), 0, 0, 0)
+    frame = (np.int64(frame_after(tree, row_of(tree, leaf_of(tree, 0)))[0]), 0, 0, 0)
     points[0, 0] = points[0, 1] = points[0, 2] = 0
     for site in range(1, len(tree.turns)):
-        frame = frame_beyond(tree, frame, leaf_of(tree, site))
+        frame = frame_beyond(tree, frame, row_of(tree, leaf_of(tree, site)))
         points[site, 0], points[site, 1], points[site, 2] = frame[1], frame[2], frame[3]

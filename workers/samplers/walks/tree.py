@@ -4,7 +4,8 @@ A leaf is one site: a symmetry that turns the frame for the rest of the walk, an
 point, bounding box and overall turn of its part, in that part's own frame. So a pivot changes a single leaf, and
 two parts can meet only where their boxes do. Leaf 0 is the origin, and its step is no part of the walk.
 
-The tree is a heap of `sites` leaves: node n has the children 2n and 2n + 1, and spare rows follow the leaves.
+The tree is a heap of `sites` leaves, where node n has the children 2n and 2n + 1. Only inner nodes have rows of
+their own. Spare rows follow them, and then one row for each kind of leaf.
 """
 
 from typing import Any, NamedTuple
@@ -30,8 +31,8 @@ class Tree(NamedTuple):
     moments: Floats
     """By node; empty unless the radius of gyration is wanted."""
     turns: Ints
-    """By site, the row of `leaves` that it has. This is the whole state of the walk."""
-    leaves: Ints
+    """By leaf, in the order of the heap, its kind. This is the whole state of the walk."""
+    kinds: int
     axes: Ints
     """[g, k] is where a stored vector holds coordinate k of its image under symmetry g."""
     products: Ints
@@ -57,16 +58,22 @@ def leaf_rows(lattice: Lattice) -> Ints:
 
 def new_tree(walks: Walks, turns: Ints) -> Tree:
     """A tree that has yet to be built from its `turns`."""
-    lattice, rows = walks.lattice, 2 * len(turns) + SPARE_ROWS
+    lattice, leaves = walks.lattice, leaf_rows(walks.lattice)
+    rows = len(turns) + SPARE_ROWS + len(leaves)
     axes = 2 * np.abs(lattice.symmetries).argmax(axis=-1) + (lattice.symmetries.sum(axis=-1) < 0)
     # Each row then fills one line of the cache.
     storage = np.empty(16 * (rows + 1), np.int32)
     nodes = storage[-storage.ctypes.data % 64 // 4 :][: 16 * rows].reshape(rows, 16)
+    nodes[-len(leaves) :] = leaves
+    moments = np.empty((rows if GYRATION in walks.observables else 0, 7))
+    if len(moments):
+        squares = ((leaves[:, END : END + 6 : 2] @ lattice.basis.T) ** 2).sum(axis=1).round()
+        moments[-len(leaves) :] = np.column_stack([leaves[:, END : END + 6], squares])
     return Tree(
         nodes,
-        np.empty((rows if GYRATION in walks.observables else 0, 7)),
+        moments,
         turns,
-        leaf_rows(lattice),
+        len(leaves),
         axes.astype(np.uint8, order="C"),
         lattice.products.astype(np.uint8, order="C"),
         lattice.metric,
@@ -86,14 +93,9 @@ def leaf_of(tree: Tree, site: int) -> int:
 
 
 @fused
-def set_leaf(tree: Tree, node: int, turn: int) -> None:
-    for column in range(16):
-        tree.nodes[node, column] = tree.leaves[turn, column]
-    if len(tree.moments):
-        for column in range(6):
-            tree.moments[node, column] = tree.leaves[turn, END + column]
-        step = tree.leaves[turn]
-        tree.moments[node, SQUARES] = squared_length(step[END], step[END + 2], step[END + 4], tree.metric)
+def row_of(tree: Tree, node: int) -> int:
+    sites = len(tree.turns)
+    return node if node < sites else sites + SPARE_ROWS + tree.turns[np.uint64(node - sites)]
 
 
 @fused
@@ -115,7 +117,7 @@ def join(tree: Tree, node: int, left: int, right: int) -> None:
 def refresh(tree: Tree, node: int, top: int) -> None:
     """Recompute `node` from its children, and then its ancestors up to `top`."""
     while node >= top:
-        join(tree, node, 2 * node, 2 * node + 1)
+        join(tree, node, row_of(tree, 2 * node), row_of(tree, 2 * node + 1))
         if len(tree.moments):
             _join_moments(tree, node)
         node >>= 1
@@ -123,8 +125,9 @@ def refresh(tree: Tree, node: int, top: int) -> None:
 
 @fused
 def _join_moments(tree: Tree, node: int) -> None:
-    whole, first, second = tree.moments[node], tree.moments[2 * node], tree.moments[2 * node + 1]
-    left, sites = tree.nodes[2 * node], tree.nodes[2 * node + 1, SITES]
+    earlier, later = tree.nodes[node, LEFT], tree.nodes[node, RIGHT]
+    whole, first, second = tree.moments[node], tree.moments[earlier], tree.moments[later]
+    left, sites = tree.nodes[earlier], tree.nodes[later, SITES]
     along = shift_total = moved_total = 0.0
     for axis in range(3):
         shift, moved = float(left[END + 2 * axis]), second[tree.axes[left[TURN], axis]]
@@ -218,11 +221,10 @@ def neighbours_across(tree: Tree, leaf: int, turn: int, top: int) -> int:
 
     Both sides are gathered outwards from the leaf, so most collisions show after a few sites.
     """
-    before, after = 0, 2 * len(tree.turns)
-    set_leaf(tree, after, turn)
-    node, spare, total = leaf, after + 1, 0
+    before, after = 0, len(tree.turns) + SPARE_ROWS + turn
+    node, spare, total = leaf, len(tree.turns), 0
     while node > top:
-        sibling = node ^ 1
+        sibling = row_of(tree, node ^ 1)
         if node & 1:
             if before:
                 join(tree, spare, sibling, before)
