@@ -18,6 +18,7 @@ from workers.stats.mean import exponentiate
 _JUMPS = {"less", "less_equal", "equal", "not_equal", "where", "floor", "ceil", "sign", "mod", "atan2", "gather"}
 _SINGULAR = {"power", "log", "log10", "log1p", "tan", "gammaln"}
 _STEEP = {"exp", "expm1", "cosh", "sinh", "power", "prod", "divide"}
+_MOST_PROBED_ROWS = 50
 _LOG_UNDERFLOW = -690.0
 _NUMBERS_A_BLOCK = 262_144
 
@@ -107,9 +108,11 @@ class Integrand:
         return Expression(guide.apply("fmax", -np.inf).apply("minimum", 1e300), "", "")
 
     def log_sizes(self, points: Points) -> Floats:
-        """log |term| for each row, however far apart they lie; −inf where undefined."""
+        """log |term| for each row, however far apart they lie; −inf where undefined, and past the first few rows."""
         log_weight, everywhere = points.log_weight, np.full(len(points.log_weight), True)
-        rows = [self.functions.wide(each, points.values, everywhere)[2] for each in self.functions.expressions]
+        rows = [np.full(len(log_weight), -np.inf)] * len(self.names)
+        for row in {*range(min(len(rows), _MOST_PROBED_ROWS)), self.target - bool(self.density)} - {-1}:
+            rows[row] = self.functions.wide(self.functions.expressions[row], points.values, everywhere)[2]
         if self.density:
             log_weight = log_weight + self.density.wide(self.density.expressions[0], points.values, everywhere)[0]
             rows.insert(0, np.zeros(len(log_weight)))

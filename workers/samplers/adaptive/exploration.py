@@ -17,14 +17,15 @@ from workers.stats.weights import Weights
 _MOST_SEARCHED_DIMENSIONS = (48, 100, 200)
 _MOST_NUMBERS = 1 << 22
 _SMALLEST_BATCH = 64
+_GOOD_EFFICIENCY = 0.85
 _DEAREST_PROBED = 1e6
 
 
 def budget_for(model: Integrand, level: int) -> Budget:
     dimension = model.space.dimension
-    cost = model.cost + 40 * dimension + 100
+    cost = model.cost + 40 * (dimension + len(model.rows)) + 60
     wanted = max(2048, 100 * min(dimension, _MOST_SEARCHED_DIMENSIONS[0])) * 4**level
-    affordable = min(wanted, 1e8 * 4**level / cost, _MOST_NUMBERS / (dimension + len(model.rows)))
+    affordable = min(wanted, 1e8 * 4**level / cost, _MOST_NUMBERS / (dimension + 8 * len(model.rows)))
     return Budget(1 << int(math.log2(max(affordable, _SMALLEST_BATCH))), 1.5e9 * 1.5**level, cost, 8 << level)
 
 
@@ -44,13 +45,13 @@ class Exploration:
             return
         searched = self.dimension <= _MOST_SEARCHED_DIMENSIONS[level] or family == "mixture"
         finds = self._search() if searched else []
-        # A mixture can wait for a larger pilot if there is nothing narrow to find and a map on each axis does well.
-        broad = level == 0 and family == "auto" and all(find.sample is self.first for find in finds)
-        if not broad and not self.diverges:
+        # With the mass in one place, a mixture can wait for a larger pilot if a map on each axis does well.
+        deferred = level == 0 and family == "auto" and len(finds) == 1 and not finds[0].sample.natural
+        if not deferred and not self.diverges:
             self._fit_mixtures(finds)
         if family in ("auto", "axes") and not self.diverges:
-            self._train_axes()
-            if broad and self.dimension > 1 and _efficiency(self.latent) < 0.75:
+            efficiency = self._train_axes()
+            if deferred and efficiency < _GOOD_EFFICIENCY:
                 self._fit_mixtures(finds)
         if self.latent is not self.first and not self.diverges and _efficiency(self.first) < 0.05:
             self.edge = self.edge.beside(self._edge())
@@ -121,7 +122,8 @@ class Exploration:
                     finds.append(Find(near, training.importance(near), pole.ladder, movable=False))
         return finds
 
-    def _train_axes(self) -> None:
+    def _train_axes(self) -> float:
+        """Gives the ESS per draw of the map without rotation."""
         budget, patience = self.budget, 2 + self.level
         budget.nanoseconds = max(budget.nanoseconds, 1e9 if self.dimension <= _MOST_SEARCHED_DIMENSIONS[0] else 4e9)
         plain, sample = training.train_axes(self.model, training.fitted_axes(self.latent), budget, patience, self.rng)
@@ -137,6 +139,7 @@ class Exploration:
             self.samples.append(wide.sample(self.model, training.quasi_unit(self.dimension, count, self.rng)))
         if self.dimension <= 4:
             self.proposals.append(training.fitted_axes(self.latent).widened(0.8))
+        return _efficiency(sample)
 
 
 def _efficiency(sample: Sample) -> float:

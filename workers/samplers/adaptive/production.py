@@ -23,6 +23,7 @@ from workers.result import Estimate
 from workers.samplers.adaptive.evidence import Evidence
 from workers.samplers.adaptive.proposals import Proposal
 from workers.samplers.integration import Extras, Terms, complete, relative_errors
+from workers.stats.diagnostics import INFINITE_VARIANCE, borderline
 from workers.stats.estimates import named_estimates, total_estimates
 from workers.stats.mean import Mean
 from workers.stats.sobol import MOST_DIMENSIONS, Scrambles
@@ -141,7 +142,8 @@ class Run(Record):
         terms, count = progress.terms, progress.sums.count
         report = terms.report(model, "adaptive")
         if count >= _FEWEST_TAME and (progress.log_largest - terms.log_sizes).max() < _LOG_TAME:
-            report = replace(report, doubts=(), pareto_k=None if (report.pareto_k or 0) > 0.5 else report.pareto_k)
+            misleading = (report.pareto_k or 0) > INFINITE_VARIANCE or borderline(report.pareto_k, count)
+            report = replace(report, doubts=(), pareto_k=None if misleading else report.pareto_k)
         floors = np.full(len(model.rows), _ROUNDING)
         if self.quasi:
             estimates = progress.sums.estimates(model)

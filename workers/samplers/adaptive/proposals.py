@@ -53,7 +53,8 @@ class Sample:
     @cached_property
     def points(self) -> Points:
         points = locate(self.model.space, self.natural, self.coordinates)
-        return Points(points.values, points.log_weight - self.log_density)
+        log_weight = points.log_weight - self.log_density
+        return Points(points.values, np.where(log_weight < np.inf, log_weight, -np.inf))
 
     @cached_property
     def batch(self) -> Batch:

@@ -57,7 +57,8 @@ class Find:
 
 
 def guided(guide: Evaluator, points: Points) -> Floats:
-    return np.fmax(guide.program(points.values)[0] + points.log_weight, -np.inf)
+    logs = guide.program(points.values)[0] + points.log_weight
+    return np.where(logs < np.inf, logs, -np.inf)
 
 
 def draw(model: Integrand, mixture: Mixture, natural: bool, count: int, rng: np.random.Generator) -> Sample:
