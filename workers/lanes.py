@@ -18,7 +18,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from workers.compiled import compiled
 
-LANES = 64
+LANES, TABLE = 64, 32
 Lanes = Any
 """A vector inside a kernel; it has no Python counterpart."""
 
@@ -153,14 +153,36 @@ def _view(typing: Any, vector: Any, dtype: Any) -> Any:
 
 
 def _take(typing: Any, table: Any, indices: Any) -> Any:
-    """`table[indices]`, each index under `LANES`. LLVM makes this a shuffle where the processor has one."""
+    """`table[indices]` in bytes, each index under `TABLE`. LLVM turns this into shuffles, but only if it is
+    written in pieces as wide as the processor's."""
+    index = ir.IntType(32)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = values[0]
-        for lane in map(ir.IntType(32), range(LANES)):
-            entry = builder.extract_element(values[0], builder.extract_element(values[1], lane))
-            result = builder.insert_element(result, entry, lane)
-        return result
+        features = context.codegen().magic_tuple()[2].split(",")
+        width = 64 if "+avx512vbmi" in features else 32 if "+avx2" in features else 16
+
+        def shuffled(first: Any, second: Any, lanes: range) -> Any:
+            return builder.shuffle_vector(first, second, ir.VectorType(index, len(lanes))(list(lanes)))
+
+        def cut(vector: Any, length: int) -> list[Any]:
+            return [shuffled(vector, vector, range(start, start + width)) for start in range(0, length, width)]
+
+        def looked_up(part: Any, wanted: Any) -> Any:
+            found, wanted = part, builder.and_(wanted, wanted.type(width - 1))
+            for lane in map(index, range(width)):
+                entry = builder.extract_element(part, builder.extract_element(wanted, lane))
+                found = builder.insert_element(found, entry, lane)
+            return found
+
+        pieces, parts = [], cut(values[0], TABLE)
+        for wanted in cut(values[1], LANES):
+            early = builder.icmp_unsigned("<", wanted, wanted.type(width))
+            found = [looked_up(part, wanted) for part in parts]
+            pieces.append(builder.select(early, found[0], found[-1]))
+        while len(pieces) > 1:
+            pairs = zip(pieces[::2], pieces[1::2], strict=True)
+            pieces = [shuffled(first, second, range(2 * first.type.count)) for first, second in pairs]
+        return pieces[0]
 
     return table(table, indices), lower
 

@@ -14,7 +14,7 @@ from workers.arrays import Floats, Ints
 from workers.result import JobWarning
 
 Colors = NDArray[np.uint8]
-MOST_STEPS = 15
+MOST_STEPS = 7
 
 
 class Graph(NamedTuple):

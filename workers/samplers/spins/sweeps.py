@@ -11,6 +11,7 @@ from workers.arrays import Floats, Ints
 from workers.compiled import compiled, random_bits
 from workers.lanes import (
     LANES,
+    TABLE,
     Lanes,
     convert,
     in_registers,
@@ -28,8 +29,8 @@ from workers.samplers.spins.clusters import flip_clusters
 from workers.samplers.spins.flips import flip_chance, mirror, reflected
 
 # The table of a flip's costs: by steps of coupling, first for raising a spin and then for lowering it.
-_TABLE_STEPS = np.tile(np.arange(LANES / 2) - MOST_STEPS, 2)
-_TABLE_FIELDS = np.repeat([-1.0, 1.0], LANES // 2)
+_TABLE_STEPS = np.resize(np.arange(TABLE / 2) - MOST_STEPS, LANES)
+_TABLE_FIELDS = np.resize(np.repeat([-1.0, 1.0], TABLE // 2), LANES)
 
 
 @compiled
@@ -73,10 +74,10 @@ def _sweep_by_table(
     costs = (load(_TABLE_STEPS, 0) * step + load(_TABLE_FIELDS, 0) * field) * beta
     chances = convert(flip_chance(convert(costs, np.float32), damping) * (2.0**31 - 128), np.uint32) << 1
     steps, lowered = spread(np.float32(0)), spread(np.float32(0))
-    # The changes at eight sites cannot overflow a byte.
-    for first in range(0, len(spins), 8):
+    # The changes at sixteen sites cannot overflow a byte.
+    for first in range(0, len(spins), 16):
         few_steps, few_lowered = spread(np.uint8(128)), spread(np.uint8(128))
-        for site in range(np.uint64(first), np.uint64(min(first + 8, len(spins)))):
+        for site in range(np.uint64(first), np.uint64(min(first + 16, len(spins)))):
             old = load(spins, site)
             state, point = mirror(colors, state)
             offer = reflected(old, point, colors)
@@ -85,7 +86,7 @@ def _sweep_by_table(
                 beside = load(spins, neighbours[edge])
                 change = where(beside == old, change + multiples[edge], change)
                 change = where(beside == offer, change - multiples[edge], change)
-            entries = where(old == 1, change + (MOST_STEPS + LANES // 2), change + MOST_STEPS)
+            entries = where(old == 1, change + (MOST_STEPS + TABLE // 2), change + MOST_STEPS)
             state, key = random_bits(state)
             taken, tied = _compare(chances, 16, entries, key)
             if packed(tied):
