@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.harness import Json, Service, print_table, warm_service
 
-SECONDS = 3
+SECONDS = 4
 
 
 def density(kind: str, variables: Json, log_density: str) -> Json:

@@ -87,6 +87,7 @@ class Rehearsing(Pilot[SpinSystem]):
     def learn(self, model: SpinSystem, rng: np.random.Generator) -> Phase[SpinSystem, Any]:
         recipe, target = self.recipe, SpinTarget(model)
         ideal, tolerable = recipe.spreads
+        tolerable *= 1.6 if model.frustrated else 1.0  # There the spread falls only as the log of the sweeps.
         rehearsal = Rehearsal.of(target, self.schedule, rng)
         cost = self.schedule.nanoseconds(target)
         last = cost > 0.6 * recipe.longest
