@@ -46,7 +46,8 @@ def design_mixture(event: Event, survey: Survey, rng: np.random.Generator) -> Sh
             cost = (event.branches[levels.branch].cost + event.dimension) * event.dimension * len(survey.levels)
             found = rng.permutation(np.hstack([survey.wide_hits, find.points[:, :200]]), axis=1)
             starts = np.hstack([find.points[:, :4], _axis_hits(event, levels, find.points), found])
-            tops.append(_descend(event, levels, starts, int(np.clip(_ROUND_NANOSECONDS / cost, 4, 2 * MOST_POINTS))))
+            most = int(np.clip(_ROUND_NANOSECONDS / cost, 4, 2 * MOST_POINTS / len(survey.levels)))
+            tops.append(_descend(event, levels, starts, most))
     centres = _distinct(np.hstack(tops))
     if not centres.size:
         return None

@@ -43,14 +43,14 @@ def ascend(terrain: Terrain, point: Floats, nanoseconds: float, fewest_calls: in
 
     def depth_and_slope(here: Floats) -> tuple[float, Floats]:
         steps = _DIFFERENCE * np.maximum(np.abs(here), 1.0)
-        middle, below, above = _along_axes(terrain, here, here[:, None] + steps[:, None] * [0, -1, 1]).T
-        slopes = (below - above) / (2 * steps * unit)
-        if not math.isfinite(depth := -middle[0] / unit):
+        if not math.isfinite(depth := -height_at(terrain, here) / unit):
             # Something finite but worse makes the line search step back.
             return (1 + 2 * abs(height)) / unit, np.zeros(len(here))
+        below, above = _along_axes(terrain, here, here[:, None] + steps[:, None] * [-1, 1]).T
+        slopes = (below - above) / (2 * steps * unit)
         return depth, np.where(np.isfinite(slopes), slopes, 0.0)
 
-    calls = int(np.clip(nanoseconds / (3 * len(point) * terrain.cost + 1e5), fewest_calls, 3000))
+    calls = int(np.clip(nanoseconds / (2 * len(point) * terrain.cost + 2e5), fewest_calls, 3000))
     options = {"maxfun": calls, "maxiter": calls, "ftol": 0.0, "gtol": 0.0, "maxcor": 20}
     top = minimize(depth_and_slope, point, jac=True, method="L-BFGS-B", options=options).x
     return top if height_at(terrain, top) > height else point
