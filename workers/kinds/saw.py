@@ -24,8 +24,9 @@ from workers.samplers.walks.tally import PROBABILITY
 COUNTS = ("z", "log_z", PROBABILITY)
 # Where `auto` changes from one method to the next.
 LONGEST_ROSENBLUTH, LONGEST_PERM, LONGEST_COUNTED = 25, 300, 2000
-# Pivots barely move a collapsed walk, unless it is this short.
-LONGEST_COLLAPSED_PIVOT = 30
+# Pivots move a compact walk so slowly that a chain would not forget its start. So up to each of these lengths, they
+# are allowed only this multiple of the beta at which walks collapse.
+PIVOT_BETAS = ((30, 2.0), (100, 1.0), (LONGEST_WALK, 0.5))
 
 
 class SimpleGrowth(Method):
@@ -107,9 +108,9 @@ class SawJob(WalkFields, JobSpec):
         obstacle = "a job that stops on a count, since it gives none" if self.stop.on in COUNTS else _no_pivot(walks)
         if isinstance(self.method, Pivot) and obstacle:
             raise unsuited(self.method, obstacle, "'perm'")
-        # Near collapse few pivots succeed, and growth is at its best.
-        swollen = not obstacle and walks.beta <= walks.lattice.collapse / 2
-        pivots = isinstance(self.method, Auto) and swollen and walks.steps > LONGEST_PERM
+        # Attraction helps growth and hinders pivots.
+        long = walks.steps > (LONGEST_COUNTED if walks.beta > 0 else LONGEST_PERM)
+        pivots = isinstance(self.method, Auto) and long and not obstacle
         if isinstance(self.method, Pivot) or (pivots and walks.steps > LONGEST_COUNTED):
             return Problem(walks, PivotChains(), "pivot", walks.observables)
         start, method = (PairedPilot(), PAIRED) if pivots else _growth(walks, self.method)
@@ -125,9 +126,9 @@ def _no_pivot(walks: Walks) -> str | None:
     """What keeps pivots from reaching all walks in good time, if anything does."""
     if walks.side:
         return "a torus that the walk can wrap, where pivots cannot reach every walk"
-    limit = walks.lattice.collapse * (2 if walks.steps <= LONGEST_COLLAPSED_PIVOT else 1)
+    limit = walks.lattice.collapse * next(share for steps, share in PIVOT_BETAS if walks.steps <= steps)
     if walks.beta > limit:
-        return f"collapsed walks (here, beta above {limit:g}), which pivots can hardly move"
+        return f"walks of this length with beta above {limit:g}, which pivots can hardly move"
     return None
 
 

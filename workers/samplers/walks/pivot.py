@@ -125,5 +125,8 @@ def _start(walks: Walks, rng: np.random.Generator) -> tuple[Tree, Chain]:
 
 
 def _burn_in(walks: Walks) -> int:
-    """The shape of a walk settles in a few hundred moves, but its contacts only once most sites have moved."""
-    return 3000 + walks.steps * (30 if CONTACTS in walks.observables or walks.beta else 1)
+    """The shape of a walk settles in a few hundred moves, but its contacts only once most sites have moved.
+    Attraction slows both."""
+    if walks.beta > 0:
+        return 20_000 + 60 * walks.steps
+    return 3000 + walks.steps * (30 if CONTACTS in walks.observables else 5 if walks.beta else 1)

@@ -1,7 +1,7 @@
 """A population of guided walks, as a model for the shared SMC loop.
 
 The target at each length is the weight of a walk times its promise, so resampling favours walks with a future; at
-full length it is the weight itself. A stage is a few steps between two chances to resample. Only the genealogy is
+full length it is the weight itself. A stage is the steps between two chances to resample. Only the genealogy is
 stored, (stages, particles), and a single walker visits the particles in turn. Resampling keeps relatives adjacent,
 so it has only to go back to their common ancestor.
 """
@@ -25,6 +25,9 @@ from workers.stats.weights import Weights
 GENEALOGY_BYTES = 128 << 20
 MOST_PARTICLES = 500_000
 RESAMPLE_BELOW = 0.8
+# Each stage is sized by the one before, to spread the weights by about this relative variance. Shorter stages would
+# mostly retrace old steps.
+STAGE_VARIANCE, SHORTEST_STAGE, LONGEST_STAGE = 0.4, 4, 256
 # Steering by all of a strong beta would prune the loose beginnings that many compact walks have, so reliably that no
 # diagnostic would miss them. So it stops at twice the lattice's collapse point, kept within these bounds.
 STEERING_BOUNDS = (0.7, 1.3)
@@ -37,18 +40,15 @@ def steering_beta(walks: Walks) -> float:
     return min(limit, max(walks.beta, STRONGEST_TORUS_REPULSION if walks.side else STRONGEST_REPULSION))
 
 
-def stage_steps(walks: Walks) -> int:
-    crowded = walks.side or abs(walks.beta) > walks.lattice.collapse / 2
-    return max(1, min(4 if crowded else 12, walks.steps // 3))
-
-
 def largest_population(walks: Walks) -> int:
-    return int(min(MOST_PARTICLES, GENEALOGY_BYTES / ((walks.steps + 16) * (2 + 4 / stage_steps(walks)))))
+    return int(min(MOST_PARTICLES, GENEALOGY_BYTES / ((walks.steps + 16) * (2 + 4 / SHORTEST_STAGE))))
 
 
 class Genealogy(NamedTuple):
     edges: Ints
-    """[stage, particle, step within the stage]"""
+    """[particle, step], where a particle is numbered as in the stage of that step."""
+    starts: Ints
+    """By stage, the length before it."""
     parents: Ints
     """[stage, particle] is its index in the stage before."""
     placed: Ints
@@ -90,8 +90,7 @@ class Population:
     def __init__(self, walks: Walks, guide: Guide) -> None:
         self.walks = walks
         self.walker = new_walker(walks, guide, steering_beta(walks))
-        self.per_stage = stage_steps(walks)
-        self.stages = math.ceil(walks.steps / self.per_stage)
+        self.stages, self.stage_steps = 0, SHORTEST_STAGE
         self.ledger = Ledger(
             empty_sums(walks.steps),
             np.zeros(walks.steps + 1),
@@ -111,10 +110,12 @@ class Population:
         return deque(run_smc(self, size, rng, RESAMPLE_BELOW), maxlen=1)[0][1]
 
     def start(self, size: int, rng: np.random.Generator) -> tuple[Particles, Floats]:
+        most_stages = math.ceil(self.walks.steps / SHORTEST_STAGE)
         self.genealogy = Genealogy(
-            np.empty((self.stages, size, self.per_stage), np.uint16),
-            np.empty((self.stages, size), np.int32),
-            np.full(self.stages, -1, np.int32),
+            np.empty((size, self.walks.steps), np.uint16),
+            np.zeros(most_stages + 1, np.int64),
+            np.empty((most_stages, size), np.int32),
+            np.full(most_stages, -1, np.int32),
             np.zeros(self.walks.steps, np.uint16),
             np.zeros(1, np.int64),
         )
@@ -124,7 +125,7 @@ class Population:
         return Particles(np.zeros(size, np.int32), logs), logs
 
     def finished(self, particles: Particles, step: int) -> bool:
-        return step == self.stages
+        return self.genealogy.starts[step] == self.walks.steps
 
     def select(self, particles: Particles, ancestors: Ints) -> Particles:
         return Particles(particles.tips[ancestors], np.full(len(ancestors), Weights(particles.log_weights).log_mean))
@@ -132,9 +133,10 @@ class Population:
     def advance(self, particles: Particles, step: int, rng: np.random.Generator) -> tuple[Particles, Floats]:
         stage, size, log_mean = step - 1, len(particles.tips), Weights(particles.log_weights).log_mean
         weights, factors = np.exp(particles.log_weights - log_mean), np.zeros(size)
-        self.genealogy.parents[stage] = particles.tips
+        first = self.genealogy.starts[stage]
+        last = min(first + self.stage_steps, self.walks.steps)
+        self.stages, self.genealogy.starts[step], self.genealogy.parents[stage] = step, last, particles.tips
         _advance(self.walker, self.genealogy, self.ledger, stage, weights, factors, self.values, kernel_seed(rng))
-        first, last = stage * self.per_stage, min(step * self.per_stage, self.walks.steps)
         growth = np.arange(1, last - first + 1) * -math.log(self.ledger.decay)
         self.log_units[first + 1 : last + 1] = log_mean - math.log(size) + growth
         trapped = np.cumsum(self.ledger.ends[first + 1 : last + 1]) / np.count_nonzero(weights)
@@ -142,7 +144,14 @@ class Population:
         increments = (
             np.log(factors) + growth[-1] + (self.walker.tilt * self.values[2] if last == self.walks.steps else 0.0)
         )
+        self._adapt(factors[weights > 0])
         return Particles(np.arange(size, dtype=np.int32), particles.log_weights + increments), increments
+
+    def _adapt(self, factors: Floats) -> None:
+        if mean := factors.mean():
+            self.ledger = self.ledger._replace(decay=float(self.ledger.decay * mean ** (-1 / self.stage_steps)))
+            change = STAGE_VARIANCE / max((factors / mean).var(), STAGE_VARIANCE / 1.5)
+            self.stage_steps = min(max(round(self.stage_steps * change), SHORTEST_STAGE), LONGEST_STAGE)
 
     def path(self, particle: int) -> Floats:
         """A particle of full length, in space."""
@@ -158,19 +167,18 @@ def _revisit(walker: Walker, genealogy: Genealogy, stages: int, particle: int) -
 @fused
 def _visit(walker: Walker, genealogy: Genealogy, stages: int, particle: int) -> None:
     """Make the walker hold `particle` as it was after so many `stages`."""
-    per_stage, shared = genealogy.edges.shape[2], stages
+    shared = stages
     while shared and genealogy.placed[shared - 1] != particle:
         shared -= 1
         genealogy.placed[shared] = particle
         particle = genealogy.parents[shared, particle]
-    end = min(stages * per_stage, len(walker.nodes) - 1)
-    retreat(walker, genealogy.cursor[0], shared * per_stage)
+    retreat(walker, genealogy.cursor[0], genealogy.starts[shared])
     for stage in range(shared, stages):
-        edges = genealogy.edges[stage, genealogy.placed[stage]]
-        for step in range(min(per_stage, end - stage * per_stage)):
-            place(walker, stage * per_stage + step, np.uint64(edges[step]))
-            genealogy.taken[stage * per_stage + step] = edges[step]
-    genealogy.cursor[0] = end
+        edges = genealogy.edges[genealogy.placed[stage]]
+        for length in range(genealogy.starts[stage], genealogy.starts[stage + 1]):
+            place(walker, length, np.uint64(edges[length]))
+            genealogy.taken[length] = edges[length]
+    genealogy.cursor[0] = genealogy.starts[stages]
 
 
 @lean
@@ -186,8 +194,7 @@ def _advance(
 ) -> None:
     """Grow each particle through `stage`, and set the `factors` by which the `weights` of the survivors change."""
     begin(walker)
-    steps, first = len(walker.nodes) - 1, stage * genealogy.edges.shape[2]
-    last = min(first + genealogy.edges.shape[2], steps)
+    steps, first, last = len(walker.nodes) - 1, genealogy.starts[stage], genealogy.starts[stage + 1]
     for particle in range(len(weights)):
         if weights[particle] == 0:
             continue
@@ -198,7 +205,7 @@ def _advance(
             weight *= ledger.decay
             ledger.promised[length + 1] += weight * promise
             state, edge, odds = choose(walker, length, state)
-            genealogy.edges[stage, particle, length - first] = genealogy.taken[length] = edge
+            genealogy.edges[particle, length] = genealogy.taken[length] = edge
             if length < steps - ledger.lag:
                 ledger.tried[edge] += weight * odds
             weight *= odds * place(walker, length, edge)
