@@ -1,4 +1,4 @@
-# Any Debian-like image with Python 3.11 or newer, and its venv module, will do.
+# Any Debian-like image with Python 3.11 or newer, its venv module and libstdc++ will do.
 ARG BASE=python:3.12-slim-bookworm
 
 FROM ${BASE} AS build

@@ -1,16 +1,17 @@
 #!/usr/bin/env bash
 # Build the image with no Docker engine and no image registry, and run a job in it.
 # The steps are base, build and check; with no argument all run. They keep their files in $STORAGE.
+# STORAGE_DRIVER=overlay is much quicker where the kernel allows it.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 if [ -z "${STORAGE:-}" ]; then
   STORAGE=$(mktemp -d)
-  trap 'rm -rf "$STORAGE"' EXIT
+  trap 'umount -q "$STORAGE/images/overlay" || true; rm -rf "$STORAGE"' EXIT
 fi
-buildah=(buildah --root "$STORAGE/images" --runroot "$STORAGE/run" --storage-driver vfs)
+buildah=(buildah --root "$STORAGE/images" --runroot "$STORAGE/run" --storage-driver "${STORAGE_DRIVER:-vfs}")
 
 base() {
-  mmdebstrap --quiet --variant=essential --include=python3,python3-venv,passwd bookworm "$STORAGE/debian.tar"
+  mmdebstrap --quiet --variant=essential --include=python3,python3-venv,passwd,libstdc++6 bookworm "$STORAGE/debian.tar"
   container=$("${buildah[@]}" from scratch)
   "${buildah[@]}" add --quiet "$container" "$STORAGE/debian.tar" /
   "${buildah[@]}" commit --quiet --rm "$container" debian-python
@@ -26,17 +27,16 @@ build() {
 
 check() {
   container=$("${buildah[@]}" from --pull-never localhost/reweigh)
-  install -d -o 10001 "$STORAGE/volume"
   port=$(python3 -c 'import socket; print(socket.create_server(("127.0.0.1", 0)).getsockname()[1])')
   # The container shares this machine's network, so it is kept to loopback.
-  inside=("${buildah[@]}" run --isolation chroot --volume "$STORAGE/volume:/data" --env REWEIGH_HOST=127.0.0.1
+  inside=("${buildah[@]}" run --isolation chroot --env REWEIGH_HOST=127.0.0.1
     --env "REWEIGH_PORT=$port" --env REWEIGH_API_KEY=test --env REWEIGH_WARM=false "$container" --)
   mapfile -t health < <("${buildah[@]}" inspect --type image --format \
     '{{range slice .Docker.Config.Healthcheck.Test 1}}{{println .}}{{end}}' reweigh | grep .)
 
   test "$("${inside[@]}" id -u)" = 10001
   if "${inside[@]}" "${health[@]}" 2>/dev/null; then echo "healthy with no service" >&2 && exit 1; fi
-  "${inside[@]}" sh -c 'echo $$ >/data/pid && exec timeout 300 reweigh serve' &
+  "${inside[@]}" sh -c 'echo $$ >/data/pid && exec timeout 100 reweigh serve' &
   server=$!
   status=0
   (
@@ -49,12 +49,13 @@ import json, sys
 estimate = json.load(sys.stdin)["result"]["estimates"]["mean_squared_extension"]
 print(estimate)
 assert abs(estimate["value"] - 72.0765) < 4 * estimate["std_error"] < 0.3'
-    find "$STORAGE/volume/compiled" -name '*.nbc' | grep -c .
-    test -f "$STORAGE/volume/reweigh.sqlite3"
+    "${inside[@]}" find /data/compiled -name '*.nbc' | grep -c .
+    "${inside[@]}" test -f /data/reweigh.sqlite3
   ) &
   wait $! || status=$?
-  kill "$(cat "$STORAGE/volume/pid")"
+  "${inside[@]}" sh -c 'kill "$(cat /data/pid)"'
   wait $server
+  "${buildah[@]}" rm "$container" >/dev/null
   return $status
 }
 
