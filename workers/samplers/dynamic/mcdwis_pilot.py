@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from workers.arrays import Floats
 from workers.errors import SamplingError
@@ -87,7 +86,8 @@ def _burn_in(model: Autologistic, typical: Floats, rng: np.random.Generator) -> 
         # Sums move by at least 2, so a scale of 1 keeps a frozen lane's rare flips from counting for much.
         scores = (sums - late.mean(axis=0)) / np.sqrt(late.var(axis=0) + 1)
         late = scores[steps // 2 :]
-        covariances = fftconvolve(late, late[::-1], axes=0)[len(late) - 1 :].sum(axis=-1)
+        power = (np.abs(np.fft.rfft(late, steps, axis=0)) ** 2).sum(axis=-1)
+        covariances = np.fft.irfft(power, axis=0)[: len(late)]
         memory = int((covariances <= np.exp(-2) * covariances[0]).argmax(axis=0).max())
         # A map that the model fits badly may take longer to dissolve than a typical one does.
         dissolved = int(((np.abs(scores) > 3).mean(axis=-1).max(axis=-1) < 0.1).argmax())
