@@ -45,7 +45,7 @@ class PointMover:
             proposed = self.surface.evaluate(self.proposal.draw(self.surface, count, rng))
             return proposed, self._log_excess(proposed) - self._log_excess(particles)
         mixture = self.proposal.mixture
-        labels = np.searchsorted(np.cumsum(mixture.shares[:-1]), rng.random(count))
+        labels = np.asarray(np.searchsorted(np.cumsum(mixture.shares[:-1]), rng.random(count)))
         # The best step for a normal target (Roberts, Gelman and Gilks 1997).
         steps = mixture.place(labels, rng.normal(0, 2.38 / math.sqrt(dimension), (dimension, count)))
         steps -= np.array([component.centre for component in mixture.components]).T[:, labels]
