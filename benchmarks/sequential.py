@@ -70,7 +70,7 @@ def rows(service: Service, rivals: Json, returns: list[float]) -> Iterator[list[
         (
             ("volatility-750", log_z, 1.0),
             {"bootstrap": "particles, bootstrap, 10,000", "sqmc": "particles, SQMC, 8,192"},
-            [(volatility, "smc", 0.025), (volatility, "auto", 0.02), (volatility, "auto", 0.001)],
+            [(volatility, "smc", 0.025), (volatility, "auto", 0.02), (volatility, "auto", 0.002)],
         ),
         (
             ("plane-10", probability, probability),
