@@ -81,7 +81,7 @@ class Growth(Batched):
             step = lattice.neighbours * (15 + life / 8) * (3 if model.side else 1)
         else:
             step = 3.0 if self._interleaves(model) else lattice.neighbours * (12.0 if model.side else 6.0)
-        return chunk_size(position, 60 + life * step, room)
+        return chunk_size(position, 40 + life * step, room)
 
     def report(self, model: Walks, tally: GrowthTally) -> Report:
         advice = "Take more samples, or use the method 'perm'."

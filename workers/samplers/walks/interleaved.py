@@ -18,7 +18,7 @@ from workers.samplers.walks.tally import Batch, series_lengths
 
 LANES = 32
 MOST_CELLS = 600_000
-# A step uses up at most 3 of these random bits, and two steps share a word.
+# Each step uses up 2 or 3 of these random bits, and they are renewed before fewer than 22 are left.
 _FRACTION_BITS = 28
 # Rows of the lanes' words.
 _SITE, _FRACTION, _SEEN = 0, LANES, 2 * LANES
@@ -86,7 +86,7 @@ def _rounds(
             words[_SITE + lane], weights[lane] = trail[0, lane], first + lane < size
         alive = 0
         for length in range(steps):
-            if length % 2 == 0:
+            if length % (4 if len(offsets) <= 4 else 2) == 0:
                 state = _refill(words, state)
             sign = np.int32(-1 if alternates and length % 2 else 1)
             for lane in range(LANES):

@@ -51,18 +51,15 @@ class GrowthTally(Record):
     @staticmethod
     def of(walks: Walks, batches: Sequence[Batch]) -> "GrowthTally":
         sizes = np.array([float(batch.size) for batch in batches])
-        survivors = sum(len(batch.log_weights) for batch in batches)
-        log_weights = np.full(int(sizes.sum()), -np.inf)
-        values = np.zeros((len(walks.rows), len(log_weights)))
-        np.concatenate([batch.log_weights for batch in batches], out=log_weights[:survivors])
-        np.concatenate([batch.values[walks.rows] for batch in batches], axis=1, out=values[:, :survivors])
+        log_weights = np.concatenate([batch.log_weights for batch in batches])
+        values = np.concatenate([batch.values[walks.rows] for batch in batches], axis=1)
         series = series_rows(*np.stack([batch.series for batch in batches], axis=-1))
         drawn = np.concatenate([batch.path_log_weights for batch in batches])
         return GrowthTally(
-            Tally.of(log_weights, values),
+            _with_dead(log_weights, values, int(sizes.sum()) - len(log_weights)),
             Tally.of(*series, sizes),
             walk_draws(np.concatenate([batch.paths for batch in batches]), drawn),
-            survivors,
+            len(log_weights),
         )
 
     def merge(self, other: "GrowthTally") -> "GrowthTally":
@@ -72,6 +69,16 @@ class GrowthTally(Record):
             merge_optional(self.draws, other.draws),
             self.survivors + other.survivors,
         )
+
+
+def _with_dead(log_weights: Floats, values: Floats, dead: int) -> Tally:
+    """The tally of these survivors and of so many walks of weight zero, which are often nearly all."""
+    if not dead:
+        return Tally.of(log_weights, values)
+    one = Tally.of(np.array([-np.inf]), np.zeros((len(values), 1)))
+    z = replace(one.z, count=dead, weight=dead * one.z.weight, weight_squares=dead * one.z.weight_squares)
+    lost = replace(one, z=z, means=replace(one.means, count=dead))
+    return Tally.of(log_weights, values).merge(lost) if len(log_weights) else lost
 
 
 def series_lengths(steps: int, stride: int = 1) -> Ints:
