@@ -12,8 +12,8 @@ from workers.models.charts import CentredChart
 from workers.models.density import Density
 from workers.models.space import Space
 from workers.phase import Problem
-from workers.samplers.density_importance import DensityImportance, SupportCheck
-from workers.samplers.density_search import DensitySearch
+from workers.samplers.density.importance import DensityImportance, SupportCheck
+from workers.samplers.density.search import DensitySearch
 
 TOTALS = ("log_z", "z")
 

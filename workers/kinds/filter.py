@@ -15,9 +15,9 @@ from workers.limits import Limits
 from workers.models.markov import largest_population
 from workers.models.state_space import StateSpace
 from workers.phase import Problem
-from workers.samplers.particle_filter import ParticleFilter, populations
-from workers.samplers.quasi_filter import obstacle, ordered_cost
-from workers.samplers.sis_filter import SisFilter
+from workers.samplers.paths.particle_filter import ParticleFilter, populations
+from workers.samplers.paths.quasi_filter import obstacle, ordered_cost
+from workers.samplers.paths.sis_filter import SisFilter
 from workers.stats.weights import Resampling
 
 _ESTIMATES = ("log_z", "z")

@@ -13,7 +13,7 @@ from workers.kinds.methods import Sis
 from workers.limits import Limits
 from workers.models.stopped_process import StoppedProcess
 from workers.phase import Problem
-from workers.samplers.path_sampling import PathTrial
+from workers.samplers.paths.sampling import PathTrial
 
 DEFAULT_STEPS = 10_000
 

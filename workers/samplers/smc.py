@@ -6,6 +6,7 @@ With threshold 0 this is sequential importance sampling. Del Moral, Doucet and J
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from itertools import count
 from typing import Protocol, TypeVar
@@ -61,3 +62,9 @@ def run_smc(
             weights = Weights(logs + increments)
         elif logs is not weights.logs:
             weights = Weights(logs)
+
+
+def final_population(
+    model: SequentialModel[Particles], size: int, rng: np.random.Generator, ess_threshold: float = 0.5
+) -> tuple[Particles, Weights]:
+    return deque(run_smc(model, size, rng, ess_threshold), maxlen=1)[0]

@@ -16,7 +16,7 @@ from workers.models.density import Surface
 from workers.models.integrand import Integrand
 from workers.models.space import Points, Space
 from workers.samplers.adaptive.proposals import Sample, locate
-from workers.samplers.peaks import missed_peaks
+from workers.samplers.density.peaks import missed_peaks
 from workers.samplers.tempering import largest_rise
 from workers.stats.mixture import Component, Mixture
 from workers.stats.mixture_fit import fit_component, fit_mixture, refit_mixture

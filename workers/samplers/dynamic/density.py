@@ -1,6 +1,5 @@
 """`dwis` and `sdwis` on a density, with the proposals and the ladder that a survey froze."""
 
-from collections import deque
 from collections.abc import Mapping
 from dataclasses import field, replace
 from typing import Any
@@ -11,16 +10,16 @@ from workers.errors import SamplingError
 from workers.models.density import Density
 from workers.phase import Phase
 from workers.report import Report
-from workers.samplers.density_proposal import Proposal
-from workers.samplers.density_search import DensitySearch, best_proposal
-from workers.samplers.density_survey import Survey
-from workers.samplers.density_tally import density_report, tally_population
-from workers.samplers.density_tempering import ADVICE, FEWEST_VECTORISED, DensitySmc, doubted
+from workers.samplers.density.moves import DensityTarget
+from workers.samplers.density.proposal import Proposal
+from workers.samplers.density.search import DensitySearch, best_proposal
+from workers.samplers.density.survey import Survey
+from workers.samplers.density.tally import density_report, tally_population
+from workers.samplers.density.tempering import ADVICE, FEWEST_VECTORISED, DensitySmc, doubted
 from workers.samplers.dynamic.dwis import Dwis, PointMover, dwis_populations
 from workers.samplers.dynamic.population import Population, Rules, climb, trace_columns, traced
-from workers.samplers.mixture_moves import DensityTarget
 from workers.samplers.replicates import Replicates
-from workers.samplers.smc import run_smc
+from workers.samplers.smc import final_population
 from workers.samplers.tempering import Tempering
 
 DIRECT_EFFICIENCY = 0.02
@@ -58,7 +57,7 @@ class DensityDwis(Dwis[Density]):
             logs = proposal.log_weights(cloud)
         else:
             tempering = Tempering(DensityTarget(surface, self.survey.tries), self.survey.ladder)
-            [(cloud, weights)] = deque(run_smc(tempering, size, rng, 1), maxlen=1)
+            cloud, weights = final_population(tempering, size, rng, 1)
             logs = weights.logs
         return self.iterate(model, PointMover(surface, proposal, self.rules.random_walk), cloud, logs, rng)
 

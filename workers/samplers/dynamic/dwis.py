@@ -15,8 +15,8 @@ from workers.models.density import Cloud, Density, Surface
 from workers.phase import FULL_CHUNK_NANOSECONDS, ModelT
 from workers.report import Report
 from workers.result import JobWarning
-from workers.samplers.density_proposal import Proposal
-from workers.samplers.density_tally import tally_population
+from workers.samplers.density.proposal import Proposal
+from workers.samplers.density.tally import tally_population
 from workers.samplers.dynamic.population import Population, Rules, trace_columns, traced
 from workers.samplers.replicates import Populations, Replicated, Replicates
 from workers.stats.estimates import half_width

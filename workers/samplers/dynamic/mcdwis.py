@@ -14,8 +14,8 @@ from workers.models.autologistic import Autologistic
 from workers.models.density import Cloud
 from workers.report import Report
 from workers.result import JobWarning
-from workers.samplers.density_proposal import Proposal
-from workers.samplers.density_tally import density_report
+from workers.samplers.density.proposal import Proposal
+from workers.samplers.density.tally import density_report
 from workers.samplers.dynamic.auxiliary import Auxiliary
 from workers.samplers.dynamic.dwis import Dwis, PointMover
 from workers.samplers.replicates import Replicates

@@ -10,7 +10,7 @@ from workers.errors import SamplingError
 from workers.lanes import LANES
 from workers.models.autologistic import Autologistic
 from workers.phase import Phase, Pilot
-from workers.samplers.density_proposal import Proposal
+from workers.samplers.density.proposal import Proposal
 from workers.samplers.dynamic.auxiliary import Auxiliary, simulate
 from workers.samplers.dynamic.dwis import dwis_populations
 from workers.samplers.dynamic.mcdwis import Mcdwis, weighted_draws

@@ -5,7 +5,6 @@ from N(0, s²) with s large enough to hit the event, and tempers s back to 1 ins
 """
 
 import math
-from collections import deque
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -14,7 +13,7 @@ from workers.arrays import Floats, Ints
 from workers.models.event import Event
 from workers.records import Record
 from workers.samplers.events.levels import Levels, LevelSearch, Mover, Scored
-from workers.samplers.smc import run_smc
+from workers.samplers.smc import final_population
 from workers.samplers.tempering import LadderSearch
 
 SMALLEST_LOG_PROBABILITY = -640.0
@@ -84,7 +83,7 @@ def _climb(event: Event, branch: int, log_floor: float, rng: np.random.Generator
     # A level takes the probability down by about two nats.
     affordable = -max(2 * _SEARCH_NANOSECONDS / (cost * size * len(event.branches)), 100)
     search = LevelSearch(event, branch, _scales(margins), max(log_floor, affordable, SMALLEST_LOG_PROBABILITY))
-    [(particles, weights)] = deque(run_smc(search, size, rng, ess_threshold=1), maxlen=1)
+    particles, weights = final_population(search, size, rng, ess_threshold=1)
     levels = search.found
     if search.heights[-1] < math.inf:
         return levels, None, weights.log_mean
@@ -164,7 +163,7 @@ def _narrowed(event: Event, spread: float, hits: Floats, log_rate: float, rng: n
     if not hits.size:
         return None
     target, size = _Widened(event, spread, hits, log_rate), 1500 if event.dimension <= _LOW_DIMENSION else _WALKERS
-    [(points, weights)] = deque(run_smc(LadderSearch(target, 0.5, most_rungs=150), size, rng, 1), maxlen=1)
+    points, weights = final_population(LadderSearch(target, 0.5, most_rungs=150), size, rng, 1)
     points = points.take(weights.ancestors(size, rng), axis=1)
     for _ in range(2):
         points = target.move(points, 1.0, None, rng)

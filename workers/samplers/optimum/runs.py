@@ -18,7 +18,7 @@ from workers.phase import Phase
 from workers.records import Record
 from workers.report import Report
 from workers.result import Estimate, JobWarning
-from workers.samplers.mixture_moves import DensityTarget
+from workers.samplers.density.moves import DensityTarget
 from workers.samplers.optimum.polish import ascend, height_at, polish
 from workers.samplers.smc import run_smc
 from workers.samplers.tempering import LadderSearch

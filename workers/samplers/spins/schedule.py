@@ -6,7 +6,6 @@ and Doucet 2024). Where the energy forgets its past slowly, cluster moves are mi
 """
 
 import math
-from collections import deque
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -16,7 +15,7 @@ from workers.arrays import Floats
 from workers.lanes import LANES
 from workers.models.spins import SpinSystem
 from workers.records import Record
-from workers.samplers.smc import run_smc
+from workers.samplers.smc import final_population, run_smc
 from workers.samplers.spins.target import Configurations, Rung, SpinTarget
 from workers.samplers.tempering import Ladder, LadderSearch, Tempering
 from workers.stats.weights import Weights
@@ -59,7 +58,7 @@ def survey(target: SpinTarget, most_nanoseconds: float, rng: np.random.Generator
     affordable = most_nanoseconds / target.nanoseconds(Rung(0.0, target.search_sweeps + 2))
     search = LadderSearch(target, kept=0.6, most_rungs=int(np.clip(affordable, FEWEST_RUNGS, MOST_RUNGS)))
     size = _pilot_size(1000 * target.sweep_nanoseconds)
-    particles, weights = deque(run_smc(search, size, rng, ess_threshold=1), maxlen=1)[0]
+    particles, weights = final_population(search, size, rng, ess_threshold=1)
     particles = target.select(particles, weights.ancestors(size, rng))
     particles = target.move(particles, 1.0, Rung(0.0, 4 * target.search_sweeps), rng)
     powers = _filled(search.powers, target.system.coldness * target.system.largest_flip)
@@ -165,7 +164,7 @@ class Rehearsal:
         down = Ladder(schedule.powers[::-1], tuple(replace(rung, rise=-rung.rise) for rung in reversed(rungs)))
         model = Tempering(target, down)
         model.start = lambda size, rng: (ordered, np.zeros(size))
-        _, weights = deque(run_smc(model, size, rng), maxlen=1)[0]
+        _, weights = final_population(model, size, rng)
         lag = system.sites * math.log(system.colors) - weights.log_mean - self.log_z
         # An ordered phase that the climb never reached matters even if it has under 1% of the mass.
         return lag + 7.0 * apart

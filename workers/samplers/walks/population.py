@@ -7,7 +7,6 @@ so it has only to go back to their common ancestor.
 """
 
 import math
-from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from workers.arrays import Floats, Ints
 from workers.compiled import kernel_seed
 from workers.models.lattices import Walks
 from workers.models.sites import fused, lean, unpack
-from workers.samplers.smc import run_smc
+from workers.samplers.smc import final_population
 from workers.samplers.walks.guide import FORESIGHT_STEPS, MEAN_VALUE, Guide
 from workers.samplers.walks.walker import Walker, begin, choose, empty_sums, new_walker, observe, place, record, retreat
 from workers.stats.weights import Weights
@@ -107,7 +106,7 @@ class Population:
 
     def grow(self, size: int, rng: np.random.Generator) -> Weights:
         """Run the loop, once, and give the final weights."""
-        return deque(run_smc(self, size, rng, RESAMPLE_BELOW), maxlen=1)[0][1]
+        return final_population(self, size, rng, RESAMPLE_BELOW)[1]
 
     def start(self, size: int, rng: np.random.Generator) -> tuple[Particles, Floats]:
         most_stages = math.ceil(self.walks.steps / SHORTEST_STAGE)

@@ -14,7 +14,7 @@ from workers.models.state_space import StateSpace
 from workers.phase import Phase, chunk_size
 from workers.records import Record
 from workers.report import Report
-from workers.samplers.particle_filter import SupportProbe, collapse, final_draws, unreachable
+from workers.samplers.paths.particle_filter import SupportProbe, collapse, final_draws, unreachable
 from workers.samplers.replicates import series_columns
 from workers.samplers.smc import run_smc
 from workers.stats.draws import Draws

@@ -12,7 +12,7 @@ from workers.models.space import Points
 from workers.phase import Phase, Pilot, chunk_size
 from workers.report import Report
 from workers.result import JobWarning
-from workers.samplers.density_tally import WeightedPoints, density_report, tally_in_blocks
+from workers.samplers.density.tally import WeightedPoints, density_report, tally_in_blocks
 from workers.stats.weights import Weights
 
 ADVICE = "Use a wider proposal nearer the mass, or the method auto."

@@ -1,7 +1,6 @@
 """AIS and SMC on a density, along the ladder and with the moves that a survey froze."""
 
 import math
-from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,11 +11,11 @@ from workers.models.density import Cloud, Density
 from workers.phase import FULL_CHUNK_NANOSECONDS, Phase, chunk_size
 from workers.report import Report
 from workers.result import JobWarning
-from workers.samplers.density_survey import Survey
-from workers.samplers.density_tally import WeightedPoints, density_report, tally_points, tally_population
-from workers.samplers.mixture_moves import MOST_SWEEPS, DensityTarget
+from workers.samplers.density.moves import MOST_SWEEPS, DensityTarget
+from workers.samplers.density.survey import Survey
+from workers.samplers.density.tally import WeightedPoints, density_report, tally_points, tally_population
 from workers.samplers.replicates import Populations, Replicated, Replicates
-from workers.samplers.smc import run_smc
+from workers.samplers.smc import final_population, run_smc
 from workers.samplers.tempering import Ladder, Tempering
 from workers.stats.estimates import half_width
 
@@ -126,7 +125,7 @@ class DensityAis(Phase[Density, WeightedPoints]):
         return min(size, _most_particles(model, self.survey), room or size)
 
     def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> WeightedPoints:
-        [(cloud, weights)] = deque(run_smc(_tempering(model, self.survey, self._ladder()), size, rng, 0), maxlen=1)
+        cloud, weights = final_population(_tempering(model, self.survey, self._ladder()), size, rng, 0)
         located, _ = model.surfaces[self.survey.surface].chart.locate(cloud.points)
         return tally_points(model, located.values, weights.logs)
 

@@ -17,7 +17,7 @@ from workers.models.state_space import StateSpace
 from workers.phase import FULL_CHUNK_NANOSECONDS, Phase
 from workers.report import Report
 from workers.result import JobWarning
-from workers.samplers.quasi_filter import Islands, ordered_cost
+from workers.samplers.paths.quasi_filter import Islands, ordered_cost
 from workers.samplers.replicates import LEAST_AGREEMENT, POPULATIONS_TO_JUDGE, Populations, Replicated, Replicates
 from workers.samplers.smc import run_smc
 from workers.stats.diagnostics import INFINITE_VARIANCE, tail_shape

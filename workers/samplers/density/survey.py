@@ -8,9 +8,9 @@ import numpy as np
 from workers.arrays import Floats
 from workers.models.density import Cloud, Surface
 from workers.records import Record
-from workers.samplers.density_proposal import Proposal, fit_proposal, patch_tails
-from workers.samplers.mixture_moves import DensityTarget
-from workers.samplers.peaks import missed_peaks
+from workers.samplers.density.moves import DensityTarget
+from workers.samplers.density.peaks import missed_peaks
+from workers.samplers.density.proposal import Proposal, fit_proposal, patch_tails
 from workers.samplers.smc import run_smc
 from workers.samplers.tempering import Ladder, LadderSearch
 

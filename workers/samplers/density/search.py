@@ -11,9 +11,9 @@ from workers.models.density import Density
 from workers.models.space import Points
 from workers.phase import Phase, Pilot, chunk_size
 from workers.report import Report
-from workers.samplers.density_survey import Survey, survey
-from workers.samplers.density_tally import WeightedPoints, density_report, tally_in_blocks
-from workers.samplers.density_tempering import ADVICE, DensityAis, DensitySmc, doubted
+from workers.samplers.density.survey import Survey, survey
+from workers.samplers.density.tally import WeightedPoints, density_report, tally_in_blocks
+from workers.samplers.density.tempering import ADVICE, DensityAis, DensitySmc, doubted
 from workers.samplers.tempering import Ladder
 from workers.stats.diagnostics import judge
 

@@ -7,7 +7,6 @@ of s weigh drifts of every size and direction.
 """
 
 import math
-from collections import deque
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from workers.errors import SamplingError
 from workers.models.markov import largest_population
 from workers.models.proposal_ratio import ProposalRatio
 from workers.models.stopped_process import Paths, StoppedProcess
-from workers.samplers.smc import run_smc
+from workers.samplers.smc import final_population
 from workers.stats.blind_spots import BlindSpots
 
 _SPREADS = np.array([0.0, 0.05, 0.3, 1.5])
@@ -28,7 +27,7 @@ def probe_paths(process: StoppedProcess, most_steps: int, rng: np.random.Generat
     size = min(size, largest_population(3 * chain.numbers))
     probe = _Probe(process, most_steps, size, rng)
     try:
-        [(paths, _)] = deque(run_smc(probe, size, rng, ess_threshold=0), maxlen=1)
+        paths, _ = final_population(probe, size, rng, ess_threshold=0)
     except SamplingError:
         return ()  # A strong drift may stray where no sample would ever go; that is no fault of the job.
     log_sizes = np.log(np.abs(paths.values)) + paths.final_log_ratios

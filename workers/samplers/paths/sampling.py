@@ -1,6 +1,5 @@
 """Sequential importance sampling of a stopped process: the mean of value × likelihood ratio over independent paths."""
 
-from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
@@ -14,8 +13,8 @@ from workers.phase import Phase, Pilot, chunk_size
 from workers.records import Record
 from workers.report import Report
 from workers.result import JobWarning
-from workers.samplers.path_probe import probe_paths
-from workers.samplers.smc import run_smc
+from workers.samplers.paths.probe import probe_paths
+from workers.samplers.smc import final_population
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.draws import Draws
 from workers.stats.terms import Terms
@@ -86,4 +85,4 @@ class PathSampling(Phase[StoppedProcess, PathTally]):
 
 
 def _simulate(model: StoppedProcess, count: int, rng: np.random.Generator) -> Paths:
-    return deque(run_smc(model, count, rng, ess_threshold=0), maxlen=1)[0][0]
+    return final_population(model, count, rng, ess_threshold=0)[0]

@@ -1,0 +1,1 @@
+"""Paths of a Markov chain: particle filters and stopped processes."""
