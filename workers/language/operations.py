@@ -10,8 +10,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.linalg import lapack
 
 from workers.arrays import Floats
 from workers.language import quantiles
@@ -154,7 +154,7 @@ def _cholesky(matrix: Floats, out: Floats) -> None:
     """Column by column, so that a matrix which is not a covariance gives NaN in its own sample alone."""
     out[...] = 0
     if matrix.shape[-1] == 1:
-        factor, failed = lapack.dpotrf(matrix[..., 0], lower=True)
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix[..., 0], lower=True)
         out[..., 0] = np.nan if failed else factor
     else:
         for j in range(len(matrix)):
@@ -166,7 +166,7 @@ def _cholesky(matrix: Floats, out: Floats) -> None:
 
 def _invert_lower(factor: Floats, out: Floats) -> None:
     if factor.shape[-1] == 1:
-        out[..., 0] = lapack.dtrtri(factor[..., 0], lower=True)[0]
+        out[..., 0] = scipy.linalg.lapack.dtrtri(factor[..., 0], lower=True)[0]
         return
     out[...] = 0
     for i in range(len(factor)):

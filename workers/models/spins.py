@@ -6,9 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its subpackages load on first use, which spares other jobs the wait.
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from workers.arrays import Floats, Ints
 from workers.result import JobWarning
@@ -46,7 +45,7 @@ def grid_edges(shape: tuple[int, ...], periodic: bool) -> Ints:
 def link(sites: int, edges: Ints, couplings: Floats, field: float, colors: int) -> Graph:
     """Repeated edges add up. Self-loops, which only shift the energy, are left out."""
     apart = edges[0] != edges[1]
-    matrix = sparse.csr_array((couplings[apart], tuple(edges[:, apart])), shape=(sites, sites))
+    matrix = scipy.sparse.csr_array((couplings[apart], tuple(edges[:, apart])), shape=(sites, sites))
     matrix = matrix + matrix.T
     matrix.eliminate_zeros()
     matrix.sort_indices()
@@ -58,8 +57,8 @@ def link(sites: int, edges: Ints, couplings: Floats, field: float, colors: int) 
     return Graph(starts, neighbours, matrix.data, field, colors, step, multiples.astype(np.int8))
 
 
-def _components(matrix: sparse.sparray) -> int:
-    return csgraph.connected_components(matrix, directed=False, return_labels=False)
+def _components(matrix: "scipy.sparse.sparray") -> int:
+    return scipy.sparse.csgraph.connected_components(matrix, directed=False, return_labels=False)
 
 
 @dataclass(frozen=True)
@@ -115,9 +114,11 @@ class SpinSystem:
         return float(np.bincount(owners, np.abs(graph.couplings), 1).max()) + abs(graph.field)
 
     @property
-    def matrix(self) -> sparse.csr_array:
+    def matrix(self) -> "scipy.sparse.csr_array":
         starts, neighbours, couplings = self.graph[:3]
-        return sparse.csr_array((couplings, neighbours.astype(np.int32), starts.astype(np.int32)), (self.sites,) * 2)
+        return scipy.sparse.csr_array(
+            (couplings, neighbours.astype(np.int32), starts.astype(np.int32)), (self.sites,) * 2
+        )
 
     @cached_property
     def has_loops(self) -> bool:
@@ -130,7 +131,9 @@ class SpinSystem:
         if self.colors > 2 or not repels.nnz:
             return bool(repels.nnz)
         # Follow the couplings between (site, colour) pairs: frustration joins the two colours of a site.
-        return _components(sparse.block_array([[attracts, repels], [repels, attracts]])) < 2 * _components(self.matrix)
+        return _components(scipy.sparse.block_array([[attracts, repels], [repels, attracts]])) < 2 * _components(
+            self.matrix
+        )
 
     def energy(self, kernel_energies: Floats) -> Floats:
         return (kernel_energies + self.offset) * self.unit

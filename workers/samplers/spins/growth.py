@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+import scipy
 
 from workers.arrays import Floats, Ints
 from workers.compiled import compiled, inlined, kernel_seed, random_unit
@@ -90,7 +90,11 @@ def weigh(
     """Log weights, energies and majorities of `spins`, which are first drawn in place if there is a generator.
     `coldness` is the proposal's beta, in kernel units."""
     # Breadth first, so that the placed sites stay connected; a grid's own order already is.
-    order = np.arange(system.sites) if len(system.shape) > 1 else reverse_cuthill_mckee(system.matrix, True)[::-1]
+    order = (
+        np.arange(system.sites)
+        if len(system.shape) > 1
+        else scipy.sparse.csgraph.reverse_cuthill_mckee(system.matrix, True)[::-1]
+    )
     seed = kernel_seed(rng) if rng else np.uint64(0)
     log_chances, energies, majorities = _grow(spins, rng is None, system.graph, order.astype(np.uint32), coldness, seed)
     return -system.coldness * (energies + system.offset) - log_chances, energies, majorities
