@@ -115,3 +115,9 @@ def test_independent_methods_draw_exactly_the_samples_asked_for(method):
     result = run_job(spec)
     assert (result.samples, result.stop_reason) == (5003, "samples")
     assert_close(result, {"log_z": -log(sqrt(3))})
+
+
+def test_a_small_budget_keeps_every_population_however_they_scatter():
+    model = {"variables": {"x": "uniform(-1e4, 1e4)"}, "log_density": "-(x / 1e-4)^2 / 2"}
+    result = run_job(job(model, "smc", stop={"samples": 640}))
+    assert result.diagnostics.populations == 40

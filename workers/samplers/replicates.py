@@ -71,6 +71,10 @@ class Replicates(Record):
         return self.tally.z.count
 
     @property
+    def mean_size(self) -> float:
+        return (self.tally.z.weight * np.exp(self.tally.z.log_weight_unit)).item() / self.count
+
+    @property
     def agreement(self) -> float:
         """1 / (1 + the relative variance of Ẑ): 1 when all populations agree."""
         return self.tally.ess / self.tally.z.ess.item()
@@ -123,10 +127,16 @@ class Replicated(Phase[ModelT, Replicates]):
         return size
 
     def successor(self, model: ModelT, tally: Replicates, folded: int) -> Phase[ModelT, Any] | None:
-        size = self.size(model, folded, None)
-        if folded < POPULATIONS_TO_JUDGE or tally.agreement >= LEAST_AGREEMENT or size >= self.populations.largest:
+        return self.enlarged(tally, self.size(model, folded, None)) if tally.agreement < LEAST_AGREEMENT else None
+
+    def enlarged(self, tally: Replicates, size: int) -> Phase[ModelT, Any] | None:
+        """A new start with populations larger than `size`, if it is time to judge and one could help."""
+        sizes = self.populations
+        # While `stop.samples` holds the populations down, a new start would only lose samples.
+        held_down = tally.mean_size < 0.99 * sizes.first
+        if tally.count < POPULATIONS_TO_JUDGE or size >= sizes.largest or held_down:
             return None
-        return replace(self, populations=replace(self.populations, first=min(4 * size, self.populations.largest)))
+        return replace(self, populations=replace(sizes, first=min(4 * size, sizes.largest)))
 
     def draws(self, model: ModelT, tally: Replicates) -> Mapping[str, Any] | None:
         return tally.draws.columns if tally.draws else None

@@ -55,14 +55,10 @@ class Weights:
         """`count` indices in ascending order, each expected in proportion to its weight."""
         edges = np.cumsum(self._scaled[0])
         edges /= edges[-1]
-        if scheme == "systematic":
-            # Counting the evenly spaced points under each edge takes linear time, unlike a search.
-            edges *= count
-            edges += rng.random()
-            below = np.minimum(edges.astype(np.intp), count)
-            return np.cumsum(np.bincount(below, minlength=count + 1)[:count])
-        if scheme == "stratified":
-            points = (np.arange(count) + rng.random(count)) / count
-        else:
-            points = np.sort(rng.random(count))
-        return np.searchsorted(edges, np.minimum(points, np.nextafter(1.0, 0.0)), side="right")
+        if scheme == "multinomial":
+            return np.searchsorted(edges, np.sort(rng.random(count)), side="right")
+        # There is one point in each of `count` strata. Counting those under each edge beats searching for each.
+        edges *= count
+        edges += rng.random() if scheme == "systematic" else rng.random(count + 1)[edges.astype(np.intp)]
+        below = np.minimum(edges.astype(np.intp), count)
+        return np.cumsum(np.bincount(below, minlength=count + 1)[:count])

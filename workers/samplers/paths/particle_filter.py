@@ -18,7 +18,7 @@ from workers.phase import FULL_CHUNK_NANOSECONDS, Phase
 from workers.report import Report
 from workers.result import JobWarning
 from workers.samplers.paths.quasi_filter import Islands, ordered_cost
-from workers.samplers.replicates import LEAST_AGREEMENT, POPULATIONS_TO_JUDGE, Populations, Replicated, Replicates
+from workers.samplers.replicates import LEAST_AGREEMENT, Populations, Replicated, Replicates
 from workers.samplers.smc import run_smc
 from workers.stats.diagnostics import INFINITE_VARIANCE, tail_shape
 from workers.stats.draws import Draws
@@ -77,14 +77,8 @@ class ParticleFilter(Replicated[StateSpace]):
         return Replicates(*tallies, final_draws(model, take(state, state, chosen), logs[chosen]), sums)
 
     def successor(self, model: StateSpace, tally: Replicates, folded: int) -> Phase[StateSpace, Any] | None:
-        sizes, size = self.populations, self._plan(model, folded)[1]
-        if tally.count < POPULATIONS_TO_JUDGE or size >= sizes.largest:
-            return None
-        if tally.sums["particles"] < tally.count * sizes.first:
-            return None  # `stop.samples` holds the populations down, so a new start would only lose samples
-        if tally.agreement < LEAST_AGREEMENT or _collapse(tally) or _heavy_tail(tally):
-            return replace(self, populations=replace(sizes, first=min(4 * size, sizes.largest)))
-        return None
+        too_small = tally.agreement < LEAST_AGREEMENT or _collapse(tally) or _heavy_tail(tally)
+        return self.enlarged(tally, self._plan(model, folded)[1]) if too_small else None
 
     def _plan(self, model: StateSpace, position: int) -> tuple[int, int, int]:
         """How many populations a chunk runs, their size, and how many came before.
