@@ -42,6 +42,8 @@ HARD = {
     "two far tails": (NORMAL, "abs(x) > 9", 2 * special.ndtr(-9)),
     "dependent limits": ({"a": UNIT, "b": "interval(0, 1 - a)", "c": "interval(0, 1 - a - b)"}, "a * b * c", 1 / 720),
     "discrete": ({"k": "poisson(3)", "x": "normal(k, 1)"}, "x^2", 13),
+    "rare and huge outcome": ({"k": "bernoulli(1e-7)", "x": "normal(1 + 1e7 * k, 1)"}, "x", 2),
+    "rare choice between common ones": ("choice([1, 1e9, 2], [0.5, 1e-9, 0.5])", "x", 2.5),
     "oblique wave": (vector(NORMAL, 50), "cos(sum(x) / 5)", math.exp(-1)),
     "many dimensions": (vector(UNIT, 120), "exp(-sum(x^2))", (math.sqrt(math.pi) / 2 * math.erf(1)) ** 120),
 }

@@ -20,6 +20,7 @@ _WORDING = {
     "count": "a whole number, zero or more",
 }
 _FARTHEST_NORMAL = 37.0
+_RARE = 1e-3
 
 
 class Distribution(ABC):
@@ -160,6 +161,10 @@ class Choice(Distribution):
         self.values = _checked("choice", "values", values, "real")
         self.probs = probs / where(adds_up, total, math.nan)
         self.shape = _sized((), size)
+        if probs.value is not None and probs.value.min() < _RARE * probs.value.max():
+            # Searches look to the tails for rare outcomes; between common ones, a rare one would be a sliver.
+            ranks = np.argsort(-np.minimum(probs.value, _RARE * probs.value.max()), kind="stable")
+            self.values, self.probs = (subscript(x, values.graph.constant(ranks)) for x in (self.values, self.probs))
 
     def support(self) -> tuple[Node, Node]:
         return fold("min", self.values), fold("max", self.values)

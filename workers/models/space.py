@@ -37,7 +37,7 @@ class Space:
     """Over latent coordinates, mean(weight × f(values)) is the integral of f over the variables' measures.
 
     The weight holds intervals' Jacobians and the ratio of each measure to its proposal. Row i of a (dimension, n)
-    latent array drives `latent_labels[i]`, increasingly. With `formulas`, an entry may be a plain expression.
+    latent array drives `latent_labels[i]`. With `formulas`, an entry may be a plain expression.
     `given` supplies the inputs that `scope` already had, such as "t" and "prev(x)". An invalid parameter fails the job
     or, if not `strict`, gives weight zero.
     """

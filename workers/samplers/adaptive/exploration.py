@@ -10,13 +10,14 @@ from workers.models.integrand import Integrand
 from workers.samplers.adaptive import poles, training
 from workers.samplers.adaptive.edges import Edge, worst_edge
 from workers.samplers.adaptive.proposals import Proposal, Sample, has_natural_chart
-from workers.samplers.adaptive.search import Budget, Find, combined, draw, find_parts
+from workers.samplers.adaptive.search import Budget, Find, combined, draw, find_parts, rare_outcomes
 from workers.stats.mixture import Mixture
 from workers.stats.weights import Weights
 
 _MOST_SEARCHED_DIMENSIONS = (48, 100, 200)
 _MOST_NUMBERS = 1 << 22
 _SMALLEST_BATCH = 64
+_RARE_NORMAL = 3.5
 _GOOD_EFFICIENCY = 0.85
 _DEAREST_PROBED = 1e6
 
@@ -44,7 +45,9 @@ class Exploration:
         if self.diverges:
             return
         searched = self.dimension <= _MOST_SEARCHED_DIMENSIONS[level] or family == "mixture"
-        finds = self._search() if searched else []
+        finds = self._search() if searched else self._rare_outcomes()
+        if finds and not searched:
+            finds.append(Find(self.first, training.importance(self.first)))
         # With the mass in one place, a mixture can wait for a larger pilot if a map on each axis does well.
         deferred = level == 0 and family == "auto" and len(finds) == 1 and not finds[0].sample.natural
         if not deferred and not self.diverges:
@@ -92,7 +95,7 @@ class Exploration:
         finds = find_parts(self.model, self.samples, self.budget, self.rng)
         for find in finds:
             self._keep(find.sample)
-        return finds + self._poles()
+        return finds + self._poles() + self._rare_outcomes()
 
     def _fit_mixtures(self, finds: list[Find]) -> None:
         model, budget, rng = self.model, self.budget, self.rng
@@ -106,6 +109,16 @@ class Exploration:
                     self.proposals += [training.defended(mixture, natural, width) for width in widths]
                     if _efficiency(sample) < 0.85:
                         self.proposals.append(training.defended(mixture, natural, 1.0, degrees=4.0))
+
+    def _rare_outcomes(self) -> list[Find]:
+        """A find for the far outcomes of discrete variables, if they hold much more than their share of the mass."""
+        if not (probe := rare_outcomes(self.model, self.budget.batch, self.rng)):
+            return []
+        sample, reach = probe
+        self.samples.append(sample)
+        logs, far = training.importance(sample), reach > _RARE_NORMAL
+        mass, chance = Weights(logs).normalised[far].sum(), Weights(sample.points.log_weight).normalised[far].sum()
+        return [Find(sample, np.where(far, logs, -np.inf))] if mass > 20 * chance else []
 
     def _poles(self) -> list[Find]:
         if not self.model.may_have_poles or self.dimension > poles.MOST_DIMENSIONS:

@@ -18,11 +18,12 @@ from workers.models.space import Points, Space
 from workers.samplers.adaptive.proposals import Sample, locate
 from workers.samplers.density.peaks import missed_peaks
 from workers.samplers.tempering import largest_rise
-from workers.stats.mixture import Component, Mixture
+from workers.stats.mixture import Component, Mixture, log_standard_normal
 from workers.stats.mixture_fit import fit_component, fit_mixture, refit_mixture
 from workers.stats.weights import Weights
 
 _MOST_ROUNDS = 120
+_RARE_SPREAD = 5.0
 _COVERED = 0.15
 """The ESS per draw from which a sample is taken to show a part's whole shape."""
 _CHART_ADVANTAGE = 1.0
@@ -78,6 +79,23 @@ def find_parts(model: Integrand, known: list[Sample], budget: Budget, rng: np.ra
             start = _first_signs(guide, first, budget, rng)
             finds += _follow(guide, start, known, budget, rng) if start else []
     return [*finds, Find(first, np.log(np.sum(broad, axis=0)))] if broad else finds
+
+
+def rare_outcomes(model: Integrand, count: int, rng: np.random.Generator) -> tuple[Sample, Floats] | None:
+    """A sample in which one discrete axis at a time is far wider, and each point's farthest such coordinate.
+
+    An outcome of tiny probability and huge value gives no slope to follow, and no other sign of itself.
+    """
+    space = model.space
+    sizes = [math.prod(shape) for shape in space.shapes.values()]
+    axes = np.flatnonzero(np.repeat([space.measures[name].discrete for name in space.shapes], sizes))
+    if not len(axes):
+        return None
+    latent = rng.standard_normal((space.dimension, count))
+    latent[rng.choice(axes, count), np.arange(count)] *= _RARE_SPREAD
+    log_ratios = latent[axes] ** 2 * (1 - _RARE_SPREAD**-2) / 2 - math.log(_RARE_SPREAD * len(axes))
+    log_density = log_standard_normal(latent) + np.logaddexp.reduce(log_ratios, axis=0)
+    return Sample(model, False, latent, log_density), np.abs(latent[axes]).max(axis=0)
 
 
 def _first_signs(guide: Evaluator, sample: Sample, budget: Budget, rng: np.random.Generator) -> Sample | None:
