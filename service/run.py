@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import time
+import weakref
 from collections import deque
 from dataclasses import dataclass
 from typing import Protocol
@@ -50,7 +51,8 @@ class Run:
         """How long the latest chunk took."""
         self.virtual_time = 0.0
         """The scheduler's account of the service that the job has had."""
-        self._observer = observer
+        # Weak, since a cycle would keep an ended job's arrays until the collector's next full pass.
+        self._observer: Observer = weakref.proxy(observer)
         self._pending: deque[Pending] = deque()
         self._elapsed, self._since = elapsed, 0.0
         self._alarm: asyncio.TimerHandle | None = None

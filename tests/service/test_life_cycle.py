@@ -1,8 +1,10 @@
 """The life of jobs in one process, with a real store and chunks that end in any order."""
 
 import asyncio
+import gc
 import json
 import tempfile
+import weakref
 from collections import Counter
 from contextlib import asynccontextmanager, suppress
 from functools import cache
@@ -114,6 +116,21 @@ def test_a_new_job_goes_first_and_a_stream_of_new_jobs_starves_no_old_one(tmp_pa
             assert served["short"] > served["old"] > 0
 
     asyncio.run(live())
+
+
+def test_an_ended_job_is_freed_without_the_collector(tmp_path):
+    async def live():
+        async with running(tmp_path, 1) as (jobs, engine):
+            job_id = (await jobs.submit(json.dumps(JOBS[0]).encode(), None)).job.id
+            fold = weakref.ref(jobs.live[job_id].run.fold)
+            await finish(jobs, engine, job_id)
+            assert fold() is None
+
+    gc.disable()
+    try:
+        asyncio.run(live())
+    finally:
+        gc.enable()
 
 
 def test_a_job_outlives_its_table(tmp_path):
