@@ -58,7 +58,9 @@ async def submit_job(
     ] = None,
 ) -> Response:
     """Check a job, store it and start it."""
-    return await _accepted(request, await jobs_of(request).submit(await read_body(request), idempotency_key), prefer)
+    return await _accepted(
+        request, await jobs_of(request).submit(await read_body(request), idempotency_key or None), prefer
+    )
 
 
 @router.get("", response_model=JobPage)

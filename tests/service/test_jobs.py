@@ -124,3 +124,9 @@ def test_only_an_ended_job_can_be_extended(service):
     problem(extend(service, job, samples=1), 409)
     service.http.post(f"/v1/jobs/{job['id']}/cancel")
     assert extend(service, job, samples=1000).json()["status"] == "succeeded"
+
+
+def test_an_empty_idempotency_key_is_no_key(service):
+    replies = [service.http.post("/v1/jobs", json=QUICK, headers={"Idempotency-Key": ""}) for _ in range(2)]
+    assert [reply.status_code for reply in replies] == [202, 202]
+    assert replies[0].json()["id"] != replies[1].json()["id"]

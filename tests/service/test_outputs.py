@@ -8,7 +8,7 @@ import pytest
 from benchmarks.harness import eventually
 from service.csv_export import to_csv
 from service.history import MOST_RESULTS, History, history_columns
-from tests.service.support import ENDLESS, QUICK, first_estimate
+from tests.service.support import ENDLESS, MEDIUM, QUICK, first_estimate
 
 
 def sse(service, job, **headers):
@@ -18,7 +18,7 @@ def sse(service, job, **headers):
 
 
 def test_a_stream_gives_rising_estimates_and_then_the_job(service):
-    job = service.submit({**QUICK, "label": "a\n\nevent: end\u2028"})
+    job = service.submit({**MEDIUM, "label": "a\n\nevent: end\u2028"})
     *estimates, end = sse(service, job)
     results = [json.loads(event["data"]) for event in estimates]
     assert {event["event"] for event in estimates} == {"estimate"}
