@@ -22,7 +22,7 @@ def shown_jobs():
         yield pytest.param(json.loads(example.read_text()), id=example.name)
 
 
-@pytest.mark.parametrize("job", shown_jobs())
+@pytest.mark.parametrize("job", list(shown_jobs()))
 def test_the_job_runs(job):
     stop = job.get("stop", {"rel_error": 0.001})
     # Five times the error takes a twenty-fifth of the time.
