@@ -8,3 +8,6 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+
+FARTHEST_NORMAL = 37.0
+"""Beyond this, a normal tail probability leaves float64."""

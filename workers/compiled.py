@@ -52,6 +52,21 @@ def inlined(function: Kernel) -> Kernel:
     return compiled(function, inline="always")
 
 
+def lean(function: Kernel) -> Kernel:
+    """A kernel that allocates nothing, and so can pass arrays around without counting references to them."""
+    return compiled(function, _nrt=False, no_cfunc_wrapper=True)
+
+
+def fused(function: Kernel) -> Kernel:
+    """A lean kernel that becomes part of its callers. Only kernels may call it, which halves its compile time."""
+    return compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def inner(function: Kernel) -> Kernel:
+    """The same, for one that is too large to copy into each caller."""
+    return compiled(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
 def kernel_seed(rng: np.random.Generator) -> np.uint64:
     return np.uint64(rng.bit_generator.random_raw())
 

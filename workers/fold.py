@@ -12,8 +12,9 @@ import numpy as np
 
 from workers.phase import Phase, Problem
 from workers.records import Record
-from workers.report import Report, as_columns, plain
-from workers.result import Columns, Diagnostics, Estimate, JobWarning, Result, StopReason
+from workers.report import Report, plain
+from workers.result import Columns, Diagnostics, JobWarning, Result, StopReason
+from workers.stats.estimates import UNKNOWN
 from workers.stats.stop import Stop
 
 
@@ -148,17 +149,14 @@ class Fold:
             return {"series": {}, "draws": {}}
         phase, tally, _ = self.state.reported
         with np.errstate(all="ignore"):
-            return {
-                "series": as_columns(phase.series(self.problem.model, tally)),
-                "draws": as_columns(phase.draws(self.problem.model, tally)),
-            }
+            series, draws = phase.series(self.problem.model, tally), phase.draws(self.problem.model, tally)
+        return {"series": plain(series or {}), "draws": plain(draws.columns if draws else {})}
 
     def _empty_report(self) -> Report:
-        unknown = Estimate(value=None, std_error=None, interval=None)
         message = "The job ended before its first estimate. Extend it, or raise stop.seconds."
         return Report(
             self.problem.method,
-            dict.fromkeys(self.problem.estimates, unknown),
+            dict.fromkeys(self.problem.estimates, UNKNOWN),
             ess=0,
             pareto_k=None,
             degrees=0,

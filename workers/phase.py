@@ -20,6 +20,7 @@ import numpy as np
 
 from workers.records import Record
 from workers.report import Report
+from workers.stats.draws import Draws
 
 ModelT = TypeVar("ModelT")
 TallyT = TypeVar("TallyT")
@@ -58,9 +59,9 @@ class Phase(Record, Generic[ModelT, TallyT]):
         """Columns of equal length, from a tally that gave a report."""
         return None
 
-    def draws(self, model: ModelT, tally: TallyT) -> Mapping[str, Any] | None:
-        """Columns of equal length, `log_weight` among them, from a tally that gave a report."""
-        return None
+    def draws(self, model: ModelT, tally: TallyT) -> Draws | None:
+        """From a tally that gave a report."""
+        return getattr(tally, "draws", None)
 
 
 class Pilot(Phase[ModelT, Phase[ModelT, Any]]):

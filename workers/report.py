@@ -1,12 +1,12 @@
 """What a sampler knows about its estimates, before the job's clock and stop rule are added."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from workers.result import Columns, Estimate, JobWarning
+from workers.result import Estimate, JobWarning
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,16 @@ class Report:
     disagreement: float | None = None
     """What an error target bounds where the estimate has no standard error."""
 
+    def doubting(self, code: str, message: str) -> "Report":
+        return self.with_doubts(JobWarning(code=code, message=message))
+
+    def with_doubts(self, *doubts: JobWarning) -> "Report":
+        """They go first: what a sampler knows of its own faults says more than a general diagnostic."""
+        return replace(self, doubts=(*doubts, *self.doubts))
+
+    def with_figures(self, **figures: Any) -> "Report":
+        return replace(self, diagnostics={**self.diagnostics, **figures})
+
 
 def plain(value: Any) -> Any:
     """`value` as strict JSON data: arrays become lists, and NaN and infinities become None."""
@@ -39,7 +49,3 @@ def plain(value: Any) -> Any:
     if array.dtype.kind == "f" and not np.isfinite(array).all():
         array = np.where(np.isfinite(array), array, np.array(None))
     return array.tolist()
-
-
-def as_columns(table: Mapping[str, Any] | None) -> Columns:
-    return plain(table or {})

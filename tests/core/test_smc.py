@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from workers.samplers.smc import run_smc
-from workers.samplers.tempering import largest_rise
-from workers.stats.weights import Weights
+from workers.stats.weights import Weights, largest_rise
 
 SCHEMES = ["systematic", "stratified", "multinomial"]
 MOVES = np.array([[0.9, 0.1], [0.3, 0.7]])

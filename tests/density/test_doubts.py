@@ -48,6 +48,8 @@ def test_an_undefined_density_fails_with_a_point():
     [
         ({"variables": NORMAL}, "sis", "/method"),
         ({"variables": NORMAL, "expectations": {"z": "x"}}, "auto", "/model/expectations/z"),
+        ({"variables": {"log_weight": "normal(0, 1)"}}, "auto", "/model/variables/log_weight"),
+        ({"variables": {"x": "normal(0, 1, size=50)"}}, {"name": "smc", "particles": 10**7}, "/method/particles"),
         ({"variables": NORMAL, "observe": {"y": "normal(x, 1)"}}, "auto", "/model/observe/y"),
     ],
 )

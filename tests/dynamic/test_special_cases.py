@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from workers.samplers.dynamic.population import Population, Rules, climb
+from workers.samplers.dynamic.population import Climber, Population, Rules
 from workers.samplers.dynamic.weighting import Sizes
 from workers.samplers.smc import run_smc
 from workers.samplers.tempering import Ladder, Tempering
@@ -49,10 +49,10 @@ def test_with_only_population_control_it_agrees_with_perm():
     rng, counts = np.random.default_rng(1), []
     rules = Rules(None, critical_weight=10, ratio_bound=2, random_walk=False, burn_in=0, iterations=0)
     for _ in range(60):
-        population = Population(*Walks().start(300, rng), rules, rng)
-        *_, (_, weights) = climb(population, Walks(), mover_at=None)
+        climber = Climber(Walks(), None, rules)
+        *_, (_, weights) = climber.climb(300, rng)
         counts.append(math.exp(weights.log_mean))
-    sizes = np.diff([row[0] for row in population.trace])
+    sizes = np.diff([row[0] for row in climber.population.trace])
     assert sizes.min() < 0 < sizes.max(), "walks are both pruned and enriched"
     tours = [perm_tour([0], 1.0, rng) for _ in range(2000)]
     error, perm_error = (np.std(values) / math.sqrt(len(values)) for values in (counts, tours))
@@ -98,7 +98,7 @@ def test_with_only_metropolis_steps_it_is_ais(monkeypatch):
     rng = np.random.default_rng(2)
     rules = Rules(Sizes(1, 2, 1, 4), critical_weight=0, ratio_bound=1, random_walk=True, burn_in=0, iterations=1)
     ladder = Tempering(Ring(), Ladder(powers, (None,) * 7))
-    *_, (_, weights) = climb(Population(*ladder.start(size, rng), rules, rng), ladder, lambda k: Ring(powers[k]))
+    *_, (_, weights) = Climber(ladder, lambda k: Ring(powers[k]), rules).climb(size, rng)
     assert weights.logs == pytest.approx(annealed.logs, abs=1e-9)
     error = math.sqrt(1 / weights.ess - 1 / size)
     assert abs(weights.log_mean - math.log(np.exp(Ring.log_likelihoods).mean())) < 4 * error

@@ -5,8 +5,8 @@ from typing import Literal
 from workers.errors import SpecError
 from workers.fields import Spec
 from workers.kinds.base import Method
-from workers.kinds.mathematics import Formula, Formulas
-from workers.kinds.methods import Smc, unsuited
+from workers.kinds.mathematics import Formula, Formulas, check_column_names
+from workers.kinds.methods import Smc, check_particles, unsuited
 from workers.language import Scope, child_pointer, log_likelihoods
 from workers.models.charts import CentredChart
 from workers.models.density import Density
@@ -14,6 +14,7 @@ from workers.models.space import Space
 from workers.phase import Problem
 from workers.samplers.density.importance import DensityImportance, SupportCheck
 from workers.samplers.density.search import DensitySearch
+from workers.samplers.density.tempering import most_particles
 
 TOTALS = ("log_z", "z")
 
@@ -35,6 +36,7 @@ class DensityModel(Spec):
     """Named expressions whose means under the normalised density are estimated too."""
 
     def density(self, scope: Scope, method: Method, posterior: bool) -> Density:
+        check_column_names(self.variables, [], "/model/variables")
         space = self._space(scope, self.proposal or {})
         if method.name != "importance" and space.uncovered and not CentredChart.suits(space):
             # A search has to be able to leave the place where it starts.
@@ -64,5 +66,6 @@ def density_problem(density: Density, method: Method) -> Problem:
         return Problem(density, SupportCheck() if density.space.uncovered else DensityImportance(), method.name, names)
     if method.name not in ("auto", "ais", "smc"):
         raise unsuited(method, "a density model", "auto or smc")
-    search = DensitySearch(method.name, method.particles if isinstance(method, Smc) else None)
-    return Problem(density, search, method.name, names)
+    particles = method.particles if isinstance(method, Smc) else None
+    check_particles(particles, most_particles(density))
+    return Problem(density, DensitySearch(method.name, particles), method.name, names)

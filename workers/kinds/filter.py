@@ -8,9 +8,8 @@ from workers.errors import SpecError
 from workers.fields import ANY_CASE
 from workers.kinds.base import Auto, ByName, JobSpec
 from workers.kinds.chains import ChainFields
-from workers.kinds.mathematics import Formulas
-from workers.kinds.methods import Sis, Smc
-from workers.language import child_pointer
+from workers.kinds.mathematics import Formulas, check_column_names
+from workers.kinds.methods import Sis, Smc, check_particles
 from workers.limits import Limits
 from workers.models.markov import largest_population
 from workers.models.state_space import StateSpace
@@ -21,7 +20,7 @@ from workers.samplers.paths.sis_filter import SisFilter
 from workers.stats.weights import Resampling
 
 _ESTIMATES = ("log_z", "z")
-_COLUMNS = ("ess", "ess_fraction", "log_z", "log_weight")
+_COLUMNS = ("ess", "ess_fraction", "log_z")
 # Quasi-random points go through quantile functions, of which a few cost more than the points save.
 _DEAREST_QUANTILES = 30
 
@@ -64,9 +63,8 @@ class FilterJob(ChainFields, JobSpec):
 
     def build(self, limits: Limits) -> Problem:
         model, method = StateSpace(self.chain(limits), self.observe), self.method
-        for name in sorted(self.initial):
-            if name in _COLUMNS or name.endswith("_std_error"):
-                raise SpecError(child_pointer("/initial", name), "this name belongs to a column of the results")
+        errors = [name for name in self.initial if name.endswith("_std_error")]
+        check_column_names(self.initial, [*_COLUMNS, *errors], "/initial")
         if isinstance(method, Sis):
             return Problem(model, SisFilter(), "sis", _ESTIMATES)
         if isinstance(method, Auto):
@@ -81,8 +79,7 @@ class FilterJob(ChainFields, JobSpec):
 
 
 def _check_options(method: FilterSmc, model: StateSpace) -> None:
-    if method.particles and method.particles > (most := largest_population(model.chain.numbers)):
-        raise SpecError("/method/particles", f"At most {most:,} particles of this model fit in a worker's memory.")
+    check_particles(method.particles, largest_population(model.chain.numbers))
     if not method.quasi_random:
         return
     if reason := obstacle(model):

@@ -16,7 +16,7 @@ from workers.models.space import Space
 from workers.phase import Problem
 from workers.result import JobWarning
 from workers.samplers.adaptive.pilot import Glance, Settings
-from workers.samplers.integration import Independent
+from workers.samplers.integrals.independent import Independent
 
 _PROPOSAL_UNUSED = JobWarning(
     code="proposal_unused", message="The method 'plain' ignores the proposal. To use it, choose 'importance'."

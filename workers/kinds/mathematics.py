@@ -1,13 +1,15 @@
 """The fields and field types of jobs that hold expressions."""
 
 import math
+from collections.abc import Collection, Iterable
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
+from workers.errors import SpecError
 from workers.fields import Spec
-from workers.language import Scope
+from workers.language import Scope, child_pointer
 from workers.limits import Limits
 
 _NUMBER_TYPES = {int, float}
@@ -74,3 +76,10 @@ class Mathematics(Spec):
 
     def scope(self, limits: Limits) -> Scope:
         return Scope.of(self.data, self.define, limits)
+
+
+def check_column_names(names: Iterable[str], taken: Collection[str], pointer: str) -> None:
+    """Variables become columns of the series and the draws, beside those that are `taken`."""
+    for name in sorted(names):
+        if name in taken or name == "log_weight":
+            raise SpecError(child_pointer(pointer, name), "this name belongs to a column of the results")

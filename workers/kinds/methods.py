@@ -43,3 +43,8 @@ class Smc(Method):
 
 def unsuited(method: Method, subject: str, suited: str) -> SpecError:
     return SpecError("/method", f"The method '{method.name}' does not work on {subject}. Use {suited}.")
+
+
+def check_particles(particles: int | None, most: int) -> None:
+    if particles and particles > most:
+        raise SpecError("/method/particles", f"At most {most:,} particles of this model fit in a worker's memory.")

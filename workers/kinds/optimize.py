@@ -6,8 +6,8 @@ from pydantic import ConfigDict
 
 from workers.errors import SpecError
 from workers.kinds.base import Auto, ByName, JobSpec, Method
-from workers.kinds.mathematics import Formula, Formulas, Mathematics
-from workers.kinds.methods import Particles
+from workers.kinds.mathematics import Formula, Formulas, Mathematics, check_column_names
+from workers.kinds.methods import Particles, check_particles
 from workers.limits import Limits
 from workers.models.objective import Objective
 from workers.models.space import Space
@@ -50,13 +50,10 @@ class OptimizeJob(Mathematics, JobSpec):
         given = [(pointer, text, sign) for pointer, text, sign in goals if text is not None]
         if len(given) != 1:
             raise SpecError("/maximize" if given else "/minimize", "Give exactly one of `minimize` and `maximize`.")
-        for name in ("objective", "log_weight"):
-            if name in self.variables:
-                raise SpecError(f"/variables/{name}", "this name belongs to a column of the results")
+        check_column_names(self.variables, ["objective"], "/variables")
         [(pointer, text, sign)] = given
         space = Space(self.scope(limits), self.variables)
         objective = Objective(space, space.scope.expression(text, pointer), sign, self.stop)
         particles = self.method.particles if isinstance(self.method, Tempering) else None
-        if particles and particles > (most := most_particles(objective)):
-            raise SpecError("/method/particles", f"At most {most:,} particles of this model fit in a worker's memory.")
+        check_particles(particles, most_particles(objective))
         return Problem(objective, TemperedRuns(particles), "tempering", ("optimum",))

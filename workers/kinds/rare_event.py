@@ -4,10 +4,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict
 
-from workers.errors import SpecError
 from workers.kinds.base import Auto, ByName, JobSpec, Method
-from workers.kinds.mathematics import Formula, Formulas, Mathematics
-from workers.kinds.methods import Importance, Particles, unsuited
+from workers.kinds.mathematics import Formula, Formulas, Mathematics, check_column_names
+from workers.kinds.methods import Importance, Particles, check_particles, unsuited
 from workers.limits import Limits
 from workers.models.event import Event
 from workers.models.space import Space
@@ -65,11 +64,9 @@ class RareEventJob(Mathematics, JobSpec):
         space = Space(scope, self.variables)
         guided = Space(scope, self.variables, self.proposal) if self.proposal else space
         event = Event(space, guided, space.scope.expression(self.event, "/event"))
-        if "log_weight" in self.variables:
-            raise SpecError("/variables/log_weight", "this name belongs to a column of the results")
+        check_column_names(self.variables, [], "/variables")
         particles = self.method.particles if isinstance(self.method, Splitting) else None
-        if particles and particles > (most := most_particles(event)):
-            raise SpecError("/method/particles", f"At most {most:,} particles of this model fit in a worker's memory.")
+        check_particles(particles, most_particles(event))
         start: Phase[Event, Any]
         if self.proposal:
             if method not in ("auto", "importance"):

@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field
 from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Spec
 from workers.kinds.base import Auto, ByName, JobSpec, Method
-from workers.kinds.methods import Smc, unsuited
+from workers.kinds.methods import Smc, check_particles, unsuited
 from workers.limits import Limits
 from workers.models.lattices import CONTACTS, EXTENSION, GYRATION, LATTICES, LatticeName, Walks
 from workers.models.sites import LONGEST_WALK
@@ -137,8 +137,7 @@ def _growth(walks: Walks, method: Method) -> tuple[Phase[Walks, Any], str]:
     if isinstance(method, SimpleGrowth):
         return Growth(method.name, method.backend == "compiled"), method.name
     if isinstance(method, Smc):
-        if (method.particles or 0) > (most := largest_population(walks)):
-            raise SpecError("/method/particles", f"At most {most} walks of this length fit in a worker's memory.")
+        check_particles(method.particles, largest_population(walks))
         return ResampledPilot(method.particles), "smc"
     if not isinstance(method, Auto | Perm):
         raise unsuited(method, "walks", "'rosenbluth', 'perm' or 'smc'")

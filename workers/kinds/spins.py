@@ -11,7 +11,7 @@ from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Count, Spec
 from workers.kinds.base import Auto, Method
 from workers.kinds.dynamic import Sdwis
-from workers.kinds.methods import Ais, Sis, Smc, unsuited
+from workers.kinds.methods import Ais, Sis, Smc, check_particles, unsuited
 from workers.limits import Limits
 from workers.models.spins import SpinSystem, grid_edges
 from workers.phase import Phase, Problem
@@ -116,8 +116,7 @@ def spin_problem(model: IsingModel | PottsModel, method: Method, limits: Limits)
         case Ais():
             start = AisRecipe()
         case Smc():
-            if (method.particles or 0) > most:
-                raise SpecError("/method/particles", f"A population of this model can hold at most {most:,} particles.")
+            check_particles(method.particles, most)
             start = Recipe(method.particles)
         case Sdwis():
             start = SdwisRecipe(rules=method.rules(0, method.iterations, most))

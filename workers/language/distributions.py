@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from workers.arrays import FARTHEST_NORMAL
 from workers.language.families import FAMILIES, LOG_ROOT_TWO_PI, Constraint
 from workers.language.functions import FUNCTIONS, exp, fold, log, matmul, subscript, transpose, where
 from workers.language.graph import ExpressionError, Node, Shape, common_shape, describe
@@ -19,7 +20,6 @@ _WORDING = {
     "probability": "between 0 and 1",
     "count": "a whole number, zero or more",
 }
-_FARTHEST_NORMAL = 37.0
 _RARE = 1e-3
 
 
@@ -303,7 +303,7 @@ def _is_infinite(limit: Node) -> Node:
 
 def _stretch(z: Node, centre_slope: float) -> tuple[Node, Node]:
     """g(z), and log(g'(z) / φ(z))."""
-    z = z.apply("clip", -_FARTHEST_NORMAL, _FARTHEST_NORMAL)
+    z = z.apply("clip", -FARTHEST_NORMAL, FARTHEST_NORMAL)
     half_square = z.apply("square") / 2
     root = (half_square / 2 + centre_slope * centre_slope).apply("sqrt")
     return z * root, log((half_square + centre_slope * centre_slope) / root) + half_square + LOG_ROOT_TWO_PI

@@ -10,15 +10,13 @@ from typing import Protocol
 
 import numpy as np
 
-from workers.arrays import Floats, Ints
+from workers.arrays import FARTHEST_NORMAL, Floats, Ints
 from workers.language import Node, Program
 from workers.language.distributions import Distribution, Interval, MultivariateNormal, Univariate
 from workers.language.functions import exp, fold, log, where
 from workers.models.space import Points, Space
 from workers.stats.mixture import log_standard_normal
 
-FARTHEST_NORMAL = 37.0
-"""Beyond this, a normal tail probability leaves float64."""
 FARTHEST_LOG = 300.0
 """Beyond this, a square leaves float64."""
 OWN_SHARE = 0.1

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from workers.arrays import Floats, Ints
+from workers.arrays import Bools, Floats, Ints
 from workers.language import Evaluator, Expression
 from workers.language.branches import MOST_BRANCHES, log_branches
 from workers.models.charts import Chart, charts_for
@@ -25,6 +25,14 @@ class Cloud:
 
     def take(self, chosen: Ints) -> "Cloud":
         return Cloud(self.points.take(chosen, axis=1), self.log_reference[chosen], self.log_likelihood[chosen])
+
+    def where(self, taken: Bools, others: "Cloud") -> "Cloud":
+        """These points where `taken`, and else the `others`."""
+        return Cloud(
+            np.where(taken, self.points, others.points),
+            np.where(taken, self.log_reference, others.log_reference),
+            np.where(taken, self.log_likelihood, others.log_likelihood),
+        )
 
 
 class Surface:
@@ -65,7 +73,9 @@ class Density:
         self.likelihood = Evaluator(log_terms)
         self.surfaces = [Surface(chart, space.dimension, self.likelihood) for chart in charts_for(space)]
         self.names = (*(space.labels if posterior else ()), *expectations)
-        self.varying = [name for name, expression in expectations.items() if expression.node.value is None]
+        self.constant = {name for name, expression in expectations.items() if expression.node.value is not None}
+        self.flat = space.flat and all(term.node.value is not None for term in log_terms)
+        """Whether the density is just a multiple of the law that the variables are drawn from."""
         self._expectations = Evaluator(list(expectations.values()))
         self.quantities_cost = self._expectations.cost + 15 * len(self.names)
 

@@ -78,11 +78,10 @@ class Integrand:
     @cached_property
     def constant(self) -> list[bool]:
         """For each row, whether its terms are bound to be equal, so that an error of zero is true."""
-        flat = self.space.program("draw").outputs[-1].value is not None
         fixed = [expression.node.value is not None for expression in self.functions.expressions]
         if self.log_density:
-            return [flat and self.log_density.node.value is not None, *fixed]
-        return [flat and each for each in fixed]
+            return [self.space.flat and self.log_density.node.value is not None, *fixed]
+        return [self.space.flat and each for each in fixed]
 
     @cached_property
     def guide(self) -> Expression:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from workers.arrays import Ints
-from workers.compiled import Kernel, compiled
+from workers.compiled import fused
 
 _BITS = 21
 _MASK, _BIAS = (1 << _BITS) - 1, 1 << (_BITS - 1)
@@ -18,21 +18,6 @@ ORIGIN = _BIAS + (_BIAS << _BITS) + (_BIAS << 2 * _BITS)
 _SCATTER, _PROBE = (1 << 2 * _BITS) + (100_305 << _BITS) + 39_576, 37
 LONGEST_WALK = 1_000_000
 """Coordinates must stay below the bias."""
-
-
-def lean(function: Kernel) -> Kernel:
-    """A kernel that allocates nothing, and so can pass arrays around without counting references to them."""
-    return compiled(function, _nrt=False, no_cfunc_wrapper=True)
-
-
-def fused(function: Kernel) -> Kernel:
-    """A lean kernel that becomes part of its callers. Only kernels may call it, which halves its compile time."""
-    return compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-
-
-def inner(function: Kernel) -> Kernel:
-    """The same, for one that is too large to copy into each caller."""
-    return compiled(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def pack(vectors: Ints) -> Ints:

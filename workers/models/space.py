@@ -91,6 +91,15 @@ class Space:
     def latent_labels(self) -> list[str]:
         return [label for name in sorted(self.measures) for label in self._labels(name)]
 
+    @property
+    def flat(self) -> bool:
+        """Whether all draws are bound to have one weight."""
+        return self.program("draw").outputs[-1].value is not None
+
+    def columns(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The values by label."""
+        return dict(zip(self.labels, self.flatten(values), strict=True))
+
     def flatten(self, values: Mapping[str, Floats]) -> Floats:
         """The values as rows that match `labels`."""
         return np.concatenate([values[name].reshape(math.prod(shape), -1) for name, shape in self.shapes.items()])

@@ -5,7 +5,7 @@ h = ΣN_r Ẑ_r h_r / ΣN_r Ẑ_r, so the O(1/N) bias of one population becomes 
 as zero. Populations grow as the job runs, and start again larger if their Ẑ scatter too widely to average.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +15,10 @@ from workers.arrays import Floats
 from workers.phase import ModelT, Phase
 from workers.records import Record
 from workers.report import Report
-from workers.result import JobWarning
 from workers.stats.draws import Draws
-from workers.stats.estimates import logs_and_errors, values_and_errors
-from workers.stats.marginals import Marginals
+from workers.stats.findings import Findings
 from workers.stats.stop import DEGREES_TO_STOP
-from workers.stats.tally import Tally, merge_optional
+from workers.stats.tally import Tally
 
 POPULATIONS_PER_SIZE = DEGREES_TO_STOP + 10
 # Below this ESS per population, the Ẑ are so skewed that their mean and its error are usually both too low.
@@ -28,15 +26,8 @@ LEAST_AGREEMENT = 0.5
 POPULATIONS_TO_JUDGE = 12
 
 
-class Replicates(Record):
-    """One population, or many merged."""
-
-    tally: Tally
-    series: Tally | None
-    draws: Draws | None
-    sums: dict[str, Floats | float]
-    """Figures that add up over populations, for the method's own diagnostics. `ess` is one."""
-    marginals: Marginals | None = None
+class Replicates(Findings):
+    """One population, or many merged. Its `sums` include `ess`."""
 
     @staticmethod
     def one(
@@ -57,19 +48,6 @@ class Replicates(Record):
         tally = Tally.of(np.array([log_z]), means[:, None], sizes)
         return Replicates(tally, by_level, draws, {"ess": ess, **sums})
 
-    def merge(self, other: "Replicates") -> "Replicates":
-        return Replicates(
-            self.tally.merge(other.tally),
-            merge_optional(self.series, other.series),
-            merge_optional(self.draws, other.draws),
-            {name: total + other.sums[name] for name, total in self.sums.items()},
-            merge_optional(self.marginals, other.marginals),
-        )
-
-    @property
-    def count(self) -> int:
-        return self.tally.z.count
-
     @property
     def mean_size(self) -> float:
         return (self.tally.z.weight * np.exp(self.tally.z.log_weight_unit)).item() / self.count
@@ -80,29 +58,15 @@ class Replicates(Record):
         return self.tally.ess / self.tally.z.ess.item()
 
     def report(self, method: str, names: Sequence[str], advice: str) -> Report:
-        report = self.tally.report(method, names, advice)
-        doubts = report.doubts
+        report = replace(super().report(method, names, advice), ess=float(self.sums["ess"]))
         if 0 < self.agreement < LEAST_AGREEMENT:
             message = f"Independent populations disagree widely about the total weight. {advice}"
-            doubts = (JobWarning(code="replicates_disagree", message=message),)
-        return replace(report, ess=float(self.sums["ess"]), doubts=doubts, diagnostics={"populations": self.count})
-
-    def series_columns(self, names: Sequence[str]) -> dict[str, Floats]:
-        assert self.series is not None
-        return series_columns(self.series, names)
-
-
-def series_columns(series: Tally, names: Sequence[str]) -> dict[str, Floats]:
-    """`log_z` and each of `names` by level, each followed by its `…_std_error`."""
-    log_z, log_z_errors = logs_and_errors(series.z)
-    columns = {"log_z": log_z[0], "log_z_std_error": log_z_errors[0]}
-    for name, values, errors in zip(names, *values_and_errors(series.means), strict=True):
-        columns |= {name: values, f"{name}_std_error": errors}
-    return columns
+            report = replace(report, doubts=()).doubting("replicates_disagree", message)
+        return report.with_figures(populations=self.count)
 
 
 class Populations(Record):
-    """How large populations are. Give all three the same value to fix the size."""
+    """How large populations are."""
 
     first: int
     smallest: int
@@ -111,6 +75,10 @@ class Populations(Record):
     """The bound from memory and from the time that one chunk may take."""
     usual: int = 0
     """Where routine growth ends, about a full chunk of work; only disagreement takes them further."""
+
+    @staticmethod
+    def fixed(size: int) -> "Populations":
+        return Populations(size, size, size)
 
 
 class Replicated(Phase[ModelT, Replicates]):
@@ -137,6 +105,3 @@ class Replicated(Phase[ModelT, Replicates]):
         if tally.count < POPULATIONS_TO_JUDGE or size >= sizes.largest or held_down:
             return None
         return replace(self, populations=replace(sizes, first=min(4 * size, sizes.largest)))
-
-    def draws(self, model: ModelT, tally: Replicates) -> Mapping[str, Any] | None:
-        return tally.draws.columns if tally.draws else None

@@ -13,7 +13,7 @@ import numpy as np
 from workers.arrays import Floats, Ints
 from workers.records import Record
 from workers.samplers.smc import Particles
-from workers.stats.weights import Weights
+from workers.stats.weights import largest_rise
 
 
 class Temperable(Protocol[Particles]):
@@ -83,26 +83,3 @@ class LadderSearch(Generic[Particles]):
         rise = room if step >= self.most_rungs else largest_rise(log_likelihood, self.kept, room)
         self.powers.append(self.top if rise == room else max(power + rise, math.nextafter(power, math.inf)))
         return particles, (self.powers[-1] - power) * log_likelihood
-
-
-def largest_rise(log_likelihood: Floats, kept: float, room: float) -> float:
-    """The largest rise in power, up to `room`, that keeps the share `kept` of the ESS.
-
-    Particles at −inf are lost at any rise, so the share is of the others. The search is over the logarithm,
-    since a needle can call for rises far below 1e-12.
-    """
-    alive = log_likelihood[log_likelihood > -np.inf]
-    if not len(alive):
-        return room
-    alive = alive - alive.max()
-
-    def keeps(rise: float) -> bool:
-        return Weights(rise * alive).ess >= kept * len(alive)
-
-    if keeps(room):
-        return room
-    low, high = math.log(1e-3) - math.log(-alive.min()), math.log(room)
-    while high - low > 0.01:
-        middle = (low + high) / 2
-        low, high = (middle, high) if keeps(math.exp(middle)) else (low, middle)
-    return math.exp(low)

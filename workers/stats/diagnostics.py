@@ -80,7 +80,7 @@ def judge(names: Sequence[str], mean: Mean, advice: str) -> Verdict:
     influences = mean.influences
     sizes = np.sort(np.abs(influences), axis=-1)
     # Differences of rounding size have a tail too, but it says nothing about the estimate.
-    varies = np.sqrt(mean.squares) > 1e-13 * np.abs(mean.mean) * np.sqrt(mean.weight_squares)
+    varies = ~mean.tied
     share = np.where(varies, (sizes[:, -TAIL_TERMS:] ** 2).sum(axis=-1), 0.0)
     ranked = [row for row in np.argsort(-share)[:8] if varies[row]]
     fitted = [row for row in ranked if share[row] > TAIL_SHARE] or ranked[:1]

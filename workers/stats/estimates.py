@@ -12,6 +12,8 @@ from workers.result import Estimate
 from workers.stats.mean import Mean
 
 UNKNOWN = Estimate(value=None, std_error=None, interval=None)
+ALL_ZERO = Estimate(value=0.0, std_error=None, interval=None)
+"""Of a quantity that was zero in every sample, so that nothing is known of its scale."""
 _LOG_SMALLEST, _LOG_LARGEST = math.log(sys.float_info.min), math.log(sys.float_info.max)
 
 
@@ -24,13 +26,6 @@ def estimate(value: float, error: float, degrees: float) -> Estimate:
     reach = error * half_width(degrees)
     interval = (value - reach, value + reach) if math.isfinite(value + reach) else None
     return Estimate(value=value, std_error=error if math.isfinite(value) else None, interval=interval)
-
-
-def unanimous(value: float, count: float) -> Estimate:
-    """For a quantity that can vary, but that all `count` samples agree on. By the rule of three, a share of up
-    to 3 / count of the mass may differ, and it is taken to differ by as much as the value itself."""
-    error = abs(value) / count
-    return Estimate(value=value, std_error=error, interval=(value - 3 * error, value + 3 * error))
 
 
 def exponential(logarithm: Estimate, log_factor: float = 0.0) -> Estimate:
@@ -71,7 +66,7 @@ def named_estimates(names: Sequence[str], mean: Mean) -> dict[str, Estimate]:
 def total_estimates(mean: Mean, name: str = "z") -> dict[str, Estimate]:
     """A positive total and its logarithm, from a mean of one row."""
     if not mean.mean.item() > 0:
-        return {f"log_{name}": UNKNOWN, name: Estimate(value=0.0, std_error=None, interval=None)}
+        return {f"log_{name}": UNKNOWN, name: ALL_ZERO}
     value, error = logs_and_errors(mean)
     logarithm = estimate(value.item(), error.item(), mean.ess.item() - 1)
     return {f"log_{name}": logarithm, name: exponential(logarithm)}

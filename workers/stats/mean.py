@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from workers.arrays import Floats, Ints
+from workers.arrays import Bools, Floats, Ints
 from workers.records import Record
 
 # Values beyond this, or below its inverse, are rescaled, since their fourth powers would leave float64.
 _SAFE_MAGNITUDE = 1e60
+# Values that differ by less than this share of their size differ by rounding alone.
+_ROUNDING = 1e-13
 
 
 class Mean(Record):
@@ -61,6 +63,11 @@ class Mean(Record):
             influence *= weights
             cross = _dot(influence, weights)
         squares = _dot(influence, influence)
+        if count > 1 and (level := squares < (100 * _ROUNDING * mean) ** 2 * weight_squares).any():
+            # The rounding of a long sum would pass for a spread among values that are all equal.
+            mean = mean + level * _ratio(influence.sum(axis=-1), weight)
+            influence = (values - mean[..., None]) * weights
+            cross, squares = (influence * weights).sum(axis=-1), _dot(influence, influence)
         extremes = _largest(np.broadcast_to(weights, values.shape), values, influence, keep)
         # Rows may share their weights; adding zeros gives each its own copy of the sums.
         zeros = np.zeros(shape)
@@ -113,6 +120,11 @@ class Mean(Record):
         """The standard error of `mean`, in its units; NaN with fewer than two effective units."""
         ess = self.ess
         return np.sqrt(self.squares * _ratio(ess, ess - 1)) / np.where(ess > 1 + 1e-9, self.weight, np.nan)
+
+    @property
+    def tied(self) -> Bools:
+        """Whether all units that count agree, but for rounding."""
+        return ~(np.sqrt(self.squares) > _ROUNDING * np.abs(self.mean) * np.sqrt(self.weight_squares))
 
     @property
     def influences(self) -> Floats:

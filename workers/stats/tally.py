@@ -9,7 +9,7 @@ from workers.arrays import Floats
 from workers.records import Record
 from workers.report import Report
 from workers.stats.diagnostics import judge, tail_length
-from workers.stats.estimates import named_estimates, total_estimates
+from workers.stats.estimates import logs_and_errors, named_estimates, total_estimates, values_and_errors
 from workers.stats.mean import Mean
 
 
@@ -67,3 +67,11 @@ class Tally(Record):
             degrees=self.ess - 1,
             doubts=next((verdict.doubts for verdict in verdicts if verdict.doubts), ()),
         )
+
+    def columns(self, names: Sequence[str] = ()) -> dict[str, Floats]:
+        """Of a series: `log_z` and each of `names` by level, each followed by its `…_std_error`."""
+        log_z, log_z_errors = logs_and_errors(self.z)
+        columns = {"log_z": log_z[0], "log_z_std_error": log_z_errors[0]}
+        for name, values, errors in zip(names, *values_and_errors(self.means), strict=True):
+            columns |= {name: values, f"{name}_std_error": errors}
+        return columns

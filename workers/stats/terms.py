@@ -7,11 +7,11 @@ import numpy as np
 from workers.arrays import Floats
 from workers.records import Record
 from workers.report import Report
-from workers.result import Estimate
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.diagnostics import judge, tail_length
-from workers.stats.estimates import named_estimates, unanimous
+from workers.stats.estimates import named_estimates
 from workers.stats.mean import Mean, exponentiate
+from workers.stats.ties import allow_for_ties
 
 
 class Terms(Record):
@@ -42,11 +42,8 @@ class Terms(Record):
         return total / (self.mean.squares.item() + total / self.count) if total else 0.0
 
     def report(self, method: str, name: str, advice: str, blind_spots: Sequence[BlindSpots]) -> Report:
-        verdict, estimate = judge([name], self.mean, advice), named_estimates([name], self.mean)[name]
-        if estimate.value == 0 and not estimate.std_error:
-            estimate = Estimate(value=0.0, std_error=None, interval=None)
-        elif estimate.value and estimate.std_error is not None and estimate.std_error < 1e-14 * abs(estimate.value):
-            estimate = unanimous(estimate.value, self.count)
+        verdict = judge([name], self.mean, advice)
+        estimate = allow_for_ties(named_estimates([name], self.mean), [name], self.mean, self.count)[name]
         unseen = [doubt for spots in blind_spots for doubt in spots.doubts(estimate, self.count, advice)]
         doubts = (*unseen[:1], *verdict.doubts)
         return Report(method, {name: estimate}, self.ess, verdict.pareto_k, self.count - 1, doubts)

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import FARTHEST_NORMAL, Floats
 from workers.models.integrand import Integrand
 from workers.records import Record
-from workers.samplers.adaptive.proposals import FARTHEST_NORMAL, Sample
+from workers.samplers.adaptive.proposals import Sample
 from workers.stats.mixture import log_standard_normal
 
 _GRID = np.array([0, 2, 3, 4, 5, 5.5, 6, 6.5, 7, 7.4, 7.8, 9, 11, 14, 18, 23, 28, 32, 35, 36, FARTHEST_NORMAL])

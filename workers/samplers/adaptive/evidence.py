@@ -13,7 +13,7 @@ from workers.report import Report
 from workers.result import Estimate, JobWarning
 from workers.samplers.adaptive.edges import Edge
 from workers.samplers.adaptive.proposals import Proposal, Sample
-from workers.samplers.integration import ADVICE, Terms, relative_errors
+from workers.samplers.integrals.tally import ADVICE, RowTally, relative_errors
 from workers.stats.estimates import exponential
 
 _KEPT = 64
@@ -61,7 +61,7 @@ class Evidence(Record):
         shares = np.diff(self.masses, prepend=0.0) * (self.log_levels > log_highest + _LOG_UNSEEN)
         return float(shares @ np.minimum(np.exp(np.minimum(self.log_levels, 100)) / count, 1e4 * shares.sum()))
 
-    def applied(self, model: Integrand, report: Report, terms: Terms, floors: Floats, log_highest: float) -> Report:
+    def applied(self, model: Integrand, report: Report, terms: RowTally, floors: Floats, log_highest: float) -> Report:
         """With errors no lower than `floors`, nor than what is out of reach, as shares of each absolute integral."""
         errors, lost = relative_errors(model, report.estimates, terms), np.exp(self.edge.log_lost)
         doubts, notes, estimates = report.doubts, report.notes, dict(report.estimates)

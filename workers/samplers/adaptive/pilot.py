@@ -20,7 +20,7 @@ from workers.samplers.adaptive.exploration import Exploration, budget_for
 from workers.samplers.adaptive.production import Production, Progress, Run, paused
 from workers.samplers.adaptive.proposals import Proposal, Sample
 from workers.samplers.adaptive.race import race, trial_error
-from workers.samplers.integration import Independent, IndependentTally
+from workers.samplers.integrals.independent import Independent, IndependentTally
 
 LAST_LEVEL = 2
 _BATCHES_BEFORE = 150

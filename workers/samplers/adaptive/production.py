@@ -6,7 +6,6 @@ error falls at the rate of one long sequence. Terms are (rows, n), and sample s 
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -22,8 +21,9 @@ from workers.report import Report
 from workers.result import Estimate
 from workers.samplers.adaptive.evidence import Evidence
 from workers.samplers.adaptive.proposals import Proposal
-from workers.samplers.integration import Extras, Terms, complete, relative_errors
+from workers.samplers.integrals.tally import Extras, RowTally, complete, relative_errors
 from workers.stats.diagnostics import INFINITE_VARIANCE, borderline
+from workers.stats.draws import Draws
 from workers.stats.estimates import named_estimates, total_estimates
 from workers.stats.mean import Mean
 from workers.stats.sobol import MOST_DIMENSIONS, Scrambles
@@ -79,7 +79,7 @@ class Progress(Record):
     sums: Sums
     whole_net: Sums | None
     """The sums when each scramble's length was last a power of two, where its error is at its lowest."""
-    terms: Terms
+    terms: RowTally
     log_largest: Floats
     """Of each row's terms."""
     highest: tuple[float, Floats]
@@ -133,7 +133,7 @@ class Run(Record):
                     highest = float(levels.max()), unit[:, sizes[levels.argmax()].argmax()].copy()
             total = reduce(Sums.merge, sums)
             added = Extras.of(model, batches, rng) if extras and first == start else None
-            terms = Terms.of(model, batches, stride)
+            terms = RowTally.of(model, batches, stride)
             progress = merge_optional(progress, Progress(total, None, terms, np.max(largest, axis=0), highest, added))
         assert progress
         return replace(progress, whole_net=progress.sums if start == 0 and end.bit_count() == 1 else None)
@@ -198,8 +198,8 @@ class Production(Phase[Integrand, Progress]):
     def report(self, model: Integrand, tally: Progress) -> Report | None:
         return self.run_of.report(model, tally)
 
-    def draws(self, model: Integrand, tally: Progress) -> Mapping[str, Any] | None:
-        return tally.extras.draws.columns if tally.extras else None
+    def draws(self, model: Integrand, tally: Progress) -> Draws | None:
+        return tally.extras.draws if tally.extras else None
 
 
 def paused(progress: Progress) -> Progress:

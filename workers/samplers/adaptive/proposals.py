@@ -12,14 +12,13 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import ndtri
 
-from workers.arrays import Floats
+from workers.arrays import FARTHEST_NORMAL, Floats
 from workers.language import quantiles
 from workers.models.integrand import Batch, Integrand
 from workers.models.space import Points, Space
 from workers.records import Record
 from workers.stats.mixture import Mixture, log_standard_normal
 
-FARTHEST_NORMAL = 37.0
 SLOTS = 128
 """A mixture's shares are multiples of 1 / SLOTS, so that each component gets whole sub-nets of a Sobol sequence."""
 

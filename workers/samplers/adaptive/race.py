@@ -9,7 +9,7 @@ from workers.models.integrand import Integrand
 from workers.report import Report
 from workers.samplers.adaptive.production import Progress, Run
 from workers.samplers.adaptive.search import Budget
-from workers.samplers.integration import relative_errors
+from workers.samplers.integrals.tally import relative_errors
 
 
 def trial_error(model: Integrand, report: Report, progress: Progress) -> float:

@@ -17,7 +17,6 @@ from workers.models.integrand import Integrand
 from workers.models.space import Points, Space
 from workers.samplers.adaptive.proposals import Sample, locate
 from workers.samplers.density.peaks import missed_peaks
-from workers.samplers.tempering import largest_rise
 from workers.stats.mixture import Component, Mixture, log_standard_normal
 from workers.stats.mixture_fit import fit_component, fit_mixture, refit_mixture
 from workers.stats.weights import Weights
@@ -122,7 +121,7 @@ def _follow(
         alive = np.flatnonzero(logs > -np.inf)
         if not len(alive):
             break
-        weights = _flattened(logs, min(0.8, max(0.2, (100 + 12 * dimension) / len(alive))))
+        weights = Weights(logs).flattened(min(0.8, max(0.2, (100 + 12 * dimension) / len(alive))))
         seen += [sample] if round_number in (1, 2, 4) else []
         natural = None if sample.natural else sample.seen_in(True)
         if natural and _fit(natural, weights) > _fit(sample, weights) + _CHART_ADVANTAGE:
@@ -138,11 +137,6 @@ def _follow(
     if best is None:
         return []
     return [best[1], *_peaks_passed_by(guide, best[1], seen, budget, rng)]
-
-
-def _flattened(logs: Floats, kept: float) -> Weights:
-    """Raised to the largest power, up to 1, that leaves an ESS of the share `kept` of those that are not zero."""
-    return Weights(np.where(logs > -np.inf, largest_rise(logs, kept, 1.0) * logs, -np.inf))
 
 
 def _fit(sample: Sample, weights: Weights) -> float:
@@ -213,7 +207,7 @@ def combined(finds: list[Find], natural: bool, rng: np.random.Generator) -> Mixt
         if sample is None or (sample is not find.sample and not find.movable):
             return None
         if own is None or sample is not find.sample:
-            weights = _flattened(find.log_weights, 0.05)
+            weights = Weights(find.log_weights).flattened(0.05)
             own = _fitted(sample, weights, None, 2 * len(own.shares) if own else 4, rng) if weights.ess else None
         if own:
             mixture = mixture.blended(own, 1 / count) if mixture else own

@@ -11,11 +11,10 @@ from workers.models.integrand import Integrand
 from workers.samplers.adaptive.axis_map import AxisMap
 from workers.samplers.adaptive.proposals import SLOTS, MixtureMap, Sample
 from workers.samplers.adaptive.search import Budget, draw, guided
-from workers.samplers.tempering import largest_rise
 from workers.stats.mixture import Component, Mixture, log_standard_normal
 from workers.stats.mixture_fit import fit_component
 from workers.stats.sobol import Scrambles
-from workers.stats.weights import Weights
+from workers.stats.weights import Weights, largest_rise
 
 _MOST_STEPS = 60
 _MOST_ROTATED = 512

@@ -1,9 +1,6 @@
 """Importance sampling of a density from the user's proposal, or from the variables' own measures: Z = mean(w)."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +8,8 @@ from workers.models.density import Density
 from workers.models.space import Points
 from workers.phase import Phase, Pilot, chunk_size
 from workers.report import Report
-from workers.result import JobWarning
-from workers.samplers.density.tally import WeightedPoints, density_report, tally_in_blocks
+from workers.samplers.density.tally import density_report, tally_in_blocks
+from workers.stats.findings import Findings
 from workers.stats.weights import Weights
 
 ADVICE = "Use a wider proposal nearer the mass, or the method auto."
@@ -27,26 +24,23 @@ class SupportCheck(Pilot[Density]):
         return DensityImportance(Weights(log_weights).log_mean)
 
 
-class DensityImportance(Phase[Density, WeightedPoints]):
+class DensityImportance(Phase[Density, Findings]):
     log_missed: float = -math.inf
 
     def size(self, model: Density, position: int, room: int | None) -> int:
         return chunk_size(position, model.space.cost + model.likelihood.cost + model.quantities_cost + 20, room)
 
-    def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> WeightedPoints:
+    def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> Findings:
         def sample(count: int) -> Points:
             points = model.space.draw(rng, count)
             return Points(points.values, points.log_weight + model.likelihood.log_sum(points.values, points.log_weight))
 
         return tally_in_blocks(model, sample, size)
 
-    def report(self, model: Density, tally: WeightedPoints) -> Report:
+    def report(self, model: Density, tally: Findings) -> Report:
         report = density_report(model, tally, "importance", ADVICE)
         log_z = report.estimates["log_z"]
         if log_z.value is None or self.log_missed < log_z.value + math.log(0.1 * (log_z.std_error or 0) + 1e-15):
             return report
         message = f"The proposal for {', '.join(model.space.uncovered)} cannot reach part of the mass. {ADVICE}"
-        return replace(report, doubts=(JobWarning(code="proposal_support", message=message), *report.doubts))
-
-    def draws(self, model: Density, tally: WeightedPoints) -> Mapping[str, Any]:
-        return tally.draws.columns
+        return report.doubting("proposal_support", message)

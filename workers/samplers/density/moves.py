@@ -78,11 +78,7 @@ class Walkers:
 
         proposed = Walkers(self.surface, self.surface.evaluate(points), self.power, mixture)
         accepted = proposed.log_ratio - self.log_ratio > -rng.standard_exponential(count)
-        self.cloud = Cloud(
-            np.where(accepted, points, cloud.points),
-            np.where(accepted, proposed.cloud.log_reference, cloud.log_reference),
-            np.where(accepted, proposed.cloud.log_likelihood, cloud.log_likelihood),
-        )
+        self.cloud = proposed.cloud.where(accepted, cloud)
         self.distances = np.where(accepted, proposed.distances, self.distances)
         self.memberships = np.where(accepted, proposed.memberships, self.memberships)
         self.log_ratio = np.where(accepted, proposed.log_ratio, self.log_ratio)

@@ -8,7 +8,6 @@ import numpy as np
 from workers.arrays import Floats
 from workers.models.density import Cloud, Surface
 from workers.records import Record
-from workers.samplers.tempering import largest_rise
 from workers.stats.diagnostics import TAIL_SHARE, TAIL_TERMS
 from workers.stats.mixture import Mixture
 from workers.stats.mixture_fit import fit_mixture
@@ -128,8 +127,8 @@ def _refitted(
     trial: Trial, ess: float, rng: np.random.Generator, start: Mixture | None = None, most: int = 32
 ) -> Mixture:
     """Weights too uneven to fit are flattened to the given ESS, which moves the mixture part of the way."""
-    flattening = largest_rise(trial.log_weights, min(0.5, ess / len(trial.log_weights)), 1.0)
-    return fit_mixture(trial.points, Weights(flattening * trial.log_weights), rng, most, start=start)
+    weights = Weights(trial.log_weights).flattened(min(0.5, ess / len(trial.log_weights)))
+    return fit_mixture(trial.points, weights, rng, most, start=start)
 
 
 def _with_best_tails(mixture: Mixture, tempered: Cloud) -> tuple[Proposal, float]:

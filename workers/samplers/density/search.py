@@ -1,7 +1,6 @@
 """Choose how to sample a density: survey its charts in turn, then sample from the fitted mixture if that is
 sound, and by tempering if it is not or the user asked for it."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +11,11 @@ from workers.models.space import Points
 from workers.phase import Phase, Pilot, chunk_size
 from workers.report import Report
 from workers.samplers.density.survey import Survey, survey
-from workers.samplers.density.tally import WeightedPoints, density_report, tally_in_blocks
+from workers.samplers.density.tally import density_report, tally_in_blocks
 from workers.samplers.density.tempering import ADVICE, DensityAis, DensitySmc, doubted
 from workers.samplers.tempering import Ladder
 from workers.stats.diagnostics import judge
+from workers.stats.findings import Findings
 
 GOOD_EFFICIENCY, SOUND_EFFICIENCY = 0.15, 0.005
 EASY_SWEEPS = 15
@@ -67,7 +67,7 @@ class ProposalRepair(Pilot[Density]):
         return MixtureImportance(self.survey.retried(surface, max(size, 8000), rng), self.repairs + 1)
 
 
-class MixtureImportance(Phase[Density, WeightedPoints]):
+class MixtureImportance(Phase[Density, Findings]):
     """Plain importance sampling, Z = mean(target / q), from the frozen mixture q."""
 
     survey: Survey
@@ -78,7 +78,7 @@ class MixtureImportance(Phase[Density, WeightedPoints]):
         cost = self.survey.proposal.cost(model.surfaces[self.survey.surface])
         return chunk_size(position, cost + model.quantities_cost, room)
 
-    def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> WeightedPoints:
+    def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> Findings:
         surface, proposal = model.surfaces[self.survey.surface], self.survey.proposal
         assert proposal
 
@@ -88,13 +88,10 @@ class MixtureImportance(Phase[Density, WeightedPoints]):
 
         return tally_in_blocks(model, sample, size)
 
-    def successor(self, model: Density, tally: WeightedPoints, folded: int) -> Phase[Density, Any] | None:
+    def successor(self, model: Density, tally: Findings, folded: int) -> Phase[Density, Any] | None:
         """Expectations are no reason for a repair: theirs may be a tail that no proposal can mend."""
         due = self.repairs < MOST_REPAIRS and folded % (CHUNKS_ON_TRIAL << self.repairs) == 0
         return ProposalRepair(self.survey, self.repairs) if due and judge(["z"], tally.tally.z, "").doubts else None
 
-    def report(self, model: Density, tally: WeightedPoints) -> Report:
+    def report(self, model: Density, tally: Findings) -> Report:
         return doubted(density_report(model, tally, "importance", ADVICE), self.survey, moved=False)
-
-    def draws(self, model: Density, tally: WeightedPoints) -> Mapping[str, Any]:
-        return tally.draws.columns

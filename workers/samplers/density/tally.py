@@ -1,6 +1,6 @@
 """What every sampler of a density collects and reports."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -10,45 +10,32 @@ import numpy as np
 from workers.arrays import Floats, Ints
 from workers.models.density import Density
 from workers.models.space import Points
-from workers.records import Record
 from workers.report import Report
 from workers.samplers.replicates import Replicates
 from workers.stats.draws import Draws, draw_limit
-from workers.stats.estimates import unanimous
+from workers.stats.findings import Findings
 from workers.stats.marginals import Marginals
-from workers.stats.tally import Tally, merge_optional
+from workers.stats.tally import Tally
+from workers.stats.ties import allow_for_tied_total, allow_for_ties
 from workers.stats.weights import Weights
 
 BLOCK_NUMBERS = 200_000
 
 
-class WeightedPoints(Record):
-    """The tally of independent points."""
-
-    tally: Tally
-    draws: Draws
-    marginals: Marginals | None
-
-    def merge(self, other: "WeightedPoints") -> "WeightedPoints":
-        marginals = merge_optional(self.marginals, other.marginals)
-        return WeightedPoints(self.tally.merge(other.tally), self.draws.merge(other.draws), marginals)
-
-    def report(self, method: str, names: Sequence[str], advice: str) -> Report:
-        return self.tally.report(method, names, advice)
-
-
-def tally_points(model: Density, values: dict[str, Floats], log_weights: Floats) -> WeightedPoints:
+def tally_points(model: Density, values: dict[str, Floats], log_weights: Floats) -> Findings:
     rows = model.quantities(values, log_weights)
     shown = np.arange(min(len(log_weights), draw_limit(model.space.dimension + 1)))
     marginals = _marginals(model, rows, Weights(log_weights))
-    return WeightedPoints(Tally.of(log_weights, rows), _draws(model, values, shown, log_weights[shown]), marginals)
+    return Findings(
+        Tally.of(log_weights, rows), draws=_draws(model, values, shown, log_weights[shown]), marginals=marginals
+    )
 
 
-def tally_in_blocks(model: Density, sample: Callable[[int], Points], size: int) -> WeightedPoints:
+def tally_in_blocks(model: Density, sample: Callable[[int], Points], size: int) -> Findings:
     """The tally of `size` points from `sample`, drawn few enough at a time to stay in the cache."""
     most = max(64, BLOCK_NUMBERS // (model.space.dimension + len(model.names) + 8))
     blocks = (sample(min(most, size - done)) for done in range(0, size, most))
-    return reduce(WeightedPoints.merge, (tally_points(model, block.values, block.log_weight) for block in blocks))
+    return reduce(Findings.merge, (tally_points(model, block.values, block.log_weight) for block in blocks))
 
 
 def tally_population(
@@ -63,13 +50,12 @@ def tally_population(
     return replace(population, marginals=_marginals(model, rows, weights))
 
 
-def density_report(model: Density, tally: WeightedPoints | Replicates, method: str, advice: str) -> Report:
+def density_report(model: Density, tally: Findings, method: str, advice: str) -> Report:
     report = tally.report(method, model.names, advice)
-    estimates = dict(report.estimates)
-    for name in model.varying:
-        value, error = estimates[name].value, estimates[name].std_error
-        if value and error is not None and error < 1e-13 * abs(value) and report.ess:
-            estimates[name] = unanimous(value, report.ess)
+    count = report.ess or 1
+    estimates = allow_for_ties(report.estimates, model.names, tally.tally.means, count, model.constant)
+    if not (model.posterior or model.flat):
+        estimates = allow_for_tied_total(estimates, tally.tally.z, count)
     sections = {"posterior": tally.marginals.summary(model.space.labels)} if tally.marginals else {}
     return replace(report, estimates=estimates, sections=sections)
 
@@ -79,5 +65,5 @@ def _marginals(model: Density, rows: Floats, weights: Weights) -> Marginals | No
 
 
 def _draws(model: Density, values: dict[str, Floats], shown: Ints, log_weights: Floats) -> Draws:
-    rows = model.space.flatten({name: value[..., shown] for name, value in values.items()})
-    return Draws.first({**dict(zip(model.space.labels, rows, strict=True)), "log_weight": log_weights})
+    columns = model.space.columns({name: value[..., shown] for name, value in values.items()})
+    return Draws.first({**columns, "log_weight": log_weights})

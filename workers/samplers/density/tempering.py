@@ -13,11 +13,12 @@ from workers.report import Report
 from workers.result import JobWarning
 from workers.samplers.density.moves import MOST_SWEEPS, DensityTarget
 from workers.samplers.density.survey import Survey
-from workers.samplers.density.tally import WeightedPoints, density_report, tally_points, tally_population
+from workers.samplers.density.tally import density_report, tally_points, tally_population
 from workers.samplers.replicates import Populations, Replicated, Replicates
 from workers.samplers.smc import final_population, run_smc
 from workers.samplers.tempering import Ladder, Tempering
 from workers.stats.estimates import half_width
+from workers.stats.findings import Findings
 
 ADVICE = "Give a proposal near the mass, narrow the priors, or write the model so that its scales are alike."
 MOST_NUMBERS = 4_000_000
@@ -41,8 +42,7 @@ def doubted(report: Report, survey: Survey, moved: bool) -> Report:
             "Mass reaches to the edge of what float64 can hold: the density may be improper, or far in a prior's "
             f"tail. {ADVICE}"
         )
-    doubts = tuple(JobWarning(code=code, message=message) for code, message in reasons.items())
-    return replace(report, doubts=doubts + report.doubts)
+    return report.with_doubts(*(JobWarning(code=code, message=message) for code, message in reasons.items()))
 
 
 def _tempering(model: Density, survey: Survey, ladder: Ladder) -> Tempering[Cloud]:
@@ -55,8 +55,9 @@ def _particle_cost(model: Density, survey: Survey, ladder: Ladder) -> float:
     return moves + survey.tries * surface.cost + model.quantities_cost
 
 
-def _most_particles(model: Density, survey: Survey) -> int:
-    components = max((len(moves.mixture.components) for moves in survey.ladder.tunings if moves), default=1)
+def most_particles(model: Density, survey: Survey | None = None) -> int:
+    tunings = survey.ladder.tunings if survey else ()
+    components = max((len(moves.mixture.components) for moves in tunings if moves), default=1)
     return MOST_NUMBERS // (model.space.dimension + components + len(model.names) + 8)
 
 
@@ -66,11 +67,11 @@ class DensitySmc(Replicated[Density]):
     @staticmethod
     def after(model: Density, survey: Survey, particles: int | None) -> "DensitySmc":
         if particles:
-            return DensitySmc(Populations(particles, particles, particles), survey)
+            return DensitySmc(Populations.fixed(particles), survey)
         cost = _particle_cost(model, survey, survey.ladder)
         # Each rung adds about 2 / N to the variance of log Ẑ.
         first = max(FEWEST_VECTORISED, 12 * len(survey.ladder.tunings))
-        largest = int(max(first, min(_most_particles(model, survey), LONGEST_POPULATION_NANOSECONDS / cost)))
+        largest = int(max(first, min(most_particles(model, survey), LONGEST_POPULATION_NANOSECONDS / cost)))
         usual = int(min(largest, max(2000, FULL_CHUNK_NANOSECONDS / cost)))
         return DensitySmc(Populations(first, 16, largest, usual), survey)
 
@@ -87,21 +88,23 @@ class DensitySmc(Replicated[Density]):
     def report(self, model: Density, tally: Replicates) -> Report:
         report = doubted(density_report(model, tally, "smc", ADVICE), self.survey, moved=True)
         # The last moves keep the target, so they change the mean log likelihood only if the particles lag behind it.
-        columns = tally.series_columns(["log_likelihood", "drift"])
+        columns = tally.levels.columns(["log_likelihood", "drift"])
         drift, error = columns["drift"][-1], columns["drift_std_error"][-1]
-        if abs(drift) > 2.3 * half_width(report.degrees) * error + 1e-9 * (1 + abs(columns["log_likelihood"][-1])):
+        # Resampling drops a state that is too light to keep one particle of all, which also moves the mean a little.
+        slack = 20 / (report.ess or 1) + 1e-9 * abs(columns["log_likelihood"][-1])
+        if abs(drift) > 2.3 * half_width(report.degrees) * error + slack:
             message = f"The particles were still drifting at the end of the ladder, so mass was missed. {ADVICE}"
-            return replace(report, doubts=(JobWarning(code="still_drifting", message=message), *report.doubts))
+            return report.doubting("still_drifting", message)
         return report
 
     def series(self, model: Density, tally: Replicates) -> Mapping[str, Any]:
-        columns = {"power": self.survey.ladder.powers, **tally.series_columns(["log_likelihood", "drift"])}
+        columns = {"power": self.survey.ladder.powers, **tally.levels.columns(["log_likelihood", "drift"])}
         del columns["drift"], columns["drift_std_error"]
         _, last = np.unique(columns["power"][::-1], return_index=True)  # the top rung comes twice
         return {name: column[::-1][last] for name, column in columns.items()}
 
 
-class DensityAis(Phase[Density, WeightedPoints]):
+class DensityAis(Phase[Density, Findings]):
     """Independent annealing runs. With no resampling the rungs' variances add up, so each rung is subdivided."""
 
     survey: Survey
@@ -122,15 +125,12 @@ class DensityAis(Phase[Density, WeightedPoints]):
 
     def size(self, model: Density, position: int, room: int | None) -> int:
         size = max(FEWEST_VECTORISED, chunk_size(position, _particle_cost(model, self.survey, self._ladder()), None))
-        return min(size, _most_particles(model, self.survey), room or size)
+        return min(size, most_particles(model, self.survey), room or size)
 
-    def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> WeightedPoints:
+    def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> Findings:
         cloud, weights = final_population(_tempering(model, self.survey, self._ladder()), size, rng, 0)
         located, _ = model.surfaces[self.survey.surface].chart.locate(cloud.points)
         return tally_points(model, located.values, weights.logs)
 
-    def report(self, model: Density, tally: WeightedPoints) -> Report:
+    def report(self, model: Density, tally: Findings) -> Report:
         return doubted(density_report(model, tally, "ais", f"Try the method smc. {ADVICE}"), self.survey, moved=True)
-
-    def draws(self, model: Density, tally: WeightedPoints) -> Mapping[str, Any]:
-        return tally.draws.columns

@@ -17,7 +17,7 @@ from workers.samplers.density.survey import Survey
 from workers.samplers.density.tally import density_report, tally_population
 from workers.samplers.density.tempering import ADVICE, FEWEST_VECTORISED, DensitySmc, doubted
 from workers.samplers.dynamic.dwis import Dwis, PointMover, dwis_populations
-from workers.samplers.dynamic.population import Population, Rules, climb, trace_columns, traced
+from workers.samplers.dynamic.population import Climber, Rules, trace_columns, traced
 from workers.samplers.replicates import Replicates
 from workers.samplers.smc import final_population
 from workers.samplers.tempering import Tempering
@@ -76,21 +76,21 @@ class DensitySdwis(DensitySmc):
         tempering = Tempering(DensityTarget(surface, self.survey.tries), ladder)
 
         def mover_at(level: int) -> PointMover:
-            mixture = ladder.tunings[min(level, len(ladder.tunings) - 1)].mixture
+            mixture = ladder.tunings[level].mixture
             return PointMover(surface, Proposal(mixture), self.rules.random_walk, float(ladder.powers[level]))
 
-        population = Population(*tempering.start(size, rng), self.rules, rng)
+        climber = Climber(tempering, mover_at, self.rules)
         log_z, means = np.empty(len(ladder.powers)), np.zeros((2, len(ladder.powers)))
-        for level, (cloud, weights) in enumerate(climb(population, tempering, mover_at)):
+        for level, (cloud, weights) in enumerate(climber.climb(size, rng)):
             log_z[level], means[0, level] = weights.log_mean, weights.average(cloud.log_likelihood)
         means[1, -1] = means[0, -1] - means[0, -2]
         located, _ = surface.chart.locate(cloud.points)
-        return traced(tally_population(model, located.values, weights, rng, series=(log_z, means)), population)
+        return traced(tally_population(model, located.values, weights, rng, series=(log_z, means)), climber.population)
 
     def report(self, model: Density, tally: Replicates) -> Report:
         return replace(super().report(model, tally), method="sdwis")
 
     def series(self, model: Density, tally: Replicates) -> Mapping[str, Any]:
         columns = super().series(model, tally)
-        levels = np.searchsorted(self.survey.ladder.powers, columns["power"], side="right") - 1
+        levels = np.searchsorted(self.survey.ladder.powers[:-1], columns["power"], side="right") - 1
         return {**columns, **{name: column[levels] for name, column in trace_columns(tally).items()}}

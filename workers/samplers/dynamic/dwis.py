@@ -14,7 +14,6 @@ from workers.arrays import Bools, Floats, Ints
 from workers.models.density import Cloud, Density, Surface
 from workers.phase import FULL_CHUNK_NANOSECONDS, ModelT
 from workers.report import Report
-from workers.result import JobWarning
 from workers.samplers.density.proposal import Proposal
 from workers.samplers.density.tally import tally_population
 from workers.samplers.dynamic.population import Population, Rules, trace_columns, traced
@@ -53,11 +52,7 @@ class PointMover:
         return proposed, proposed.log_target(self.power) - particles.log_target(self.power)
 
     def choose(self, goes: Bools, proposed: Cloud, particles: Cloud) -> Cloud:
-        return Cloud(
-            np.where(goes, proposed.points, particles.points),
-            np.where(goes, proposed.log_reference, particles.log_reference),
-            np.where(goes, proposed.log_likelihood, particles.log_likelihood),
-        )
+        return proposed.where(goes, particles)
 
     def _log_excess(self, cloud: Cloud) -> Floats:
         """Of the target over the proposal."""
@@ -108,7 +103,7 @@ class Dwis(Replicated[ModelT]):
     def checked(self, report: Report, tally: Replicates) -> Report:
         """Moves keep the expected total weight. If all populations lose some, it sits with members too rare to
         have been drawn, and the means lack their part."""
-        columns = tally.series_columns([])
+        columns = tally.levels.columns()
         lost = columns["log_z"][0] - columns["log_z"]
         if not (lost > 2 * half_width(report.degrees) * columns["log_z_std_error"].max() + 1e-9).any():
             return report
@@ -116,8 +111,8 @@ class Dwis(Replicated[ModelT]):
             f"The populations lost {-math.expm1(-lost.max()):.1%} of their weight, so the means may be biased. "
             "Use a smaller ratio_bound or critical_weight, or the fitted proposal."
         )
-        return replace(report, doubts=(JobWarning(code="weight_lost", message=message), *report.doubts))
+        return report.doubting("weight_lost", message)
 
     def series(self, model: ModelT, tally: Replicates) -> Mapping[str, Any]:
-        log_z = tally.series_columns([])["log_z"]
+        log_z = tally.levels.columns()["log_z"]
         return {"iteration": np.arange(len(log_z)), **trace_columns(tally), "weight_kept": np.exp(log_z - log_z[0])}

@@ -5,7 +5,7 @@ from the fitted proposal, and weighted by bridges to one fixed point.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -69,6 +69,5 @@ class Mcdwis(Dwis[Autologistic]):
 
     def report(self, model: Autologistic, tally: Replicates) -> Report:
         report = self.checked(density_report(model.prior, tally, "mcdwis", ADVICE), tally)
-        doubts = tuple(JobWarning(code=code, message=message) for code, message in self.doubts.items())
-        figures = {"gibbs_burn_in": self.auxiliary.burn_in, "bridge_steps": self.auxiliary.bridge}
-        return replace(report, doubts=doubts + report.doubts, diagnostics={**report.diagnostics, **figures})
+        report = report.with_doubts(*(JobWarning(code=code, message=message) for code, message in self.doubts.items()))
+        return report.with_figures(gibbs_burn_in=self.auxiliary.burn_in, bridge_steps=self.auxiliary.bridge)

@@ -15,9 +15,8 @@ from workers.samplers.dynamic.auxiliary import Auxiliary, simulate
 from workers.samplers.dynamic.dwis import dwis_populations
 from workers.samplers.dynamic.mcdwis import Mcdwis, weighted_draws
 from workers.samplers.dynamic.population import Rules
-from workers.samplers.tempering import largest_rise
 from workers.stats.mixture_fit import fit_mixture
-from workers.stats.weights import Weights
+from workers.stats.weights import Weights, largest_rise
 
 ESS_KEPT, MOST_ROUNDS, RETUNE_ROUNDS, TUNINGS = 0.2, 40, 8, 2
 LONGEST_TRACE, LONGEST_BRIDGE = 3e9, 3e8

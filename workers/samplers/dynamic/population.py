@@ -8,7 +8,6 @@ the burn-in leaves a bias of its own.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import count
 from typing import Generic, Protocol
 
 import numpy as np
@@ -17,7 +16,7 @@ from workers.arrays import Bools, Floats, Ints
 from workers.records import Record
 from workers.samplers.dynamic.weighting import Sizes, control_population, r_type_move
 from workers.samplers.replicates import Populations, Replicates
-from workers.samplers.smc import Particles, SequentialModel
+from workers.samplers.smc import Particles, SequentialModel, run_controlled
 from workers.stats.tally import Tally
 from workers.stats.weights import Weights
 
@@ -39,7 +38,7 @@ class Rules(Record):
 
     def populations(self, chosen: Populations) -> Populations:
         size = self.sizes and round(math.sqrt(self.sizes.low * self.sizes.up))
-        return Populations(size, size, size) if size else chosen
+        return Populations.fixed(size) if size else chosen
 
 
 class Mover(Protocol[Particles]):
@@ -86,34 +85,43 @@ class Population(Generic[Particles]):
         self._log_unit -= self._theta * math.log(2)
         self.particles, self._weights = mover.choose(goes, proposed, self.particles), Weights(dynamic + self._log_unit)
 
-    def extend(self, model: SequentialModel[Particles], level: int) -> None:
-        """Go up a level. The unit follows Z, whose size should not decide θ."""
-        before = self.log_z
-        self.particles, increments = model.advance(self.particles, level, self.rng)
-        if increments is not None and before > -math.inf:
-            self._weights = Weights(self._weights.logs + increments)
-            self._log_unit += self.log_z - before
+    def extended(self, particles: Particles, weights: Weights) -> None:
+        """Take over the members at the next level. The unit follows Z, whose size should not decide θ."""
+        if (before := self.log_z) > -math.inf:
+            self._log_unit += weights.log_mean - before
+        self.particles, self._weights = particles, Weights(weights.logs - math.log(len(weights) / self.size))
 
     def note(self) -> None:
         """Add a row to the trace."""
         self.trace.append([len(self._weights), *self._log_bounds, self._theta, self._weights.ess])
 
 
-def climb(
-    population: Population[Particles], model: SequentialModel[Particles], mover_at: Callable[[int], Mover[Particles]]
-) -> Iterator[tuple[Particles, Weights]]:
-    """SDWIS: extend each member to the next level, then run DWIS there. Yields at level 0, 1, …, like `run_smc`."""
-    for level in count(1):
-        population.note()
-        yield population.particles, population.weights
-        if model.finished(population.particles, level - 1):
-            return
-        if not population.rules.iterations:
-            population.control(model.select)
-        population.extend(model, level)
-        for _ in range(population.rules.iterations):
-            population.control(model.select)
-            population.move(mover_at(level))
+class Climber(Generic[Particles]):
+    """DWIS at each level, as the control of the SMC loop. The last level gets none, so a ladder repeats its top."""
+
+    population: Population[Particles]
+
+    def __init__(
+        self, model: SequentialModel[Particles], mover_at: Callable[[int], Mover[Particles]], rules: Rules
+    ) -> None:
+        self.model, self.mover_at, self.rules = model, mover_at, rules
+
+    def climb(self, size: int, rng: np.random.Generator) -> Iterator[tuple[Particles, Weights]]:
+        def control(particles: Particles, weights: Weights, level: int) -> tuple[Particles, Weights]:
+            if level:
+                self.population.extended(particles, weights)
+            else:
+                self.population = Population(particles, weights.logs, self.rules, rng)
+            population = self.population
+            for _ in range(self.rules.iterations if level else 0):
+                population.control(self.model.select)
+                population.move(self.mover_at(level))
+            population.note()
+            if not self.rules.iterations:
+                population.control(self.model.select)
+            return population.particles, population.weights
+
+        return run_controlled(self.model, size, rng, control)
 
 
 def traced(replicates: Replicates, population: Population[Particles]) -> Replicates:

@@ -10,7 +10,7 @@ from workers.arrays import Bools, Floats, Ints
 from workers.lanes import LANES
 from workers.models.spins import SpinSystem
 from workers.phase import Phase
-from workers.samplers.dynamic.population import Population, Rules, climb, trace_columns, traced
+from workers.samplers.dynamic.population import Climber, Rules, trace_columns, traced
 from workers.samplers.replicates import Replicates
 from workers.samplers.spins.annealing import Plan, PopulationAnnealing
 from workers.samplers.spins.pilot import Recipe
@@ -48,9 +48,8 @@ class SpinSdwis(PopulationAnnealing):
 
     def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> Replicates:
         target, ladder = SpinTarget(model), self.plan.schedule.ladder
-        population = Population(*target.start(size, rng), self.rules, rng)
-        levels = climb(population, Tempering(target, ladder), lambda level: SweepMover(target, ladder.powers[level]))
-        return traced(self.plan.population(target, size, levels, rng), population)
+        climber = Climber(Tempering(target, ladder), lambda level: SweepMover(target, ladder.powers[level]), self.rules)
+        return traced(self.plan.population(target, size, climber.climb(size, rng), rng), climber.population)
 
     def series(self, model: SpinSystem, tally: Replicates) -> Mapping[str, Any]:
         levels = len(self.plan.schedule.powers)

@@ -17,7 +17,6 @@ from workers.records import Record
 from workers.samplers.events.design_points import design_mixture
 from workers.samplers.events.search import Find, Survey
 from workers.samplers.events.tilts import Tilts, fit_tilts
-from workers.samplers.tempering import largest_rise
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.mixture import Component, Mixture, log_standard_normal
 from workers.stats.mixture_fit import fit_mixture, refit_mixture
@@ -117,8 +116,7 @@ def _mixtures(event: Event, survey: Survey, rng: np.random.Generator) -> Iterato
 
 
 def _flattened(logs: Floats, event: Event) -> Weights:
-    """Weights too uneven to fit are flattened, which moves the proposal part of the way."""
-    return Weights(logs * largest_rise(logs, min(0.5, (100 + 3 * event.dimension) / len(logs)), 1.0))
+    return Weights(logs).flattened(min(0.5, (100 + 3 * event.dimension) / len(logs)))
 
 
 def _log_weights(mixture: Mixture | Tilts, points: Floats) -> Floats:

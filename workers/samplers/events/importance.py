@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv
@@ -20,6 +19,7 @@ from workers.stats.draws import Draws, draw_limit
 from workers.stats.estimates import UNKNOWN, total_estimates
 from workers.stats.tally import merge_optional
 from workers.stats.terms import Terms
+from workers.stats.ties import allow_for_tied_total
 
 _BLOCK_NUMBERS = 262_144
 _FEW_MISSES = 100
@@ -40,9 +40,7 @@ class Hits(Record):
 
 
 def event_draws(event: Event, values: Mapping[str, Floats], log_weights: Floats) -> Draws:
-    return Draws.first(
-        {**dict(zip(event.space.labels, event.space.flatten(values), strict=True)), "log_weight": log_weights}
-    )
+    return Draws.first({**event.space.columns(values), "log_weight": log_weights})
 
 
 def at_most_one(event: Event, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
@@ -92,9 +90,6 @@ class DirectSampling(Phase[Event, Hits]):
             return replace(report, estimates=_nearly_certain(hits, count), doubts=())
         return report
 
-    def draws(self, model: Event, tally: Hits) -> Mapping[str, Any] | None:
-        return tally.draws.columns if tally.draws else None
-
     def _empty(self, report: Report, count: int) -> Report:
         bound = -math.expm1(math.log(0.05) / count)
         advice = "A search did not find it either, so it may be impossible." if self.searched else _ADVICE[self.method]
@@ -129,15 +124,10 @@ class MixtureSampling(Phase[Event, Hits]):
         report = replace(report, diagnostics={"components": len(self.fitted.mixture.components)})
         return replace(report, estimates=_one_minus(report.estimates["probability"])) if self.by_complement else report
 
-    def draws(self, model: Event, tally: Hits) -> Mapping[str, Any] | None:
-        return tally.draws.columns if tally.draws else None
-
 
 def _report(event: Event, terms: Terms, method: str, blind_spots: tuple[BlindSpots, ...]) -> Report:
     report = terms.report(method, "probability", _ADVICE[method], blind_spots)
-    estimates = total_estimates(terms.mean, "probability")
-    if (plain := report.estimates["probability"]).std_error and not estimates["probability"].std_error:
-        estimates = _with_log(plain)
+    estimates = allow_for_tied_total(total_estimates(terms.mean, "probability"), terms.mean, terms.count, "probability")
     return replace(report, estimates=at_most_one(event, estimates))
 
 

@@ -46,7 +46,7 @@ class SplittingRuns(Replicated[Event]):
         levels = tuple(survey.levels[index] for index in order)
         shares = 0.85 * Weights(logs[order]).normalised + 0.15 / len(order)
         if particles:
-            return SplittingRuns(Populations(particles, particles, particles), levels, shares, log_floor)
+            return SplittingRuns(Populations.fixed(particles), levels, shares, log_floor)
         cost, largest = _particle_cost(event, levels[0]), most_particles(event)
         # With few chains at a time, the cost of calling NumPy would outweigh the arithmetic.
         worthwhile = CHAIN_LENGTH * len(levels) * min(300, 1e5 * len(levels[0].heights) / cost)
@@ -95,13 +95,11 @@ class SplittingRuns(Replicated[Event]):
             message = f"{tally.count} populations are too few to show how widely they scatter. Let the job run on."
             doubts = (JobWarning(code="few_samples", message=message),)
         estimates = at_most_one(model, {"probability": report.estimates["z"], "log_probability": log})
-        figures = {**report.diagnostics, "levels": len(self.levels[0].heights), "branches": len(self.levels)}
-        return replace(report, estimates=estimates, doubts=doubts, diagnostics=figures)
+        figures = {"levels": len(self.levels[0].heights), "branches": len(self.levels)}
+        return replace(report, estimates=estimates, doubts=doubts).with_figures(**figures)
 
     def series(self, model: Event, tally: Replicates) -> Mapping[str, Any]:
-        columns = {
-            name.replace("log_z", "log_probability"): column for name, column in tally.series_columns([]).items()
-        }
+        columns = {name.replace("log_z", "log_probability"): column for name, column in tally.levels.columns().items()}
         return {"level": np.minimum(self.levels[0].heights, 0.0), **columns}
 
 

@@ -139,9 +139,6 @@ class TemperedRuns(Phase[Objective, Runs]):
             "best": model.sign * highest,
         }
 
-    def draws(self, model: Objective, tally: Runs) -> Mapping[str, Any]:
-        return tally.draws.columns
-
 
 def most_particles(model: Objective) -> int:
     return _MOST_NUMBERS // (model.space.dimension + 32)

@@ -6,7 +6,6 @@ Only those means are kept, (labels, reported steps), never the particles of past
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -101,17 +100,17 @@ class ParticleFilter(Replicated[StateSpace]):
         doubts = (*unreachable(float(tally.sums["unreachable"])), *_collapse(tally), *_heavy_tail(tally))
         ess = np.asarray(tally.sums["ess_by_step"])
         figures = {"least_ess": ess.min(), "least_ess_step": ess.argmin(), "quasi_random": self.quasi_random}
-        return replace(report, doubts=doubts + report.doubts, diagnostics={**report.diagnostics, **figures})
+        return report.with_doubts(*doubts).with_figures(**figures)
 
     def series(self, model: StateSpace, tally: Replicates) -> Mapping[str, Any]:
         ess = np.asarray(tally.sums["ess_by_step"])[model.reported_steps]
         columns = {"t": model.reported_steps, "ess": ess, "ess_fraction": ess / tally.sums["particles"]}
-        return columns | tally.series_columns(model.labels)
+        return columns | tally.levels.columns(model.labels)
 
 
 def populations(model: StateSpace, particles: int | None, quasi_random: bool) -> Populations:
     if particles:
-        return Populations(particles, particles, particles)
+        return Populations.fixed(particles)
     cost = ordered_cost(model) if quasi_random else model.cost
     nanoseconds = model.length * cost
     # With fewer particles than this, most of a step's time would go to the interpreter.
@@ -166,8 +165,7 @@ def collapse(ess: Floats, advice: str, steps: Ints | None = None) -> tuple[JobWa
 
 
 def final_draws(model: StateSpace, state: State, log_weights: Floats) -> Draws:
-    rows = model.chain.first.flatten(state)
-    return Draws.first({**dict(zip(model.labels, rows, strict=True)), "log_weight": log_weights})
+    return Draws.first({**model.chain.first.columns(state), "log_weight": log_weights})
 
 
 def _summary(rows: Floats, weights: Weights) -> tuple[Floats, Floats, Floats]:

@@ -1,9 +1,7 @@
 """Sequential importance sampling of a stopped process: the mean of value × likelihood ratio over independent paths."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -79,9 +77,6 @@ class PathSampling(Phase[StoppedProcess, PathTally]):
         )
         notes = (JobWarning(code="step_limit", message=message),) if tally.cut_short else ()
         return replace(report, notes=notes, diagnostics=figures)
-
-    def draws(self, model: StoppedProcess, tally: PathTally) -> Mapping[str, Any]:
-        return tally.draws.columns
 
 
 def _simulate(model: StoppedProcess, count: int, rng: np.random.Generator) -> Paths:

@@ -12,12 +12,10 @@ import numpy as np
 from workers.models.markov import STEP_NANOSECONDS, largest_population
 from workers.models.state_space import StateSpace
 from workers.phase import Phase, chunk_size
-from workers.records import Record
 from workers.report import Report
 from workers.samplers.paths.particle_filter import SupportProbe, collapse, final_draws, unreachable
-from workers.samplers.replicates import series_columns
 from workers.samplers.smc import run_smc
-from workers.stats.draws import Draws
+from workers.stats.findings import Findings
 from workers.stats.mean import Mean
 from workers.stats.tally import Tally
 
@@ -25,23 +23,12 @@ _ADVICE = "Without resampling the weights degenerate as t grows: use the method 
 _BLOCK_NUMBERS = 65_536
 
 
-class Trajectories(Record):
-    final: Tally
-    series: Tally
-    draws: Draws
-    unreachable: float
-
-    def merge(self, other: "Trajectories") -> "Trajectories":
-        tallies = self.final.merge(other.final), self.series.merge(other.series)
-        return Trajectories(*tallies, self.draws.merge(other.draws), self.unreachable + other.unreachable)
-
-
-class SisFilter(Phase[StateSpace, Trajectories]):
+class SisFilter(Phase[StateSpace, Findings]):
     def size(self, model: StateSpace, position: int, room: int | None) -> int:
         size = max(chunk_size(position, 2 * model.length * model.cost, None), int(STEP_NANOSECONDS / model.cost))
         return min(size, largest_population(model.chain.numbers) // 4 + 1, room or size)
 
-    def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> Trajectories:
+    def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> Findings:
         reported, probe = set(model.reported_steps.tolist()), SupportProbe(model, position)
         blocks, logs, rows = [], [], []
         for step, (state, weights) in enumerate(run_smc(model, size, rng, ess_threshold=0)):
@@ -56,21 +43,19 @@ class SisFilter(Phase[StateSpace, Trajectories]):
                     logs, rows = [], []
         series = Tally(_joined([block.z for block in blocks]), _joined([block.means for block in blocks]))
         final = Tally.of(weights.logs, np.empty((0, size)))
-        return Trajectories(final, series, final_draws(model, state, weights.logs), probe.share)
+        return Findings(final, series, final_draws(model, state, weights.logs), {"unreachable": probe.share})
 
-    def report(self, model: StateSpace, tally: Trajectories) -> Report:
-        report, ess = tally.final.report("sis", [], _ADVICE), tally.series.means.ess[0]
-        doubts = unreachable(tally.unreachable) + collapse(ess, _ADVICE, model.reported_steps)
-        figures = {"least_ess": ess.min(), "least_ess_step": model.reported_steps[ess.argmin()]}
-        return replace(report, doubts=doubts + report.doubts, diagnostics=figures)
+    def report(self, model: StateSpace, tally: Findings) -> Report:
+        report, ess = tally.report("sis", [], _ADVICE), tally.levels.means.ess[0]
+        doubts = unreachable(float(tally.sums["unreachable"])) + collapse(ess, _ADVICE, model.reported_steps)
+        return report.with_doubts(*doubts).with_figures(
+            least_ess=ess.min(), least_ess_step=model.reported_steps[ess.argmin()]
+        )
 
-    def series(self, model: StateSpace, tally: Trajectories) -> Mapping[str, Any]:
-        ess = tally.series.means.ess[0]
-        columns = {"t": model.reported_steps, "ess": ess, "ess_fraction": ess / tally.final.z.count}
-        return columns | series_columns(tally.series, model.labels)
-
-    def draws(self, model: StateSpace, tally: Trajectories) -> Mapping[str, Any]:
-        return tally.draws.columns
+    def series(self, model: StateSpace, tally: Findings) -> Mapping[str, Any]:
+        ess = tally.levels.means.ess[0]
+        columns = {"t": model.reported_steps, "ess": ess, "ess_fraction": ess / tally.count}
+        return columns | tally.levels.columns(model.labels)
 
 
 def _joined(parts: Sequence[Mean]) -> Mean:

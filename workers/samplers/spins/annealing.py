@@ -16,14 +16,14 @@ from workers.models.spins import SpinSystem
 from workers.phase import Phase, chunk_size
 from workers.records import Record
 from workers.report import Report
-from workers.result import JobWarning
-from workers.samplers.replicates import Replicated, Replicates, series_columns
+from workers.samplers.replicates import Replicated, Replicates
 from workers.samplers.smc import run_smc
 from workers.samplers.spins.schedule import HOLDS, Schedule
 from workers.samplers.spins.summary import OBSERVABLES, allow_for_unseen, bounded, spin_draws
 from workers.samplers.spins.target import Configurations, SpinTarget
 from workers.samplers.tempering import Tempering
 from workers.stats.draws import Draws, draw_limit
+from workers.stats.findings import Findings
 from workers.stats.tally import Tally
 from workers.stats.weights import Weights
 
@@ -65,14 +65,11 @@ class Plan(Record):
             "Cooling from disorder and heating from order disagree, as at a first-order transition, so one phase "
             "may have been missed. Try fewer sites, or a beta further below the transition."
         )
-        doubts = (JobWarning(code="hysteresis", message=message),) if self.lagging else ()
-        figures = {"rungs": len(self.schedule.sweeps), "sweeps": int(self.schedule.sweeps.sum())}
-        return replace(
-            report, doubts=doubts + report.doubts, notes=system.notes, diagnostics={**report.diagnostics, **figures}
-        )
+        report = replace(report.doubting("hysteresis", message) if self.lagging else report, notes=system.notes)
+        return report.with_figures(rungs=len(self.schedule.sweeps), sweeps=int(self.schedule.sweeps.sum()))
 
     def series(self, system: SpinSystem, series: Tally, ess: float) -> dict[str, Floats]:
-        columns = series_columns(allow_for_unseen(system, series, ess), (*OBSERVABLES, "heat_capacity"))
+        columns = allow_for_unseen(system, series, ess).columns((*OBSERVABLES, "heat_capacity"))
         betas = system.beta * self.schedule.powers
         columns["heat_capacity"] -= (betas * (columns["energy"] - system.energy(self.centres))) ** 2
         columns["heat_capacity"] = np.maximum(columns["heat_capacity"], 0.0)
@@ -91,16 +88,7 @@ def _draws(target: SpinTarget, particles: Configurations, weights: Weights, rng:
     return spin_draws(target.system, particles.rows(chosen), particles.energies[chosen], weights.logs[chosen])
 
 
-class Annealed(Record):
-    tally: Tally
-    series: Tally
-    draws: Draws
-
-    def merge(self, other: "Annealed") -> "Annealed":
-        return Annealed(self.tally.merge(other.tally), self.series.merge(other.series), self.draws.merge(other.draws))
-
-
-class Annealing(Phase[SpinSystem, Annealed]):
+class Annealing(Phase[SpinSystem, Findings]):
     plan: Plan
 
     def size(self, model: SpinSystem, position: int, room: int | None) -> int:
@@ -109,7 +97,7 @@ class Annealing(Phase[SpinSystem, Annealed]):
         size = LANES * max(1, chunk_size(position, nanoseconds, None) // LANES)
         return min(size, room or size)
 
-    def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> Annealed:
+    def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> Findings:
         target, logs, values = SpinTarget(model), [], []
         climb = run_smc(Tempering(target, self.plan.schedule.ladder), size, rng, ess_threshold=0)
         for step, (particles, weights) in enumerate(climb):
@@ -117,18 +105,15 @@ class Annealing(Phase[SpinSystem, Annealed]):
             values.append(self.plan.observe(target, particles, step))
         by_level = _holds_averaged(np.array(values))
         series = Tally.of(np.array(logs[:-HOLDS]), by_level)
-        return Annealed(Tally.of(weights.logs, by_level[:2, -1]), series, _draws(target, particles, weights, rng))
+        return Findings(Tally.of(weights.logs, by_level[:2, -1]), series, _draws(target, particles, weights, rng))
 
-    def report(self, model: SpinSystem, tally: Annealed) -> Report:
+    def report(self, model: SpinSystem, tally: Findings) -> Report:
         advice = "Run for longer, or use the method 'smc'."
         allowed = allow_for_unseen(model, tally.tally, tally.tally.ess)
         return self.plan.qualified(model, bounded(allowed.report("ais", OBSERVABLES, advice), allowed, advice))
 
-    def series(self, model: SpinSystem, tally: Annealed) -> Mapping[str, Any]:
-        return self.plan.series(model, tally.series, tally.tally.ess)
-
-    def draws(self, model: SpinSystem, tally: Annealed) -> Mapping[str, Any]:
-        return tally.draws.columns
+    def series(self, model: SpinSystem, tally: Findings) -> Mapping[str, Any]:
+        return self.plan.series(model, tally.levels, tally.tally.ess)
 
 
 class PopulationAnnealing(Replicated[SpinSystem]):
@@ -148,5 +133,4 @@ class PopulationAnnealing(Replicated[SpinSystem]):
         return self.plan.qualified(model, bounded(tally.report(self.method, OBSERVABLES, advice), tally.tally, advice))
 
     def series(self, model: SpinSystem, tally: Replicates) -> Mapping[str, Any]:
-        assert tally.series is not None
-        return self.plan.series(model, tally.series, float(tally.sums["ess"]))
+        return self.plan.series(model, tally.levels, float(tally.sums["ess"]))

@@ -6,9 +6,7 @@ mean Z (Liu 2001, Monte Carlo Strategies in Scientific Computing). Without loops
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy
@@ -17,11 +15,10 @@ from workers.arrays import Floats, Ints
 from workers.compiled import compiled, inlined, kernel_seed, random_unit
 from workers.models.spins import Colors, Graph, SpinSystem
 from workers.phase import Phase, chunk_size
-from workers.records import Record
 from workers.report import Report
-from workers.result import JobWarning
 from workers.samplers.spins.summary import OBSERVABLES, allow_for_unseen, bounded, spin_draws
-from workers.stats.draws import Draws, draw_limit
+from workers.stats.draws import draw_limit
+from workers.stats.findings import Findings
 from workers.stats.tally import Tally
 
 # Only the proposal is bounded by these: they keep every colour possible, and every product finite.
@@ -104,15 +101,7 @@ def growth_nanoseconds(system: SpinSystem) -> float:
     return (4.0 * system.sites + 2.0 * len(system.graph.neighbours)) * system.colors + 60
 
 
-class Grown(Record):
-    tally: Tally
-    draws: Draws
-
-    def merge(self, other: "Grown") -> "Grown":
-        return Grown(self.tally.merge(other.tally), self.draws.merge(other.draws))
-
-
-class Growth(Phase[SpinSystem, Grown]):
+class Growth(Phase[SpinSystem, Findings]):
     nanoseconds: float
     coldness: float
     """The proposal's; under the model's where greed would lead it astray."""
@@ -126,21 +115,18 @@ class Growth(Phase[SpinSystem, Grown]):
     def size(self, model: SpinSystem, position: int, room: int | None) -> int:
         return chunk_size(position, self.nanoseconds, room)
 
-    def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> Grown:
+    def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> Findings:
         spins, shown = np.empty((size, model.sites), np.uint8), slice(draw_limit(model.sites))
         logs, energies, majorities = weigh(model, spins, self.coldness, rng)
         tally = Tally.of(logs, np.stack([model.energy(energies), model.abs_magnetization(majorities)]))
-        return Grown(tally, spin_draws(model, spins[shown], energies[shown], logs[shown]))
+        return Findings(tally, draws=spin_draws(model, spins[shown], energies[shown], logs[shown]))
 
-    def report(self, model: SpinSystem, tally: Grown) -> Report:
+    def report(self, model: SpinSystem, tally: Findings) -> Report:
         advice = "Use the method 'smc'."
         allowed = allow_for_unseen(model, tally.tally, tally.tally.ess, weights_step=self.rare_flips and not self.exact)
         report = replace(bounded(allowed.report("sis", OBSERVABLES, advice), allowed, advice), notes=model.notes)
         log_z = report.estimates["log_z"].value
-        if log_z is not None and self.log_typical_weight - log_z > math.log(max(tally.tally.z.count / 25, 2)):
+        if log_z is not None and self.log_typical_weight - log_z > math.log(max(tally.count / 25, 2)):
             message = f"Annealing found states of great weight that these samples would seldom reach. {advice}"
-            return replace(report, doubts=(JobWarning(code="missed_states", message=message), *report.doubts))
+            return report.doubting("missed_states", message)
         return report
-
-    def draws(self, model: SpinSystem, tally: Grown) -> Mapping[str, Any]:
-        return tally.draws.columns

@@ -50,7 +50,7 @@ class Recipe(Pilot[SpinSystem]):
 
     def populations(self, system: SpinSystem, plan: Plan) -> Populations:
         if self.particles:
-            return Populations(self.particles, self.particles, self.particles)
+            return Populations.fixed(self.particles)
 
         def whole(size: float) -> int:
             return LANES * max(1, round(min(size, MOST_SPINS / system.sites, 2**17) / LANES))

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
-from workers.compiled import compiled
-from workers.models.sites import fused
+from workers.compiled import compiled, fused
 from workers.samplers.walks.guide import DIRECTION_BITS, MEAN_VALUE, Graph
 
 _TICKET_BITS = 6

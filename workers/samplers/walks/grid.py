@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from workers.arrays import Floats, Ints
+from workers.compiled import fused
 from workers.models.lattices import Lattice
-from workers.models.sites import fused
 
 
 @dataclass(frozen=True)

@@ -19,16 +19,16 @@ from workers.samplers.walks import interleaved
 from workers.samplers.walks.guide import Guide
 from workers.samplers.walks.tally import (
     Batch,
-    GrowthTally,
     draw_quota,
-    draws_table,
     growth_report,
     series_lengths,
     series_table,
+    tally_batches,
 )
 from workers.samplers.walks.tours import run_tours
 from workers.samplers.walks.vectorised import grow_arrays
 from workers.samplers.walks.walker import new_walker
+from workers.stats.findings import Findings
 
 BATCHES = 16
 Grower = Callable[[int, int, np.random.Generator], Batch]
@@ -36,28 +36,25 @@ Grower = Callable[[int, int, np.random.Generator], Batch]
 _MEMORIES = {"naive": 0, "non_reversing": 1, "rosenbluth": 1}
 
 
-class Batched(Phase[Walks, GrowthTally]):
+class Batched(Phase[Walks, Findings]):
     """Independent walks or tours. Subclasses give `grower`, `size` and `report`."""
 
     def grower(self, walks: Walks) -> Grower:
         raise NotImplementedError
 
-    def run(self, model: Walks, position: int, size: int, rng: np.random.Generator) -> GrowthTally:
+    def run(self, model: Walks, position: int, size: int, rng: np.random.Generator) -> Findings:
         return self.tally(model, size, draw_quota(model.steps, position), rng)
 
-    def tally(self, walks: Walks, size: int, quota: int, rng: np.random.Generator) -> GrowthTally:
+    def tally(self, walks: Walks, size: int, quota: int, rng: np.random.Generator) -> Findings:
         """Of `size` walks or tours, with up to `quota` draws."""
         grow, batches = self.grower(walks), []
         for index in range(min(BATCHES, size)):
             batches.append(grow((size + BATCHES - 1 - index) // BATCHES, quota, rng))
             quota -= len(batches[-1].paths)
-        return GrowthTally.of(walks, batches)
+        return tally_batches(walks, batches)
 
-    def series(self, model: Walks, tally: GrowthTally) -> Mapping[str, Any]:
-        return series_table(tally.series, series_lengths(model.steps))
-
-    def draws(self, model: Walks, tally: GrowthTally) -> Mapping[str, Any] | None:
-        return draws_table(tally.draws)
+    def series(self, model: Walks, tally: Findings) -> Mapping[str, Any]:
+        return series_table(tally.levels, series_lengths(model.steps))
 
 
 class Growth(Batched):
@@ -83,10 +80,9 @@ class Growth(Batched):
             step = 3.0 if self._interleaves(model) else lattice.neighbours * (12.0 if model.side else 6.0)
         return chunk_size(position, 40 + life * step, room)
 
-    def report(self, model: Walks, tally: GrowthTally) -> Report:
+    def report(self, model: Walks, tally: Findings) -> Report:
         advice = "Take more samples, or use the method 'perm'."
-        report = tally.tally.report(self.method, model.sampled, advice)
-        return growth_report(model, report, tally.survivors / tally.tally.z.count, model.beta, advice)
+        return growth_report(model, tally, self.method, model.beta, advice)
 
     def _interleaves(self, walks: Walks) -> bool:
         return self.method == "rosenbluth" and interleaved.suits(walks)

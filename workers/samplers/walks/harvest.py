@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.compiled import random_unit
+from workers.compiled import fused, random_unit
 from workers.models.lattices import Walks
-from workers.models.sites import fused, unpack
+from workers.models.sites import unpack
 from workers.samplers.walks.tally import Batch, summed_series
 from workers.samplers.walks.walker import empty_sums
 

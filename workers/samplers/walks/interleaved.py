@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.compiled import compiled, kernel_seed, random_bits
+from workers.compiled import compiled, fused, kernel_seed, random_bits
 from workers.models.lattices import EXTENSION, Walks
-from workers.models.sites import fused
 from workers.samplers.walks.grid import Grid, cell_extension
 from workers.samplers.walks.tally import Batch, series_lengths
 

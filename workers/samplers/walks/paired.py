@@ -17,8 +17,9 @@ from workers.records import Record
 from workers.report import Report
 from workers.samplers.walks.perm import Perm, PermPilot
 from workers.samplers.walks.pivot import CHAINS, Pivot, Round
-from workers.samplers.walks.tally import GrowthTally
+from workers.stats.draws import Draws
 from workers.stats.estimates import UNKNOWN
+from workers.stats.findings import Findings
 from workers.stats.tally import merge_optional
 
 PAIRED = "pivot+perm"
@@ -30,7 +31,7 @@ COUNTING_SHARE = 0.25
 
 class Pair(Record):
     chains: Round | None
-    tours: GrowthTally | None
+    tours: Findings | None
 
     def merge(self, other: "Pair") -> "Pair":
         return Pair(merge_optional(self.chains, other.chains), merge_optional(self.tours, other.tours))
@@ -44,7 +45,7 @@ class PairedPilot(Pilot[Walks]):
 class Paired(Phase[Walks, Pair]):
     pivot: Pivot
     perm: Perm
-    earlier_tours: GrowthTally | None
+    earlier_tours: Findings | None
 
     def length(self, model: Walks) -> int:
         return CHUNKS
@@ -85,10 +86,10 @@ class Paired(Phase[Walks, Pair]):
     def series(self, model: Walks, tally: Pair) -> Mapping[str, Any]:
         return self.perm.series(model, self._tours(tally))
 
-    def draws(self, model: Walks, tally: Pair) -> Mapping[str, Any] | None:
+    def draws(self, model: Walks, tally: Pair) -> Draws | None:
         return self.pivot.draws(model, tally.chains or Round((), None))
 
-    def _tours(self, tally: Pair) -> GrowthTally:
+    def _tours(self, tally: Pair) -> Findings:
         tours = merge_optional(self.earlier_tours, tally.tours)
         assert tours, "a round opens with tours"
         return tours

@@ -19,9 +19,10 @@ from workers.samplers.walks.growth import Batched, Grower
 from workers.samplers.walks.guide import Guide
 from workers.samplers.walks.pilot import learn_guide, learn_strides, learn_thresholds, step_nanoseconds
 from workers.samplers.walks.population import steering_beta
-from workers.samplers.walks.tally import GrowthTally, growth_report, series_lengths, series_table
+from workers.samplers.walks.tally import growth_report, series_lengths, series_table
 from workers.samplers.walks.tours import run_tours
 from workers.samplers.walks.walker import new_walker
+from workers.stats.findings import Findings
 
 LEAST_PATIENCE = 100_000
 
@@ -52,14 +53,12 @@ class Perm(Batched):
     def tour_nanoseconds(self, walks: Walks) -> float:
         return 100 + walks.steps * (3 + 10 / self.guide.stride if strides.suits(walks) else step_nanoseconds(walks))
 
-    def report(self, model: Walks, tally: GrowthTally) -> Report:
+    def report(self, model: Walks, tally: Findings) -> Report:
         advice = "Let the job run longer, or shorten the walk."
-        report = tally.tally.report("perm", model.sampled, advice)
-        tilt = model.beta - steering_beta(model)
-        return growth_report(model, report, tally.survivors / tally.tally.z.count, tilt, advice)
+        return growth_report(model, tally, "perm", model.beta - steering_beta(model), advice)
 
-    def series(self, model: Walks, tally: GrowthTally) -> Mapping[str, Any]:
+    def series(self, model: Walks, tally: Findings) -> Mapping[str, Any]:
         return series_table(
-            tally.series,
+            tally.levels,
             strides.stride_lengths(model.steps, self.guide) if strides.suits(model) else series_lengths(model.steps),
         )

@@ -7,8 +7,6 @@ phase is one round, with a chunk for each chain.
 
 import math
 import zlib
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +17,7 @@ from workers.phase import FULL_CHUNK_NANOSECONDS, Phase
 from workers.records import Record
 from workers.report import Report
 from workers.samplers.walks.pivot_moves import ACCEPTED, SQUARED_EXTENSION, assemble, build, run_chain, trace
-from workers.samplers.walks.tally import draws_table, settle_ties, walk_draws
+from workers.samplers.walks.tally import settle_ties, walk_draws
 from workers.samplers.walks.tree import Tree, leaf_rows, new_tree
 from workers.stats.diagnostics import judge
 from workers.stats.draws import Draws
@@ -100,7 +98,7 @@ class Pivot(Phase[Walks, Round]):
         ess = min(moves.sum(), (overall[SQUARED_EXTENSION] - overall[0] ** 2) / error**2) if error else moves.sum()
         return Report(
             "pivot",
-            settle_ties(model, estimates, len(chains)),
+            settle_ties(model, estimates, mean, len(chains)),
             ess=ess,
             pareto_k=None,
             degrees=mean.ess[0] - 1,
@@ -113,8 +111,8 @@ class Pivot(Phase[Walks, Round]):
             },
         )
 
-    def draws(self, model: Walks, tally: Round) -> Mapping[str, Any] | None:
-        return draws_table(merge_optional(self.earlier.draws, tally.draws))
+    def draws(self, model: Walks, tally: Round) -> Draws | None:
+        return merge_optional(self.earlier.draws, tally.draws)
 
 
 def _start(walks: Walks, rng: np.random.Generator) -> tuple[Tree, Chain]:

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.compiled import random_unit
-from workers.models.sites import fused, inner, lean, squared_length
+from workers.compiled import fused, inner, lean, random_unit
+from workers.models.sites import squared_length
 from workers.samplers.walks.tree import (
     COLLISION,
     END,

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.compiled import kernel_seed
+from workers.compiled import fused, kernel_seed, lean
 from workers.models.lattices import Walks
-from workers.models.sites import fused, lean, unpack
+from workers.models.sites import unpack
 from workers.samplers.smc import final_population
 from workers.samplers.walks.guide import FORESIGHT_STEPS, MEAN_VALUE, Guide
 from workers.samplers.walks.walker import Walker, begin, choose, empty_sums, new_walker, observe, place, record, retreat

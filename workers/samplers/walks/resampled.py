@@ -31,7 +31,7 @@ class ResampledPilot(Pilot[Walks]):
     def learn(self, model: Walks, rng: np.random.Generator) -> "Resampled":
         guide = learn_guide(model, rng)
         if self.particles:
-            return Resampled(Populations(self.particles, self.particles, self.particles), guide)
+            return Resampled(Populations.fixed(self.particles), guide)
         usual = int(FULL_CHUNK_NANOSECONDS / (200 + 3 * model.steps * step_nanoseconds(model)))
         first = max(particles_needed(model), min(usual, 2000))
         return Resampled(Populations(first, FEWEST_PARTICLES, largest_population(model), usual), guide)
@@ -58,10 +58,7 @@ class Resampled(Replicated[Walks]):
 
     def report(self, model: Walks, tally: Replicates) -> Report:
         advice = "Let the job run longer, allow more particles, or shorten the walk."
-        survival = float(tally.sums["survivors"] / tally.sums["begun"])
-        report = tally.report("smc", model.sampled, advice)
-        return growth_report(model, report, survival, model.beta - steering_beta(model), advice)
+        return growth_report(model, tally, "smc", model.beta - steering_beta(model), advice)
 
     def series(self, model: Walks, tally: Replicates) -> Mapping[str, Any]:
-        assert tally.series is not None
-        return series_table(tally.series, series_lengths(model.steps))
+        return series_table(tally.levels, series_lengths(model.steps))

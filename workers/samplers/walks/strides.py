@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
-from workers.compiled import kernel_seed, random_bits, random_unit
+from workers.compiled import fused, kernel_seed, lean, random_bits, random_unit
 from workers.models.lattices import GYRATION, Walks
-from workers.models.sites import ORIGIN, empty_table, extension, find, fused, gyration, home, lean
+from workers.models.sites import ORIGIN, empty_table, extension, find, gyration, home
 from workers.samplers.walks.alias import Aliases, alias_tables, draw
 from workers.samplers.walks.guide import DIRECTION_BITS, FORESIGHT_STEPS, Guide, oriented_moves
 from workers.samplers.walks.harvest import HEAVY, LIGHT, MOST_COPIES, REVIVED, Harvest, as_batch, empty_harvest, reap

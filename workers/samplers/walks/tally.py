@@ -9,21 +9,21 @@ import numpy as np
 
 from workers.arrays import Floats, Ints
 from workers.models.lattices import CONTACTS, EXTENSION, Walks
-from workers.records import Record
 from workers.report import Report
 from workers.result import Estimate, JobWarning
-from workers.samplers.replicates import series_columns
 from workers.samplers.walks.walker import LOG_UNIT, WEIGHT, WEIGHTED_EXTENSION
 from workers.stats.draws import Draws
-from workers.stats.estimates import exponential, unanimous
-from workers.stats.tally import Tally, merge_optional
+from workers.stats.estimates import exponential
+from workers.stats.findings import Findings
+from workers.stats.mean import Mean
+from workers.stats.tally import Tally
+from workers.stats.ties import allow_for_tied_total, allow_for_ties
 
 PROBABILITY = "self_avoiding_probability"
 MOST_SERIES_ROWS, MOST_DRAWN_STEPS = 1000, 20_000
 # Where one more contact multiplies the weight by over e, a class of walks not yet met may outweigh all that were.
 # Classes seldom differ a thousandfold in how often they are drawn.
 STEEP_TILT, ESS_UNDER_STEEP_TILT = 1.0, 2000
-_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -42,33 +42,18 @@ class Batch:
     path_log_weights: Floats
 
 
-class GrowthTally(Record):
-    tally: Tally
-    series: Tally
-    draws: Draws | None
-    survivors: int
-
-    @staticmethod
-    def of(walks: Walks, batches: Sequence[Batch]) -> "GrowthTally":
-        sizes = np.array([float(batch.size) for batch in batches])
-        log_weights = np.concatenate([batch.log_weights for batch in batches])
-        values = np.concatenate([batch.values[walks.rows] for batch in batches], axis=1)
-        series = series_rows(*np.stack([batch.series for batch in batches], axis=-1))
-        drawn = np.concatenate([batch.path_log_weights for batch in batches])
-        return GrowthTally(
-            _with_dead(log_weights, values, int(sizes.sum()) - len(log_weights)),
-            Tally.of(*series, sizes),
-            walk_draws(np.concatenate([batch.paths for batch in batches]), drawn),
-            len(log_weights),
-        )
-
-    def merge(self, other: "GrowthTally") -> "GrowthTally":
-        return GrowthTally(
-            self.tally.merge(other.tally),
-            self.series.merge(other.series),
-            merge_optional(self.draws, other.draws),
-            self.survivors + other.survivors,
-        )
+def tally_batches(walks: Walks, batches: Sequence[Batch]) -> Findings:
+    sizes = np.array([float(batch.size) for batch in batches])
+    log_weights = np.concatenate([batch.log_weights for batch in batches])
+    values = np.concatenate([batch.values[walks.rows] for batch in batches], axis=1)
+    series = series_rows(*np.stack([batch.series for batch in batches], axis=-1))
+    drawn = np.concatenate([batch.path_log_weights for batch in batches])
+    return Findings(
+        _with_dead(log_weights, values, int(sizes.sum()) - len(log_weights)),
+        Tally.of(*series, sizes),
+        walk_draws(np.concatenate([batch.paths for batch in batches]), drawn),
+        {"survivors": len(log_weights), "begun": sizes.sum()},
+    )
 
 
 def _with_dead(log_weights: Floats, values: Floats, dead: int) -> Tally:
@@ -98,7 +83,7 @@ def series_rows(log_z: Floats, extension: Floats, survival: Floats) -> tuple[Flo
 
 
 def series_table(series: Tally, lengths: Ints) -> dict[str, Any]:
-    columns, count = series_columns(series, [EXTENSION]), len(lengths)
+    columns, count = series.columns([EXTENSION]), len(lengths)
     survival = np.nan_to_num(np.exp(columns["log_z"][count:]))
     return {
         "steps": lengths,
@@ -122,35 +107,21 @@ def walk_draws(paths: Floats, log_weights: Floats) -> Draws | None:
     return Draws.first({"log_weight": log_weights, **dict(zip("xyz", np.moveaxis(sites, -1, 0), strict=False))})
 
 
-def draws_table(draws: Draws | None) -> Mapping[str, Any] | None:
-    return draws.columns if draws else None
-
-
-def settle_ties(walks: Walks, estimates: Mapping[str, Estimate], count: float) -> dict[str, Estimate]:
+def settle_ties(walks: Walks, estimates: Mapping[str, Estimate], means: Mean, count: float) -> dict[str, Estimate]:
     """An error of zero stands only where all walks are alike, not where `count` samples happened to be."""
-    settled = dict(estimates)
-    for name in walks.sampled:
-        value, error = settled[name].value, settled[name].std_error
-        if value and error is not None and error <= _ROUNDING * value and not walks.all_congruent:
-            settled[name] = unanimous(value, count)
+    settled = allow_for_ties(estimates, walks.sampled, means, count, walks.sampled if walks.all_congruent else ())
     if not walks.can_touch:
         settled[CONTACTS] = Estimate(value=0.0, std_error=0.0, interval=(0.0, 0.0))
     return settled
 
 
-def growth_report(walks: Walks, report: Report, survival: float, tilt: float, advice: str) -> Report:
-    """Add what is particular to walks. `tilt` is the part of beta that did not steer the sampler."""
-    estimates = settle_ties(walks, report.estimates, report.ess or 1)
-    log_z = estimates["log_z"]
+def growth_report(walks: Walks, findings: Findings, method: str, tilt: float, advice: str) -> Report:
+    """`tilt` is the part of beta that did not steer the sampler."""
+    report = findings.report(method, walks.sampled, advice)
+    estimates = settle_ties(walks, report.estimates, findings.tally.means, report.ess or 1)
     # Weights can differ once a walk can step back, or can meet a neighbour before its last step.
-    uneven = replace(walks, steps=walks.steps - (not walks.beta)).can_touch or (
-        report.method == "naive" and walks.steps > 1
-    )
-    if uneven and log_z.value is not None and log_z.std_error is not None and log_z.std_error <= _ROUNDING:
-        error = 1 / (report.ess or 1)
-        interval = (log_z.value - 3 * error, log_z.value + 3 * error)
-        estimates["log_z"] = Estimate(value=log_z.value, std_error=error, interval=interval)
-        estimates["z"] = exponential(estimates["log_z"])
+    if replace(walks, steps=walks.steps - (not walks.beta)).can_touch or (method == "naive" and walks.steps > 1):
+        estimates = allow_for_tied_total(estimates, findings.tally.z, report.ess or 1)
     log_all = walks.steps * math.log(walks.lattice.neighbours)
     found = estimates["log_z"].value is not None
     estimates[PROBABILITY] = exponential(estimates["log_z"], -log_all) if found else estimates["z"]
@@ -160,8 +131,8 @@ def growth_report(walks: Walks, report: Report, survival: float, tilt: float, ad
     elif not doubts and _steep(walks, tilt) and (report.ess or 0) < ESS_UNDER_STEEP_TILT:
         message = f"Too few walks count to rule out rarer ones of far greater weight. {advice}"
         doubts = (JobWarning(code="few_samples", message=message),)
-    diagnostics = {**report.diagnostics, "survival_rate": survival}
-    return replace(report, estimates=estimates, doubts=doubts, diagnostics=diagnostics)
+    survival = findings.sums["survivors"] / findings.sums["begun"]
+    return replace(report, estimates=estimates, doubts=doubts).with_figures(survival_rate=survival)
 
 
 def _steep(walks: Walks, tilt: float) -> bool:

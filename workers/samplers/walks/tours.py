@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.compiled import kernel_seed, random_unit
+from workers.compiled import kernel_seed, lean, random_unit
 from workers.models.lattices import Walks
-from workers.models.sites import lean
 from workers.samplers.walks.harvest import HEAVY, LIGHT, MOST_COPIES, REVIVED, Harvest, as_batch, empty_harvest, reap
 from workers.samplers.walks.tally import Batch, series_lengths
 from workers.samplers.walks.walker import Walker, begin, choose, observe, place, record, retreat

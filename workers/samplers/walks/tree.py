@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from workers.arrays import Floats, Ints
+from workers.compiled import fused, inner
 from workers.models.lattices import GYRATION, Lattice, Walks
-from workers.models.sites import fused, inner, squared_length
+from workers.models.sites import squared_length
 
 # A vector is stored as (x, −x, y, −y, z, −z), which a symmetry only permutes. A box is the maximum of its sites.
 BOX, END, TURN, LEFT, RIGHT, SITES = 0, 6, 12, 13, 14, 15

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
-from workers.compiled import random_bits
+from workers.compiled import fused, random_bits
 from workers.models.lattices import GYRATION, Walks
-from workers.models.sites import ORIGIN, empty_table, extension, find, fused, gyration, site_key
+from workers.models.sites import ORIGIN, empty_table, extension, find, gyration, site_key
 from workers.samplers.walks.guide import Guide, oriented_moves
 
 WEIGHT, WEIGHTED_EXTENSION, LOG_UNIT = range(3)

@@ -1,29 +1,24 @@
-"""Integrals by independent draws: plain Monte Carlo and importance sampling.
-
-With x drawn from q and w = p / q, an integral is mean(w f). With a log density inside w, Z = mean(w) and an
-expectation is Σwf / Σw. Terms are (rows, n). Owen, Monte Carlo theory, methods and examples, chapter 9.
-"""
+"""What every sampler of an integral collects and reports. Terms are weight × integrand, (rows, n)."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
 from workers.arrays import Floats
 from workers.models.integrand import Batch, Integrand
-from workers.models.space import Points
-from workers.phase import Phase, chunk_size
 from workers.records import Record
 from workers.report import Report
 from workers.result import Estimate, JobWarning
 from workers.stats.diagnostics import judge, tail_length
 from workers.stats.draws import Draws, draw_limit
-from workers.stats.estimates import named_estimates, unanimous
+from workers.stats.estimates import named_estimates
 from workers.stats.mean import Mean
 from workers.stats.tally import Tally, merge_optional
+from workers.stats.ties import allow_for_tied_total, allow_for_ties
 
 ADVICE = {
     "plain": "Try the method 'adaptive', or a proposal that is large where the integrand is.",
@@ -33,7 +28,7 @@ ADVICE = {
 }
 
 
-class Terms(Record):
+class RowTally(Record):
     """The tally of single points. `weighted` is for a job with a log density, and `ordinary` for one without."""
 
     ordinary: Mean | None
@@ -42,20 +37,22 @@ class Terms(Record):
     """Of |term|, for each row."""
 
     @staticmethod
-    def of(model: Integrand, batches: Sequence[Batch], stride: int = 1) -> "Terms":
+    def of(model: Integrand, batches: Sequence[Batch], stride: int = 1) -> "RowTally":
         """Of every `stride`-th point."""
         log_units = np.max([batch.log_units for batch in batches], axis=0)
         scales = [np.exp(np.fmax(batch.log_units - log_units, -np.inf))[:, None] for batch in batches]
         terms = np.hstack([batch.terms[:, ::stride] * scale for batch, scale in zip(batches, scales, strict=True)])
         sizes = Mean.of(np.abs(terms), log_unit=log_units)
         if not model.density:
-            return Terms(Mean.of(terms, log_unit=log_units, keep=tail_length(len(terms))), None, sizes)
+            return RowTally(Mean.of(terms, log_unit=log_units, keep=tail_length(len(terms))), None, sizes)
         log_weights = np.hstack([batch.points.log_weight[::stride] for batch in batches])
-        return Terms(None, Tally.of(log_weights, np.hstack([batch.heights[:, ::stride] for batch in batches])), sizes)
+        return RowTally(
+            None, Tally.of(log_weights, np.hstack([batch.heights[:, ::stride] for batch in batches])), sizes
+        )
 
-    def merge(self, other: "Terms") -> "Terms":
+    def merge(self, other: "RowTally") -> "RowTally":
         ordinary = merge_optional(self.ordinary, other.ordinary)
-        return Terms(ordinary, merge_optional(self.weighted, other.weighted), self.sizes.merge(other.sizes))
+        return RowTally(ordinary, merge_optional(self.weighted, other.weighted), self.sizes.merge(other.sizes))
 
     @property
     def log_sizes(self) -> Floats:
@@ -96,12 +93,12 @@ class Extras(Record):
 
 
 def _draws(model: Integrand, batch: Batch) -> Draws:
-    columns = dict(zip(model.space.labels, model.space.flatten(batch.points.values), strict=True))
+    columns = model.space.columns(batch.points.values)
     heights = {name: row for name, row in zip(model.names, batch.heights, strict=True) if name not in columns}
     return Draws.first(columns | heights | {"log_weight": batch.points.log_weight})
 
 
-def relative_errors(model: Integrand, estimates: Mapping[str, Estimate], terms: Terms) -> Floats:
+def relative_errors(model: Integrand, estimates: Mapping[str, Estimate], terms: RowTally) -> Floats:
     """Each row's standard error, as a share of the integral of its absolute value."""
     errors = np.array([estimates[name].std_error for name in model.rows], dtype=float)
     log_sizes = terms.log_sizes - (terms.log_sizes[0] if model.density else 0)
@@ -111,20 +108,12 @@ def relative_errors(model: Integrand, estimates: Mapping[str, Estimate], terms: 
     return np.nan_to_num(relative)
 
 
-def complete(model: Integrand, report: Report, terms: Terms, extras: Extras | None, count: int) -> Report:
+def complete(model: Integrand, report: Report, terms: RowTally, extras: Extras | None, count: int) -> Report:
     """Add what holds however the `count` points were chosen."""
-    estimates, doubts = dict(report.estimates), report.doubts
-    for row, (name, constant) in enumerate(zip(model.rows, model.constant, strict=True)):
-        value, error = estimates[name].value, estimates[name].std_error
-        if value is None and name in model.names and not doubts:
-            message = f"'{name}' lies outside the range of a 64-bit float. Rescale it, or give it as a log_density."
-            doubts = (JobWarning(code="overflow", message=message),)
-        elif value == 0 and not error and not constant:
-            estimates[name] = Estimate(value=0.0, std_error=None, interval=None)
-        elif value and error is not None and not constant and _all_equal(terms, row):
-            estimates[name] = unanimous(value, count)
-            if name not in model.names:
-                estimates["log_z"] = _unanimous_log(estimates["log_z"], count)
+    estimates, doubts = _allow_for_ties(model, report.estimates, terms, count), report.doubts
+    if not doubts and (lost := [name for name in model.names if estimates[name].value is None]):
+        message = f"'{lost[0]}' lies outside the range of a 64-bit float. Rescale it, or give it as a log_density."
+        doubts = (JobWarning(code="overflow", message=message),)
     if extras and extras.log_missed is not None:
         shares = np.nan_to_num(np.exp(extras.log_missed - np.logaddexp(extras.log_missed, terms.log_sizes)))
         if (serious := shares > np.clip(relative_errors(model, estimates, terms) / 5, 1e-15, 1e-3)).any():
@@ -137,52 +126,12 @@ def complete(model: Integrand, report: Report, terms: Terms, extras: Extras | No
     return replace(report, estimates=estimates, doubts=doubts, notes=(*report.notes, *model.notes))
 
 
-def _all_equal(terms: Terms, row: int) -> bool:
-    mean = terms.ordinary
-    if terms.weighted:
-        mean, row = (terms.weighted.means, row - 1) if row else (terms.weighted.z, 0)
+def _allow_for_ties(
+    model: Integrand, estimates: Mapping[str, Estimate], terms: RowTally, count: int
+) -> dict[str, Estimate]:
+    constant = list(compress(model.rows, model.constant))
+    if terms.weighted and not model.constant[0]:
+        estimates = allow_for_tied_total(estimates, terms.weighted.z, count)
+    mean = terms.weighted.means if terms.weighted else terms.ordinary
     assert mean
-    return bool(np.sqrt(mean.squares[row] / mean.weight_squares[row]) <= 4e-16 * abs(mean.mean[row]))
-
-
-def _unanimous_log(logarithm: Estimate, count: int) -> Estimate:
-    value = logarithm.value or 0.0
-    return Estimate(value=value, std_error=1 / count, interval=(value - 3 / count, value + 3 / count))
-
-
-class IndependentTally(Record):
-    terms: Terms
-    extras: Extras | None
-
-    def merge(self, other: "IndependentTally") -> "IndependentTally":
-        return IndependentTally(self.terms.merge(other.terms), self.extras)
-
-
-class Independent(Phase[Integrand, IndependentTally]):
-    method: str
-
-    def points(self, model: Integrand, count: int, rng: np.random.Generator) -> Points:
-        return model.space.draw(rng, count)
-
-    def cost(self, model: Integrand) -> float:
-        return model.space.cost + model.cost + 20 * len(model.rows)
-
-    def size(self, model: Integrand, position: int, room: int | None) -> int:
-        return chunk_size(position, self.cost(model), room)
-
-    def run(self, model: Integrand, position: int, size: int, rng: np.random.Generator) -> IndependentTally:
-        tallies: list[IndependentTally] = []
-        for start in range(0, size, model.group):
-            end = min(start + model.group, size)
-            counts = [min(model.block, end - first) for first in range(start, end, model.block)]
-            batches = [model.evaluate(self.points(model, count, rng)) for count in counts]
-            extras = Extras.of(model, batches, rng) if position == start == 0 else None
-            tallies = [reduce(IndependentTally.merge, [*tallies, IndependentTally(Terms.of(model, batches), extras)])]
-        return tallies[0]
-
-    def report(self, model: Integrand, tally: IndependentTally) -> Report | None:
-        terms = tally.terms
-        return complete(model, terms.report(model, self.method), terms, tally.extras, terms.sizes.count)
-
-    def draws(self, model: Integrand, tally: IndependentTally) -> Mapping[str, Any] | None:
-        return tally.extras.draws.columns if tally.extras else None
+    return allow_for_ties(estimates, model.names, mean, count, constant)

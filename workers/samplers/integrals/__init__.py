@@ -1,0 +1,1 @@
+"""Integrals: the tally that all their methods share, and independent draws."""
