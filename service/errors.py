@@ -9,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.routing import Match
 
-from service.schemas import FieldError, Problem
+from service.schemas import FieldError, ProblemDetails
 
 PROBLEM_JSON = "application/problem+json"
 MOST_ERRORS = 20
@@ -24,7 +24,7 @@ class ApiError(Exception):
     ) -> None:
         super().__init__(detail)
         self.status, self.headers = status, headers
-        self.problem = Problem(
+        self.problem = ProblemDetails(
             title=HTTPStatus(status).phrase, status=status, detail=_clip(detail), errors=list(errors) or None
         )
 
@@ -48,7 +48,7 @@ def too_busy(detail: str) -> ApiError:
 
 def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
     """A route's `responses`, for the schema."""
-    content = {PROBLEM_JSON: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    content = {PROBLEM_JSON: {"schema": {"$ref": "#/components/schemas/ProblemDetails"}}}
     return {status: {"description": HTTPStatus(status).phrase, "content": content} for status in statuses}
 
 

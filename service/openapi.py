@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic import TypeAdapter
 
-from service.schemas import Extension, Problem
+from service.schemas import Extension, ProblemDetails
 from workers.kinds import AnyJob
 
 DESCRIPTION = """Monte Carlo estimates with error bars that hold. Submit a job, then wait for it or stream its results.
@@ -19,7 +19,7 @@ def build_schema(app: FastAPI) -> dict[str, Any]:
     """FastAPI's schema, with the bodies that routes read by hand."""
     schema = get_openapi(title=app.title, version=app.version, description=DESCRIPTION, routes=app.routes)
     components = schema["components"]["schemas"]
-    shapes: dict[str, Any] = {"JobSpec": AnyJob, "Extension": Extension, "Problem": Problem}
+    shapes: dict[str, Any] = {"JobSpec": AnyJob, "Extension": Extension, "ProblemDetails": ProblemDetails}
     for name, shape in shapes.items():
         own = TypeAdapter(shape).json_schema(ref_template="#/components/schemas/{model}")
         components |= own.pop("$defs", {}) | {name: own}

@@ -17,7 +17,7 @@ class FieldError(BaseModel):
     detail: str = Field(description="What is wrong there.")
 
 
-class Problem(BaseModel):
+class ProblemDetails(BaseModel):
     """An error, as in RFC 9457."""
 
     type: str = Field(default="about:blank", description="Always `about:blank`: the status says what kind it is.")
@@ -34,7 +34,7 @@ class Job(BaseModel):
     created_at: datetime = Field(description="When it was accepted.")
     started_at: datetime | None = Field(description="When its first chunk reached a worker.")
     finished_at: datetime | None = Field(description="When it ended.")
-    error: Problem | None = Field(description="Why it failed.")
+    error: ProblemDetails | None = Field(description="Why it failed.")
     result: Result | None = Field(description="The latest estimates; null until the first.")
     notice: str | None = Field(default=None, description="Present while the job cannot go on for want of workers: why.")
 
