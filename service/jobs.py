@@ -1,9 +1,8 @@
-"""The life cycle of jobs: submit, resume, extend, cancel, delete and expire."""
+"""The life cycle of jobs: submit, resume, extend, cancel and delete."""
 
 import asyncio
 import logging
 import secrets
-import time
 from collections.abc import Coroutine
 from contextlib import nullcontext, suppress
 from dataclasses import replace
@@ -16,6 +15,7 @@ from service import intake
 from service.database import StoreUnavailable
 from service.errors import ApiError, invalid, too_busy
 from service.history import History
+from service.housekeeping import CHECKPOINT_SECONDS, checkpoint_all, checkpoint_for_ever, expire_for_ever
 from service.live import Feed, LiveJob, unpack
 from service.metrics import Metrics
 from service.run import internal_error
@@ -29,7 +29,6 @@ from workers.kinds.base import JobSpec
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_SECONDS = 1.0
 LAST_CHECKPOINTS_SECONDS = 1.5
 
 
@@ -52,9 +51,9 @@ class Jobs:
         sampler_version()  # Read now, since an upgrade may replace the files under a running service.
         await self._scheduler.engine.start(self._scheduler.dispatch)
         _spawn(self._chores, self._resume_all(await self.store.unfinished()))
-        _spawn(self._chores, self._checkpoint_for_ever())
-        if self._settings.retention_days:
-            _spawn(self._chores, self._expire_for_ever(self._settings.retention_days))
+        _spawn(self._chores, checkpoint_for_ever(self.live))
+        if days := self._settings.retention_days:
+            _spawn(self._chores, expire_for_ever(self.store, days, self.live, self._lock))
 
     def stop_running(self) -> None:
         """Let go of workers, streams and waiting requests. The jobs go on at the next start."""
@@ -71,7 +70,7 @@ class Jobs:
         await self._scheduler.engine.close()
         with suppress(TimeoutError):
             async with asyncio.timeout(LAST_CHECKPOINTS_SECONDS):
-                await self.checkpoint_all()
+                await checkpoint_all(self.live)
                 await asyncio.gather(*self._endings)
 
     @property
@@ -226,34 +225,6 @@ class Jobs:
         for job_id in job_ids:
             with suppress(ApiError):  # It was deleted meanwhile, or will be taken up when it is next watched.
                 await self.feed(job_id)
-
-    async def checkpoint_all(self) -> None:
-        for live in tuple(self.live.values()):
-            try:
-                if live.unsaved and not live.ending:
-                    await live.checkpoint()
-            except StoreUnavailable:
-                return
-            except Exception as error:
-                live.run.crashed(error)
-
-    async def _checkpoint_for_ever(self) -> None:
-        while True:
-            started = time.monotonic()
-            await self.checkpoint_all()
-            # However many and large the states are, saving them takes a small share of the time.
-            await asyncio.sleep(max(CHECKPOINT_SECONDS, 10 * (time.monotonic() - started)))
-
-    async def _expire_for_ever(self, days: float) -> None:
-        while True:
-            with suppress(StoreUnavailable):
-                cutoff = timestamp(days)
-                await self.store.delete_datasets_before(cutoff)
-                for job_id in await self.store.ended_before(cutoff):
-                    async with self._lock(job_id):
-                        if job_id not in self.live:
-                            await self.store.expire(job_id, cutoff)
-            await asyncio.sleep(min(max(days * 86_400 / 10, 0.1), 600))
 
 
 def _spawn(group: set[asyncio.Task[None]], work: Coroutine[Any, Any, None]) -> None:

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from service.database import Database
 from service.errors import ApiError
+from service.housekeeping import checkpoint_all
 from service.jobs import Jobs
 from service.metrics import Metrics
 from service.settings import Settings
@@ -77,7 +78,7 @@ def test_no_order_of_events_changes_a_job_s_bits(which, spells):
                         with suppress(ApiError):
                             await jobs.extend(job_id, extension)
                     elif action == "checkpoint":
-                        await jobs.checkpoint_all()
+                        await checkpoint_all(jobs.live)
                     else:
                         engine.step(number, None if action == "step" else action)
         async with running(directory, 2) as (jobs, engine):
