@@ -1,5 +1,7 @@
 """A real Dask scheduler and worker processes, all on loopback."""
 
+import asyncio
+import json
 import os
 import socket
 import subprocess
@@ -10,6 +12,11 @@ import trustme
 
 from benchmarks.harness import ROOT, eventually
 from tests.service.support import CRASH, FAULTY, MEDIUM, QUICK, bits, first_estimate, problem
+from workers.engines.base import Recipe, WorkerLimits
+from workers.engines.cluster import DaskCluster
+from workers.fold import Fold
+from workers.kinds import parse_job
+from workers.limits import Limits
 
 
 class Cluster:
@@ -94,3 +101,49 @@ def test_over_tls_a_chunk_that_kills_workers_fails_only_its_own_job(cluster, sta
     innocent, guilty = service.submit(MEDIUM), service.submit({**QUICK, "seed": CRASH})
     assert "lost its worker 3 times" in service.wait(guilty)["error"]["detail"]
     assert bits(service.wait(innocent)) == medium_bits
+
+
+async def until(condition):
+    while not condition():
+        await asyncio.sleep(0.01)
+
+
+async def break_the_connection(client):
+    """The client connects again by itself, usually between two polls."""
+    client.scheduler_comm.comm.abort()
+
+
+async def cancel_a_shared_fetch(client):
+    """As when a chunk is taken back while its result waits to be fetched."""
+    client._gather_semaphore = turns = asyncio.Semaphore(0)
+    await until(lambda: client._gather_future)
+    client._gather_future.cancel()
+    turns.release()
+
+
+@pytest.mark.parametrize("mishap", [break_the_connection, cancel_a_shared_fetch])
+def test_a_chunk_is_not_blamed_for_a_fault_of_the_client(cluster, mishap):
+    cluster.scheduler()
+    cluster.worker()
+    spec, recipe = parse_job(QUICK), Recipe("job", json.dumps(QUICK).encode(), {})
+    chunk = Fold(spec.problem(Limits()), spec.stop).plan()
+
+    async def attempt(engine, meanwhile=None):
+        await until(engine.has_room)
+        outcomes = asyncio.Queue()
+        engine.submit(recipe, chunk, outcomes.put_nowait)
+        await asyncio.sleep(0)
+        if meanwhile:
+            await meanwhile(engine._client)
+        return (await outcomes.get()).failure
+
+    async def failures():
+        engine = DaskCluster(cluster.address, None, WorkerLimits(), warm=False)
+        await engine.start(lambda: None)
+        engine.admit(recipe)
+        try:
+            return [await attempt(engine, mishap), await attempt(engine)]
+        finally:
+            await engine.close()
+
+    assert asyncio.run(asyncio.wait_for(failures(), 120)) == ["cut_off", None]

@@ -10,6 +10,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +19,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker, Security
 
 from workers.engines import remote
-from workers.engines.base import Abandon, EngineStatus, Outcome, Recipe, Task, WorkerLimits
+from workers.engines.base import Abandon, EngineStatus, Failure, Outcome, Recipe, Task, WorkerLimits
 from workers.engines.version import sampler_version
 from workers.engines.warmup import warm_up_jobs
 from workers.fold import Chunk
@@ -57,6 +58,8 @@ class DaskCluster:
         self._address, self._security, self._limits = address, security, limits
         self._examples = warm_up_jobs() if warm else []
         self._client: Any = None
+        self._spoilt: Any = None
+        """The last client to drop a result, which the next poll replaces."""
         self._members: dict[str, Member] = {}
         self._recipes: dict[str, Future | None] = {}
         self._background: set[asyncio.Task[None]] = set()
@@ -124,11 +127,24 @@ class DaskCluster:
     def _call(self, member: Member, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._client.submit(function, *arguments, workers=[member.address], pure=False)
 
+    async def _result(self, future: Any) -> Any:
+        """Dask cancels all futures when it reconnects. It also fetches results in shared batches, so to cancel one
+        wait may cancel others, and even every later one on that client."""
+        try:
+            return await future
+        except (CancelledError, asyncio.CancelledError):
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            self._spoilt = future.client
+            raise ConnectionError("Dask dropped the task") from None
+        finally:
+            future.release()
+
     def _place(self, member: Member, task: Task, function: Callable[..., bytes], *arguments: Any) -> None:
         async def run() -> None:
             try:
                 async with asyncio.timeout(self._limits.chunk_seconds):
-                    outcome = decode(await _result(self._call(member, function, *arguments)))
+                    outcome = decode(await self._result(self._call(member, function, *arguments)))
             except TimeoutError:
                 outcome = Outcome(failure="limit", detail=self._limits.too_long)
             except KilledWorker:
@@ -136,7 +152,8 @@ class DaskCluster:
             except Exception as error:
                 # The trouble may be the cluster's. If so, the next poll sees it and takes the chunk back.
                 await asyncio.sleep(3 * POLL_SECONDS)
-                outcome = Outcome(failure="lost", detail=f"Dask could not run it: {error!r}")
+                failure: Failure = "cut_off" if self._client is self._spoilt else "lost"
+                outcome = Outcome(failure=failure, detail=f"Dask could not run it: {error!r}")
             del member.tasks[task]
             if task.recipe and task.recipe.key in self._recipes:
                 member.jobs.add(task.recipe.key)
@@ -162,7 +179,7 @@ class DaskCluster:
                         options = {"asynchronous": True, "set_as_default": False, "direct_to_workers": False}
                         self._client = Client(self._address, timeout=2, security=self._security, **options)
                         await self._client
-                    if self._client.status != "running":
+                    if self._client.status != "running" or self._client is self._spoilt:
                         raise ConnectionError("the connection was lost")
                     identity = await self._client.scheduler.identity(n_workers=-1)
                 self._disconnected = None
@@ -218,7 +235,7 @@ class DaskCluster:
 
     async def _ask_version(self, member: Member) -> None:
         try:
-            version = await _result(self._call(member, remote.prepare))
+            version = await self._result(self._call(member, remote.prepare))
             fault = version != sampler_version() and f"its samplers are version {version}, not {sampler_version()}"
         except Exception as error:
             fault = f"it or the scheduler cannot load Reweigh ({error.__cause__ or error!r})"
@@ -249,15 +266,3 @@ def _take_back(member: Member, tasks: Iterable[Task], outcome: Outcome) -> None:
     for task in tuple(tasks):
         member.tasks.pop(task).cancel()
         task.finish(outcome)
-
-
-async def _result(future: Any) -> Any:
-    """Dask signals a future that it has dropped with the exception that would end the task that awaits it."""
-    try:
-        return await future
-    except asyncio.CancelledError:
-        if (task := asyncio.current_task()) and task.cancelling():
-            raise
-        raise ConnectionError("Dask dropped the task") from None
-    finally:
-        future.release()
