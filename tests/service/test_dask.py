@@ -9,6 +9,7 @@ import sys
 
 import pytest
 import trustme
+from distributed import Client, Status
 
 from benchmarks.harness import ROOT, eventually
 from tests.service.support import CRASH, FAULTY, MEDIUM, QUICK, bits, first_estimate, problem
@@ -101,6 +102,20 @@ def test_over_tls_a_chunk_that_kills_workers_fails_only_its_own_job(cluster, sta
     innocent, guilty = service.submit(MEDIUM), service.submit({**QUICK, "seed": CRASH})
     assert "lost its worker 3 times" in service.wait(guilty)["error"]["detail"]
     assert bits(service.wait(innocent)) == medium_bits
+
+
+def test_a_paused_worker_is_set_aside_until_it_resumes(cluster, start_service, medium_bits):
+    cluster.scheduler()
+    # Or Dask, which sees no shortage of memory, would resume it at once.
+    cluster.worker(DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE="False")
+    service = start_service(dask=cluster.address, max_stall_seconds=1)
+    service.wait_until_ready(60)
+    with Client(cluster.address) as operator:
+        operator.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused))
+        job = service.submit(MEDIUM)
+        reports(service, "is paused")
+        operator.run(lambda dask_worker: setattr(dask_worker, "status", Status.running))
+    assert bits(service.wait(job)) == medium_bits
 
 
 async def until(condition):

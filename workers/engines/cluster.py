@@ -45,7 +45,7 @@ class Member:
     """Those of which it has run a chunk, and so holds the data."""
     warmed: int = 0
     heartbeat: float = 0.0
-    silent_seconds: float = 0.0
+    stalled_seconds: float = 0.0
 
 
 def tls(authority: Path, certificate: Path, key: Path | None) -> Security:
@@ -214,11 +214,15 @@ class DaskCluster:
                 self._lose(member, "The Dask worker died or left.")
                 del self._members[member.address]
                 continue
-            heartbeat = workers[member.address]["last_seen"]
-            member.silent_seconds = member.silent_seconds + POLL_SECONDS if heartbeat == member.heartbeat else 0.0
-            member.heartbeat = heartbeat
-            if not member.unfit and member.silent_seconds > SILENCE_FACTOR * self._limits.stall_seconds:
-                self._lose(member, f"The Dask worker at {member.address} has stopped answering.")
+            seen = workers[member.address]
+            # A paused worker keeps up its heartbeat, but starts nothing. A chunk that it still runs may be the cause.
+            paused = seen["status"] == "paused" and not seen["metrics"]["task_counts"].get("executing")
+            stalled = paused or seen["last_seen"] == member.heartbeat
+            member.stalled_seconds = member.stalled_seconds + POLL_SECONDS if stalled else 0.0
+            member.heartbeat = seen["last_seen"]
+            if not member.unfit and member.stalled_seconds > SILENCE_FACTOR * self._limits.stall_seconds:
+                state = "is paused for want of memory" if paused else "has stopped answering"
+                self._lose(member, f"The Dask worker at {member.address} {state}.", blameless=paused)
                 self._spawn(self._check(member))
             self._warm(member)
 
@@ -245,7 +249,7 @@ class DaskCluster:
             log.warning("worker refused", extra={"reason": unfit})
         member.unfit = unfit
 
-    def _lose(self, member: Member, reason: str) -> None:
+    def _lose(self, member: Member, reason: str, *, blameless: bool = False) -> None:
         self._losses += 1
         log.warning("worker ended", extra={"address": member.address, "reason": reason})
         # With several jobs aboard none can be blamed. For a while each worker runs one chunk, so that one can be.
@@ -253,7 +257,7 @@ class DaskCluster:
         if shared:
             self._cautious_until = time.monotonic() + CAUTION_SECONDS
         member.unfit = reason
-        _take_back(member, member.tasks, Outcome(failure="cut_off" if shared else "lost", detail=reason))
+        _take_back(member, member.tasks, Outcome(failure="cut_off" if shared or blameless else "lost", detail=reason))
         # It may have held the only copy of a job's data, for which the others would wait for ever.
         self._recipes = dict.fromkeys(self._recipes)
         for other in self._members.values():
