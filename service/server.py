@@ -1,6 +1,7 @@
 """Run the service: for good with `serve`, or for one command with `temporary_service`."""
 
 import gc
+import logging
 import secrets
 import signal
 import socket
@@ -14,13 +15,39 @@ from typing import Any
 
 import uvicorn
 from pydantic import ValidationError
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from service.settings import Settings, StartupError
 from workers.engines.base import Engine, WorkerLimits
 from workers.engines.local import LocalPool
 
+log = logging.getLogger(__name__)
+
 # How long requests in progress may delay the exit.
 SHUTDOWN_SECONDS = 1
+# Counted by whole reads, so it must be well above the 256 KiB of one.
+MOST_HEADER_BYTES = 2**20
+
+
+class BoundedHeaders(HttpToolsProtocol):
+    """With httptools, uvicorn keeps a URL and headers of any size, before the app can ask for a key."""
+
+    _held_bytes = 0
+
+    def data_received(self, data: bytes) -> None:
+        self._held_bytes += len(data)
+        if self._held_bytes <= MOST_HEADER_BYTES:
+            return super().data_received(data)
+        log.warning("headers too large")
+        self.send_400_response(f"The request's URL and headers are larger than {MOST_HEADER_BYTES:,} bytes.")
+
+    def on_headers_complete(self) -> None:
+        self._held_bytes = 0
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._held_bytes = 0
+        super().on_body(body)
 
 
 class Server(uvicorn.Server):
@@ -35,6 +62,7 @@ class Server(uvicorn.Server):
         self.app = create_app(settings, engine)
         config = uvicorn.Config(
             self.app,
+            http=BoundedHeaders,
             ws="none",
             loop="asyncio",
             lifespan="on",

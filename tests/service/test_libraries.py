@@ -1,0 +1,18 @@
+"""What the service relies on its libraries to do, or has to do for them."""
+
+import socket
+from contextlib import suppress
+
+from benchmarks.harness import eventually
+
+
+def test_headers_are_bounded_for_each_request_and_not_each_connection(service):
+    large = {"X-Large": "x" * 400_000}
+    assert [service.http.get("/healthz", headers=large).status_code for _ in range(4)] == [200] * 4
+    assert service.http.post("/v1/jobs", content=b" " * 2**22 + b"{}").status_code == 422
+
+    connection = socket.create_connection(("127.0.0.1", service.http.base_url.port), 10)
+    with connection, suppress(ConnectionError):  # Closing on unread bytes resets the connection.
+        connection.sendall(b"GET /healthz HTTP/1.1\r\nX-Large: " + b"x" * 2**21)
+        assert connection.recv(100).startswith(b"HTTP/1.1 400")
+    eventually(lambda: "headers too large" in service.log)
