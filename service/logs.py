@@ -35,6 +35,13 @@ def configure_logs(level: str) -> None:
     logging.captureWarnings(True)
     for package in ("service", "workers"):
         logging.getLogger(package).setLevel(level.upper())
+    # On import, Dask gives these their own levels and a handler that writes plain text.
+    for name in ("distributed", "distributed.client", "distributed.gc", "tornado", "tornado.application"):
+        logger = logging.getLogger(name)
+        logger.handlers.clear()
+        logger.propagate = True
+        if name.startswith("distributed"):
+            logger.setLevel(logging.NOTSET)
 
 
 class RequestLog:

@@ -1,9 +1,12 @@
 """What the service relies on its libraries to do, or has to do for them."""
 
+import json
 import socket
+import subprocess
+import sys
 from contextlib import suppress
 
-from benchmarks.harness import eventually
+from benchmarks.harness import ROOT, eventually
 
 
 def test_headers_are_bounded_for_each_request_and_not_each_connection(service):
@@ -16,3 +19,17 @@ def test_headers_are_bounded_for_each_request_and_not_each_connection(service):
         connection.sendall(b"GET /healthz HTTP/1.1\r\nX-Large: " + b"x" * 2**21)
         assert connection.recv(100).startswith(b"HTTP/1.1 400")
     eventually(lambda: "headers too large" in service.log)
+
+
+def test_dask_logs_json_at_the_service_s_level():
+    script = """
+import logging, distributed
+from service.logs import configure_logs
+configure_logs("warning")
+for name in ("distributed.core", "distributed.client", "tornado.application"):
+    logging.getLogger(name).info("chatter")
+    logging.getLogger(name).error(name)
+"""
+    log = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, check=True).stderr
+    events = [json.loads(line)["event"] for line in log.splitlines()]
+    assert events == ["distributed.core", "distributed.client", "tornado.application"]
