@@ -4,9 +4,14 @@ import json
 import socket
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+import threadpoolctl
+
 from benchmarks.harness import ROOT, eventually
+from workers.engines import remote
 
 
 def test_headers_are_bounded_for_each_request_and_not_each_connection(service):
@@ -33,3 +38,16 @@ for name in ("distributed.core", "distributed.client", "tornado.application"):
     log = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, check=True).stderr
     events = [json.loads(line)["event"] for line in log.splitlines()]
     assert events == ["distributed.core", "distributed.client", "tornado.application"]
+
+
+def test_every_thread_of_a_dask_worker_limits_its_own_blas(monkeypatch):
+    limited = {}
+
+    def note(_, threads):
+        limited[threading.current_thread().name] = threads
+
+    for library in threadpoolctl.LibController.__subclasses__():
+        monkeypatch.setattr(library, "set_num_threads", note)
+    with ThreadPoolExecutor(1, "other") as other:
+        other.submit(remote._runner).result()
+    assert limited == {"other_0": 1}

@@ -1,7 +1,8 @@
 """The functions that Dask workers run. Dask's scheduler imports this too, so the mathematics is loaded late."""
 
 import threading
-from typing import TYPE_CHECKING
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 from workers.engines.version import sampler_version
 from workers.records import decode
@@ -15,10 +16,7 @@ _thread = threading.local()
 
 def prepare() -> str:
     """Load the mathematics, and say which it is."""
-    from threadpoolctl import threadpool_limits
-
     _runner()
-    threadpool_limits(1)  # The number of threads changes the last bits of a matrix product.
     return sampler_version()
 
 
@@ -39,5 +37,15 @@ def _runner() -> "Runner":
     from workers.engines.runner import Runner
 
     if not hasattr(_thread, "runner"):
+        # The number of threads changes the last bits of a matrix product. Some libraries keep it for each caller.
+        _thread_pools().limit(limits=1)
         _thread.runner = Runner()
     return _thread.runner
+
+
+@cache
+def _thread_pools() -> Any:
+    """Those of the libraries loaded so far, so the mathematics must be imported first."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
