@@ -3,13 +3,18 @@ import pytest
 from scipy.stats import qmc
 
 from workers.samplers.adaptive.axis_map import AxisMap
-from workers.stats.sobol import Scrambles, directions
+from workers.stats.sobol import MOST_DIMENSIONS, Scrambles, directions
 from workers.stats.weights import Weights
 
 
 def test_direction_numbers_are_scipys():
     points = qmc.Sobol(300, scramble=False).random_base2(11)
     assert np.array_equal(directions(300, 16)[:, :11].T / 2.0**52, points[2 ** np.arange(1, 12) - 1])
+
+
+def test_scipys_private_table_reaches_the_last_dimension():
+    points = qmc.Sobol(MOST_DIMENSIONS, scramble=False).random_base2(6)
+    assert np.array_equal(directions(MOST_DIMENSIONS, 6).T / 2.0**52, points[2 ** np.arange(1, 7) - 1])
 
 
 def test_each_scramble_is_a_net_from_any_aligned_start():

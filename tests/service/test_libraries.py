@@ -1,17 +1,33 @@
 """What the service relies on its libraries to do, or has to do for them."""
 
+import asyncio
 import json
 import socket
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import threadpoolctl
 
 from benchmarks.harness import ROOT, eventually
+from service.database import Database
 from workers.engines import remote
+
+
+def test_each_write_gets_the_durability_that_it_asks_for(tmp_path):
+    """SQLite applies this pragma when it is prepared, and Python keeps prepared statements."""
+
+    def level(db):
+        return db.execute("PRAGMA synchronous").fetchone()[0]
+
+    async def levels():
+        with closing(Database(tmp_path)) as database:
+            return [await database.write(level, flush=flush) for flush in (True, False) * 2]
+
+    full, normal = 2, 1
+    assert asyncio.run(levels()) == [full, normal] * 2
 
 
 def test_headers_are_bounded_for_each_request_and_not_each_connection(service):
