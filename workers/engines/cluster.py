@@ -10,6 +10,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +19,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker, Security
 
 from workers.engines import remote
-from workers.engines.base import Abandon, EngineStatus, Outcome, Recipe, Task, WorkerLimits
+from workers.engines.base import Abandon, EngineStatus, Failure, Outcome, Recipe, Task, WorkerLimits
 from workers.engines.version import sampler_version
 from workers.engines.warmup import warm_up_jobs
 from workers.fold import Chunk
@@ -44,7 +45,7 @@ class Member:
     """Those of which it has run a chunk, and so holds the data."""
     warmed: int = 0
     heartbeat: float = 0.0
-    silent_seconds: float = 0.0
+    stalled_seconds: float = 0.0
 
 
 def tls(authority: Path, certificate: Path, key: Path | None) -> Security:
@@ -57,6 +58,8 @@ class DaskCluster:
         self._address, self._security, self._limits = address, security, limits
         self._examples = warm_up_jobs() if warm else []
         self._client: Any = None
+        self._spoilt: Any = None
+        """The last client to drop a result, which the next poll replaces."""
         self._members: dict[str, Member] = {}
         self._recipes: dict[str, Future | None] = {}
         self._background: set[asyncio.Task[None]] = set()
@@ -124,11 +127,24 @@ class DaskCluster:
     def _call(self, member: Member, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._client.submit(function, *arguments, workers=[member.address], pure=False)
 
+    async def _result(self, future: Any) -> Any:
+        """Dask cancels all futures when it reconnects. It also fetches results in shared batches, so to cancel one
+        wait may cancel others, and even every later one on that client."""
+        try:
+            return await future
+        except (CancelledError, asyncio.CancelledError):
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            self._spoilt = future.client
+            raise ConnectionError("Dask dropped the task") from None
+        finally:
+            future.release()
+
     def _place(self, member: Member, task: Task, function: Callable[..., bytes], *arguments: Any) -> None:
         async def run() -> None:
             try:
                 async with asyncio.timeout(self._limits.chunk_seconds):
-                    outcome = decode(await _result(self._call(member, function, *arguments)))
+                    outcome = decode(await self._result(self._call(member, function, *arguments)))
             except TimeoutError:
                 outcome = Outcome(failure="limit", detail=self._limits.too_long)
             except KilledWorker:
@@ -136,7 +152,8 @@ class DaskCluster:
             except Exception as error:
                 # The trouble may be the cluster's. If so, the next poll sees it and takes the chunk back.
                 await asyncio.sleep(3 * POLL_SECONDS)
-                outcome = Outcome(failure="lost", detail=f"Dask could not run it: {error!r}")
+                failure: Failure = "cut_off" if self._client is self._spoilt else "lost"
+                outcome = Outcome(failure=failure, detail=f"Dask could not run it: {error!r}")
             del member.tasks[task]
             if task.recipe and task.recipe.key in self._recipes:
                 member.jobs.add(task.recipe.key)
@@ -162,7 +179,7 @@ class DaskCluster:
                         options = {"asynchronous": True, "set_as_default": False, "direct_to_workers": False}
                         self._client = Client(self._address, timeout=2, security=self._security, **options)
                         await self._client
-                    if self._client.status != "running":
+                    if self._client.status != "running" or self._client is self._spoilt:
                         raise ConnectionError("the connection was lost")
                     identity = await self._client.scheduler.identity(n_workers=-1)
                 self._disconnected = None
@@ -197,11 +214,15 @@ class DaskCluster:
                 self._lose(member, "The Dask worker died or left.")
                 del self._members[member.address]
                 continue
-            heartbeat = workers[member.address]["last_seen"]
-            member.silent_seconds = member.silent_seconds + POLL_SECONDS if heartbeat == member.heartbeat else 0.0
-            member.heartbeat = heartbeat
-            if not member.unfit and member.silent_seconds > SILENCE_FACTOR * self._limits.stall_seconds:
-                self._lose(member, f"The Dask worker at {member.address} has stopped answering.")
+            seen = workers[member.address]
+            # A paused worker keeps up its heartbeat, but starts nothing. A chunk that it still runs may be the cause.
+            paused = seen["status"] == "paused" and not seen["metrics"]["task_counts"].get("executing")
+            stalled = paused or seen["last_seen"] == member.heartbeat
+            member.stalled_seconds = member.stalled_seconds + POLL_SECONDS if stalled else 0.0
+            member.heartbeat = seen["last_seen"]
+            if not member.unfit and member.stalled_seconds > SILENCE_FACTOR * self._limits.stall_seconds:
+                state = "is paused for want of memory" if paused else "has stopped answering"
+                self._lose(member, f"The Dask worker at {member.address} {state}.", blameless=paused)
                 self._spawn(self._check(member))
             self._warm(member)
 
@@ -218,7 +239,7 @@ class DaskCluster:
 
     async def _ask_version(self, member: Member) -> None:
         try:
-            version = await _result(self._call(member, remote.prepare))
+            version = await self._result(self._call(member, remote.prepare))
             fault = version != sampler_version() and f"its samplers are version {version}, not {sampler_version()}"
         except Exception as error:
             fault = f"it or the scheduler cannot load Reweigh ({error.__cause__ or error!r})"
@@ -228,7 +249,7 @@ class DaskCluster:
             log.warning("worker refused", extra={"reason": unfit})
         member.unfit = unfit
 
-    def _lose(self, member: Member, reason: str) -> None:
+    def _lose(self, member: Member, reason: str, *, blameless: bool = False) -> None:
         self._losses += 1
         log.warning("worker ended", extra={"address": member.address, "reason": reason})
         # With several jobs aboard none can be blamed. For a while each worker runs one chunk, so that one can be.
@@ -236,7 +257,7 @@ class DaskCluster:
         if shared:
             self._cautious_until = time.monotonic() + CAUTION_SECONDS
         member.unfit = reason
-        _take_back(member, member.tasks, Outcome(failure="cut_off" if shared else "lost", detail=reason))
+        _take_back(member, member.tasks, Outcome(failure="cut_off" if shared or blameless else "lost", detail=reason))
         # It may have held the only copy of a job's data, for which the others would wait for ever.
         self._recipes = dict.fromkeys(self._recipes)
         for other in self._members.values():
@@ -249,15 +270,3 @@ def _take_back(member: Member, tasks: Iterable[Task], outcome: Outcome) -> None:
     for task in tuple(tasks):
         member.tasks.pop(task).cancel()
         task.finish(outcome)
-
-
-async def _result(future: Any) -> Any:
-    """Dask signals a future that it has dropped with the exception that would end the task that awaits it."""
-    try:
-        return await future
-    except asyncio.CancelledError:
-        if (task := asyncio.current_task()) and task.cancelling():
-            raise
-        raise ConnectionError("Dask dropped the task") from None
-    finally:
-        future.release()
