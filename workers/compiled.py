@@ -27,24 +27,28 @@ def _cache_root() -> Path | None:
     return root
 
 
-def _source_files(function: Any, seen: set[str]) -> set[str]:
-    """The file of `function`, and of every kernel that it can reach through imports."""
-    if function.__code__.co_filename not in seen:
-        seen.add(function.__code__.co_filename)
+def _sources(function: Any, seen: dict[str, bytes]) -> dict[str, bytes]:
+    """The file of `function` and the numbers that it imports, and the same for every kernel that it can reach."""
+    if (name := function.__code__.co_filename) not in seen:
+        numbers = [(key, value) for key, value in function.__globals__.items() if isinstance(value, int | float)]
+        seen[name] = Path(name).read_bytes() + repr(numbers).encode()
         for value in function.__globals__.values():
             if isinstance(value, numba.core.dispatcher.Dispatcher):
-                _source_files(value.py_func, seen)
+                _sources(value.py_func, seen)
     return seen
 
 
 def compiled(function: Kernel, **options: Any) -> Kernel:
-    """Compile on first use. Numba's own cache misses a change to a callee in another file, so each set of
-    sources gets its own directory. With nowhere to write, every process compiles afresh."""
-    root = _cache_root()
+    """Compile on first use. Numba's own cache misses a change to the options, or to a callee or constant in another
+    file, so each set of sources gets its own directory. With nowhere to write, every process compiles afresh."""
+    root, usual = _cache_root(), numba.config.CACHE_DIR
     if root:
-        sources = b"".join(Path(name).read_bytes() for name in sorted(_source_files(function, set())))
-        numba.config.CACHE_DIR = str(root / hashlib.sha256(sources).hexdigest()[:16])
-    return numba.njit(cache=bool(root), nogil=True, error_model="numpy", **options)(function)
+        sources = _sources(function, {__file__: Path(__file__).read_bytes()})
+        numba.config.CACHE_DIR = str(root / hashlib.sha256(b"".join(sorted(sources.values()))).hexdigest()[:16])
+    try:
+        return numba.njit(cache=bool(root), nogil=True, error_model="numpy", **options)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
 
 
 def inlined(function: Kernel) -> Kernel:
