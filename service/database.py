@@ -139,4 +139,6 @@ def _migrate(connection: sqlite3.Connection, directory: Path) -> None:
             f"The store in {directory} has format {found}, from a newer Reweigh; this one reads {len(MIGRATIONS)}."
         )
     for version, script in enumerate(MIGRATIONS[found:], found + 1):
-        connection.executescript(f"BEGIN; {script}; PRAGMA user_version = {version}; COMMIT")
+        # With foreign keys on, a script that rebuilds a table would delete every row that refers to it.
+        transaction = f"BEGIN; {script}; PRAGMA user_version = {version}; COMMIT"
+        connection.executescript(f"PRAGMA foreign_keys = OFF; {transaction}; PRAGMA foreign_keys = ON")

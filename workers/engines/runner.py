@@ -18,7 +18,7 @@ from workers.records import decode, encode
 
 MOST_PROBLEMS = 256
 ROOMY_BYTES = 400 * 2**20
-WARM_UP_CHUNKS = 4
+WARM_UP_CHUNKS = 5
 
 
 class Runner:
@@ -55,15 +55,17 @@ class Runner:
 
 
 def warm_up(document: bytes) -> bytes:
-    """Run a job up to its first estimate, which compiles or loads its kernels. Gives an encoded `Outcome`."""
+    """Run a job to its first sound estimate, which compiles or loads its kernels. Gives an encoded `Outcome`."""
 
     def work() -> None:
         if not document:
             return
         spec = parse_job(json.loads(document))
         fold = Fold(spec.problem(Limits()), spec.stop)
-        while fold.report is None and fold.state.index < WARM_UP_CHUNKS and (chunk := fold.plan()):
+        while fold.state.index < WARM_UP_CHUNKS and (chunk := fold.plan()):
             fold.add(chunk, chunk.run(fold.problem, 0))
+            if fold.report and fold.report.degrees > 0 and not fold.report.doubts:
+                break
 
     return _attempt(work)
 

@@ -146,13 +146,17 @@ class DensityTarget:
                 if memory < MEMORY_LEFT:
                     return walkers.cloud, moves
             particles = walkers.cloud
+            if len(moves.mixture.components) == 1 and moves.sweeps_needed > MOST_SWEEPS / 2:
+                break  # More rounds would neither mix a bent ridge, nor even out modes, since there is one.
         return particles, moves
 
 
 def _fitted(cloud: Cloud, moves: Moves, rng: np.random.Generator) -> tuple[Moves, bool]:
     """`moves` with its mixture fitted to the cloud, and whether that took a new search."""
     dimension = len(cloud.points)
-    _, first, copies = np.unique(cloud.log_reference, return_index=True, return_counts=True)
+    # Copies are known by their bits: on a narrow peak, distinct points round to the same density.
+    fingerprints = np.ascontiguousarray(cloud.points).view(np.uint64).sum(axis=0)
+    _, first, copies = np.unique(fingerprints, return_index=True, return_counts=True)
     points, weights = cloud.points[:, first], Weights(np.log(copies))
     if weights.ess < min(2 * dimension, len(cloud.log_reference) / 8) + 10:
         return moves, False  # Too few distinct points to fit; steps will spread them first.
