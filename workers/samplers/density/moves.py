@@ -146,8 +146,6 @@ class DensityTarget:
                 if memory < MEMORY_LEFT:
                     return walkers.cloud, moves
             particles = walkers.cloud
-            if len(moves.mixture.components) == 1 and moves.sweeps_needed > MOST_SWEEPS / 2:
-                break  # More rounds would neither mix a bent ridge, nor even out modes, since there is one.
         return particles, moves
 
 

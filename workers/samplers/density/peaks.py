@@ -14,7 +14,7 @@ from workers.models.density import Surface
 from workers.stats.mixture import Component, Mixture
 from workers.stats.mixture_fit import component_with
 
-ROUNDS = 20
+ROUNDS, ROUNDS_A_DIMENSION, MOST_ROUNDS = 20, 4, 120
 MOST_PEAKS = 24
 BRANCH_STARTS = 4
 FULL_CURVATURE_DIMENSIONS = 40
@@ -34,14 +34,14 @@ def missed_peaks(surface: Surface, starts: Floats, known: Mixture, log_z: float)
         starts = np.concatenate(
             [starts, *(_branch_tops(branch, frame, starts) for branch in surface.branches())], axis=1
         )
-        tops, heights, widths = landscape.climb(starts)
-        log_masses = heights + frame.log_volume + np.log(widths * math.sqrt(2 * math.pi)).sum(axis=0)
+        tops, heights, roots = landscape.climb(starts)
+        log_masses = heights + frame.log_volume + np.linalg.slogdet(roots * math.sqrt(2 * math.pi))[1]
         points = frame.place(tops)
         explained = known.log_density(points) + log_z
         peaks = []
         for index in np.argsort(-log_masses):
             if log_masses[index] > log_z - NEGLIGIBLE and heights[index] > explained[index] + SURPRISE:
-                peaks.append(landscape.shape(tops[:, index], widths[:, index]))
+                peaks.append(landscape.shape(tops[:, index], roots[index]))
                 peak = Mixture((peaks[-1],), np.ones(1)).log_density(points)
                 explained = np.logaddexp(explained, peak - peak[index] + heights[index])
             if len(peaks) == MOST_PEAKS:
@@ -69,34 +69,43 @@ class _Landscape:
         return self.surface.evaluate(flat).log_target().reshape(points.shape[1:])
 
     def climb(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """Newton steps on each axis at once, for all points (dimension, n). Gives tops, heights and widths."""
-        heights, widths = self.height(points), np.ones_like(points)
-        axes = np.eye(len(points))[:, :, None]
+        """Climb from all points (dimension, n) at once. Gives tops, heights, and a root of each one's covariance.
+
+        Each round measures slope and curvature along the root's columns, scales them to unit curvature, and takes a
+        Newton step. BFGS then turns the columns (Coope 1989), so that a thin, slanting ridge can be followed.
+        """
+        dimension, count = points.shape
+        heights, roots = self.height(points), np.tile(np.eye(dimension), (count, 1, 1))
+        # The last step and the slopes before it, both in the coordinates of the root.
+        steps, earlier, stalls = np.zeros((count, dimension)), np.zeros((count, dimension)), np.zeros(count)
         active = np.flatnonzero(heights > -np.inf)
-        for _ in range(ROUNDS):
+        for _ in range(min(ROUNDS + ROUNDS_A_DIMENSION * dimension, MOST_ROUNDS)):
             if not len(active):
                 break
-            here, probes = points[:, active], 0.3 * widths[:, active]
-            above, below = (self.height(here[:, None] + sign * axes * probes) for sign in (1, -1))
-            slopes = (above - below) / (2 * probes)
-            curvatures = np.abs(above + below - 2 * heights[active]) / probes**2
+            here, root = points[:, active], roots[active]
+            above, below = (self.height(here[..., None] + side * root.swapaxes(0, 1)) for side in (0.3, -0.3))
+            curvatures = np.abs(above + below - 2 * heights[active, None]) / 0.3**2
             measured = np.isfinite(curvatures) & (curvatures > 0)
-            previous = widths[:, active]
-            widths[:, active] = np.where(measured, np.minimum(curvatures**-0.5, 10 * previous), previous / 2)
-            steps = np.where(measured, slopes * widths[:, active] ** 2, 0.0)
-            trials = here[:, None] + _STRIDES[:, None] * steps[:, None]
+            scales = np.where(measured, np.minimum(curvatures**-0.5, 10), 0.5)
+            slopes = np.where(measured, (above - below) / 0.6 * scales, 0.0)
+            step = np.where(measured.all(axis=1, keepdims=True), steps[active] / scales, 0.0)
+            root, slopes = _turned(root * scales[:, None], slopes, step, earlier[active] * scales - slopes)
+            trials = here[:, None] + _STRIDES[:, None] * np.einsum("nij,nj->in", root, slopes)[:, None]
             trial_heights = self.height(trials)
             best, each = trial_heights.argmax(axis=0), np.arange(len(active))
             gains = trial_heights[best, each] - heights[active]
             better = gains > 0
             points[:, active[better]] = trials[:, best, each][:, better]
             heights[active[better]] += gains[better]
-            active = active[(gains > 0.02) | ((widths[:, active] < 0.6 * previous) & measured).any(axis=0)]
-        return points, heights, widths
+            roots[active], earlier[active], steps[active] = root, slopes, (_STRIDES[best] * better)[:, None] * slopes
+            # Along a ridge that is not yet known, gains are small for some rounds before they grow.
+            moving = (gains > 0.02) | ((scales < 0.6) & measured).any(axis=1)
+            stalls[active] = np.where(moving, 0, stalls[active] + np.where(gains > 1e-5, 1, 2))
+            active = active[stalls[active] < 4]
+        return points, heights, roots
 
-    def shape(self, top: Floats, widths: Floats) -> Component:
+    def shape(self, top: Floats, root: Floats) -> Component:
         """The normal law with the log target's curvature at `top`."""
-        root = np.diag(widths)
         if len(top) <= FULL_CURVATURE_DIMENSIONS:
             first, second = 0.3 * root[:, :, None], 0.3 * root[:, None, :]
             corners = (
@@ -109,3 +118,12 @@ class _Landscape:
                     root = root @ directions / np.sqrt(strengths)
         root = self.frame.place(root) - self.frame.centre[:, None]
         return component_with(self.frame.place(top[:, None])[:, 0], root @ root.T)
+
+
+def _turned(roots: Floats, slopes: Floats, steps: Floats, falls: Floats) -> tuple[Floats, Floats]:
+    """The BFGS update in factored form, where `steps` made the slopes fall. All are indexed by climber first."""
+    products, lengths = (steps * falls).sum(axis=1, keepdims=True), (steps * steps).sum(axis=1, keepdims=True)
+    concave = products > 1e-4 * np.sqrt(lengths * (falls * falls).sum(axis=1, keepdims=True))
+    turns = np.nan_to_num(np.where(concave, falls / products - steps / np.sqrt(products * lengths), 0.0))
+    roots = roots - np.einsum("nij,nj->ni", roots, steps)[:, :, None] * turns[:, None]
+    return roots, slopes - turns * (steps * slopes).sum(axis=1, keepdims=True)
