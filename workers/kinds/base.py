@@ -1,7 +1,6 @@
 """What every kind of job shares."""
 
 from collections.abc import Mapping
-from difflib import get_close_matches
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
@@ -18,6 +17,7 @@ from workers.errors import SpecError
 from workers.fields import WHOLE, Spec, fold_case
 from workers.limits import Limits
 from workers.phase import Problem
+from workers.spelling import nearest
 from workers.stats.stop import Stop
 
 MAX_SEED = 2**53 - 1
@@ -91,5 +91,5 @@ def check_stop(stop: Stop, problem: Problem, limits: Limits) -> None:
     if "seconds" in stop.model_fields_set and stop.seconds > limits.max_seconds:
         raise SpecError("/stop/seconds", f"A job may run for at most {limits.max_seconds:g} seconds.")
     if stop.on is not None and stop.on not in problem.estimates:
-        nearest = get_close_matches(stop.on[:100], problem.estimates, n=5, cutoff=0)
-        raise SpecError("/stop/on", f"This job has no such estimate. It has {', '.join(nearest)}.")
+        names = nearest(stop.on, problem.estimates, count=5, cutoff=0)
+        raise SpecError("/stop/on", f"This job has no such estimate. It has {', '.join(names)}.")

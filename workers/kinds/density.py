@@ -5,7 +5,7 @@ from typing import Literal
 from workers.errors import SpecError
 from workers.fields import Spec
 from workers.kinds.base import Method
-from workers.kinds.mathematics import Formula, Formulas, check_column_names
+from workers.kinds.mathematics import Formula, Formulas, check_column_names, check_estimate_names
 from workers.kinds.methods import Smc, check_particles, unsuited
 from workers.language import Scope, child_pointer, log_likelihoods
 from workers.models.charts import CentredChart
@@ -37,6 +37,7 @@ class DensityModel(Spec):
 
     def density(self, scope: Scope, method: Method, posterior: bool) -> Density:
         check_column_names(self.variables, [], "/model/variables")
+        check_estimate_names(self.expectations or {}, "/model/expectations", scope.graph.limits)
         space = self._space(scope, self.proposal or {})
         if method.name != "importance" and space.uncovered and not CentredChart.suits(space):
             # A search has to be able to leave the place where it starts.

@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Discriminator, Tag
 from workers.errors import SpecError
 from workers.fields import ANY_CASE
 from workers.kinds.base import Auto, ByName, JobSpec, Method
-from workers.kinds.mathematics import FEW_NAMES, Formula, Formulas, Mathematics
+from workers.kinds.mathematics import FEW_NAMES, Formula, Formulas, Mathematics, check_estimate_names
 from workers.kinds.methods import Importance
 from workers.language import Expression, Scope, child_pointer
 from workers.limits import Limits
@@ -91,13 +91,10 @@ class IntegralJob(Mathematics, JobSpec):
     def _functions(self, scope: Scope, limits: Limits) -> dict[str, Expression]:
         if not isinstance(self.integrand, dict):
             return {"integral": scope.expression(self.integrand, "/integrand")}
-        if len(self.integrand) > limits.max_estimates:
-            raise SpecError("/integrand", f"A job may have at most {limits.max_estimates} integrands.")
+        check_estimate_names(self.integrand, "/integrand", limits)
         functions = {}
         for name in sorted(self.integrand):
             pointer = child_pointer("/integrand", name)
-            if not 0 < len(name) <= 200:
-                raise SpecError(pointer, "An integrand's name has 1 to 200 characters.")
             if self.log_density is not None and name in ("z", "log_z"):
                 raise SpecError(pointer, f"With a log_density, '{name}' names the normaliser. Choose another name.")
             functions[name] = scope.expression(self.integrand[name], pointer)

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Collection, Iterable
+from itertools import chain
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
 from workers.errors import SpecError
 from workers.fields import Spec
 from workers.language import Scope, child_pointer
+from workers.language.scope import LONGEST_NAME
 from workers.limits import Limits
 
 _NUMBER_TYPES = {int, float}
@@ -27,8 +29,12 @@ FEW_NAMES = BeforeValidator(_few_names)
 
 
 def _are_numbers(items: list[Any], types: set[type]) -> bool:
+    if not (found := set(map(type, items))) <= types:
+        return False
+    numbers = list(filter(None, items)) if type(None) in found else items
     try:
-        return set(map(type, items)) <= types and all(map(math.isfinite, filter(None, items)))
+        # A finite sum clears all its terms at once; an infinite one may only have overflowed.
+        return math.isfinite(sum(numbers, 0.0)) or all(map(math.isfinite, numbers))
     except OverflowError:
         return False
 
@@ -44,9 +50,10 @@ def _array(value: Any) -> Any:
         raise PydanticCustomError("data_empty", "Data should hold at least one value")
     rows = value if isinstance(value, list) and isinstance(value[0], list) else [value]
     rows = rows if isinstance(value, list) else [rows]
-    if not all(isinstance(row, list) and len(row) == len(rows[0]) > 0 for row in rows):
+    if set(map(type, rows)) != {list} or set(map(len, rows)) != {len(rows[0])} or not rows[0]:
         raise PydanticCustomError("data_ragged", "The rows of a matrix should be lists of one length")
-    if not _are_numbers([item for row in rows for item in row], _NUMBER_TYPES | {bool, type(None)}):
+    items = rows[0] if len(rows) == 1 else list(chain.from_iterable(rows))
+    if not _are_numbers(items, _NUMBER_TYPES | {bool, type(None)}):
         raise PydanticCustomError("data_type", "Data should be a finite number, or a vector or matrix of such or nulls")
     return value
 
@@ -59,7 +66,7 @@ Formulas = Annotated[dict[str, Formula], Field(min_length=1), FEW_NAMES]
 """Names with an expression or a distribution for each."""
 Data = Annotated[
     Any,
-    PlainValidator(_array),
+    AfterValidator(_array),
     WithJsonSchema({"anyOf": [{"type": ["number", "boolean"]}, _VECTOR, {**_VECTOR, "items": _VECTOR}]}),
 ]
 
@@ -76,6 +83,15 @@ class Mathematics(Spec):
 
     def scope(self, limits: Limits) -> Scope:
         return Scope.of(self.data, self.define, limits)
+
+
+def check_estimate_names(names: Collection[str], pointer: str, limits: Limits) -> None:
+    """Of the expressions that a user names, before any is parsed."""
+    if len(names) > limits.max_estimates:
+        raise SpecError(pointer, f"There are {len(names):,} expressions here; the limit is {limits.max_estimates:,}.")
+    for name in sorted(names):
+        if not 0 < len(name) <= LONGEST_NAME:
+            raise SpecError(child_pointer(pointer, name), f"An estimate's name has 1 to {LONGEST_NAME} characters.")
 
 
 def check_column_names(names: Iterable[str], taken: Collection[str], pointer: str) -> None:

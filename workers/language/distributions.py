@@ -69,9 +69,8 @@ def _checked(owner: str, name: str, node: Node, constraint: Constraint) -> Node:
         valid &= node.apply("equal", node.apply("floor"))
     if node.value is not None and valid.value is not None:
         # A null in a vector of data may belong to an observation that is skipped.
-        wrong = (valid.value == 0) | np.isnan(node.value).all()
-        if wrong.any():
-            found = node.value[wrong][0]
+        if valid.extent.least == 0 or math.isnan(node.extent.least):
+            found = node.value[(valid.value == 0) | np.isnan(node.value).all()][0]
             raise ExpressionError(f"the {name} of {owner} must be {_WORDING[constraint]}, not {found:g}")
         return node.apply("maximum", TINY) if constraint == "non-negative" else node
     return where(valid, node, math.nan)
@@ -161,9 +160,9 @@ class Choice(Distribution):
         self.values = _checked("choice", "values", values, "real")
         self.probs = probs / where(adds_up, total, math.nan)
         self.shape = _sized((), size)
-        if probs.value is not None and probs.value.min() < _RARE * probs.value.max():
+        if probs.value is not None and probs.extent.least < _RARE * probs.extent.most:
             # Searches look to the tails for rare outcomes; between common ones, a rare one would be a sliver.
-            ranks = np.argsort(-np.minimum(probs.value, _RARE * probs.value.max()), kind="stable")
+            ranks = np.argsort(-np.minimum(probs.value, _RARE * probs.extent.most), kind="stable")
             self.values, self.probs = (subscript(x, values.graph.constant(ranks)) for x in (self.values, self.probs))
 
     def support(self) -> tuple[Node, Node]:
@@ -208,7 +207,7 @@ class MultivariateNormal(Distribution):
             raise ExpressionError(f"mvnormal has {describe(cov.shape)} as cov, but {describe(mean.shape)} as mean")
         self.mean, self.cov = _checked("mvnormal", "mean", mean, "real"), cov
         self.factor = self._triangular("cholesky", cov)
-        if self.factor.value is not None and not np.isfinite(self.factor.value).all():
+        if self.factor.value is not None and not cov.graph.once(_is_finite, self.factor):
             raise ExpressionError("the cov of mvnormal must be symmetric and positive definite")
 
     def support(self) -> tuple[Node, Node]:
@@ -246,7 +245,7 @@ class Interval(Distribution):
         ordered = low < high
         if ordered.value is not None and not ordered.always(1):
             raise ExpressionError("the lower limit of interval must be below the upper limit")
-        self.open_below, self.open_above = _is_infinite(low), _is_infinite(high)
+        self.open_below, self.open_above = (limit.graph.once(_is_infinite, limit) for limit in (low, high))
         self.bounded = (self.open_below | self.open_above).always(0)
 
     def support(self) -> tuple[Node, Node]:
@@ -293,6 +292,10 @@ class Interval(Distribution):
         for kind in others:
             result = where(result.graph.constant(kinds == kind), rules[kind](), result)
         return result
+
+
+def _is_finite(constant: Node) -> bool:
+    return bool(np.isfinite(np.asarray(constant.value)).all())
 
 
 def _is_infinite(limit: Node) -> Node:

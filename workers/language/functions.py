@@ -99,14 +99,19 @@ def subscript(node: Node, index: Node | slice) -> Node:
         raise ExpressionError("an index must be a number or a vector")
     if index.value is None:
         return node.graph.make("gather", (node, index), (*index.shape, *rest))
-    wrong = ~((index.value == np.floor(index.value)) & (index.value >= -length) & (index.value < length))
-    if wrong.any():
+    if not (index.graph.once(_is_whole, index) and index.extent.least >= -length and index.extent.most < length):
+        wrong = ~((index.value == np.floor(index.value)) & (index.value >= -length) & (index.value < length))
         raise ExpressionError(
             f"{describe(node.shape)} has no index {index.value[wrong][0]:g}; indices run from 0 to {length - 1}"
         )
     if index.shape:
         return node.graph.make("take", (node, index), (*index.shape, *rest))
     return node.graph.make("element", (node,), tuple(rest), (int(index.value) % length,))
+
+
+def _is_whole(constant: Node) -> bool:
+    value = np.asarray(constant.value)
+    return bool((value == np.floor(value)).all())
 
 
 def subscripts(node: Node, indices: Sequence[Node | slice]) -> Node:

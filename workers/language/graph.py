@@ -1,19 +1,20 @@
 """Expressions as a graph of primitive operations, with constants folded and equal nodes shared."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from workers.arrays import Floats
-from workers.language.operations import OPERATIONS
+from workers.language.operations import OPERATIONS, has_nan
 from workers.limits import Limits
 
 Shape = tuple[int, ...]
+T = TypeVar("T")
 
 
 class ExpressionError(Exception):
@@ -24,6 +25,21 @@ class Varies(IntEnum):
     NEVER = 0
     BY_CALL = 1
     BY_SAMPLE = 2
+
+
+class Extent(NamedTuple):
+    """What checks need to know of a constant. `least` and `most` leave NaN out, unless there is nothing else."""
+
+    least: float
+    most: float
+    has_nan: bool
+
+    @classmethod
+    def of(cls, node: "Node") -> "Extent":
+        value = np.asarray(node.value)
+        if value.size == 1:
+            return cls(node.sole_value, node.sole_value, math.isnan(node.sole_value))
+        return cls(np.fmin.reduce(value, axis=None), np.fmax.reduce(value, axis=None), has_nan(value))
 
 
 @dataclass(slots=True, eq=False)
@@ -46,6 +62,10 @@ class Node:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def extent(self) -> Extent:
+        return self.graph.once(Extent.of, self)
 
     def always(self, number: float) -> bool:
         """Whether this is a constant with `number` in every element."""
@@ -150,6 +170,13 @@ class Graph:
         self.limits = limits
         self.nodes: dict[Hashable, Node] = {}
         self._folding_work = self._optional_work = 0.0
+        self._findings: dict[Hashable, Any] = {}
+
+    def once(self, inspect: Callable[[Node], T], node: Node) -> T:
+        """`inspect(node)`, remembered: thousands of expressions may each check the same millions of numbers."""
+        if (inspect, node) not in self._findings:
+            self._findings[inspect, node] = inspect(node)
+        return self._findings[inspect, node]
 
     def constant(self, value: ArrayLike) -> Node:
         array = np.asarray(value, dtype=np.float64)

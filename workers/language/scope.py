@@ -3,9 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from difflib import get_close_matches
 from functools import reduce
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,8 +14,12 @@ from workers.language.functions import FUNCTIONS, OPERATORS, exp, stack, subscri
 from workers.language.graph import ExpressionError, Graph, Node, Shape, Varies, describe
 from workers.language.syntax import COMPARISONS, KEYWORDS, NAME, Syntax, mistake, parse, shorten
 from workers.limits import Limits
+from workers.spelling import nearest
 
 Text = str | float
+
+# A vector's name is repeated in the label of each element, in every result.
+LONGEST_NAME = 200
 
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
 _DENSITY_FUNCTIONS = ("pdf", "logpdf", "cdf")
@@ -39,11 +41,9 @@ def child_pointer(pointer: str, name: str) -> str:
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A hint to end a message about an unknown name, or nothing."""
-    candidates = {other.lower()[:60]: other for other in islice(known, 2000)}
-    nearest = get_close_matches(name.lower()[:60], candidates, n=1)
     if name in _OTHER_NAMES:
         return f"; write {_OTHER_NAMES[name]}"
-    return f"; did you mean {shorten(candidates[nearest[0]])}?" if nearest else ""
+    return "".join(f"; did you mean {shorten(match)}?" for match in nearest(name, known))
 
 
 @dataclass
@@ -55,6 +55,8 @@ class _Job:
     definitions: dict[str, Syntax] = field(default_factory=dict)
     arrays: dict[str, Node] = field(default_factory=dict)
     trees: dict[str, Syntax] = field(default_factory=dict)
+    counted: set[str] = field(default_factory=set)
+    """The pointers whose text is in `characters`."""
     characters: int = 0
     operations: int = 0
 
@@ -95,6 +97,8 @@ class Scope:
         return replace(self, variables=dict(self.variables), previous=previous or {}, timed=True, defined={})
 
     def check_new_name(self, name: str, pointer: str) -> None:
+        if len(name) > LONGEST_NAME:
+            raise SpecError(pointer, f"the name has {len(name):,} characters; the limit is {LONGEST_NAME}")
         if not NAME.fullmatch(name) or name in KEYWORDS or name == "inf" or (name == "t" and self.timed):
             rule = "a name is a letter, then letters, digits or _, and is not a reserved word"
             raise SpecError(pointer, f"{shorten(name)} cannot be a name: {rule}")
@@ -109,10 +113,14 @@ class Scope:
 
     def parse(self, text: Text, pointer: str) -> Syntax:
         text, job = str(text), self.job
-        if text not in job.trees:
-            limit = 2 * job.graph.limits.max_expression_length
-            if job.characters > limit:
-                raise SpecError(pointer, f"the job's expressions have over {limit:,} characters, the limit")
+        if text in job.trees and pointer in job.counted:
+            return job.trees[text]
+        if job.characters > (limit := 2 * job.graph.limits.max_expression_length):
+            raise SpecError(pointer, f"the job's expressions have over {limit:,} characters, the limit")
+        job.counted.add(pointer)
+        if text in job.trees:
+            job.characters += len(text) // 4  # A repeat is not parsed again, but its tree is walked again.
+        else:
             job.trees[text] = parse(text, pointer, job.graph.limits)
             job.characters += len(text)
         return job.trees[text]
@@ -124,7 +132,7 @@ class Scope:
             raise mistake(pointer, 1, f"this must be one number, but is {describe(node.shape)}; {advice}")
         while scalar and node.shape:
             node = subscripts(node, [self.graph.node(0)])
-        if node.value is not None and np.isnan(node.value).any():
+        if node.value is not None and node.extent.has_nan:
             raise mistake(pointer, 1, "this is never a number: it is undefined, or uses data that holds a null")
         return Expression(node, str(text), pointer)
 
