@@ -51,6 +51,7 @@ class DensityModel(Spec):
             if name in (space.labels if posterior else TOTALS):
                 raise SpecError(pointer, "Another estimate of this job has this name.")
             expectations[name] = space.scope.expression(text, pointer)
+        space.scope.check_unused_definitions()
         return Density(space, terms, expectations, posterior)
 
     def _space(self, scope: Scope, proposal: dict[str, Formula]) -> Space:

@@ -63,6 +63,7 @@ class FilterJob(ChainFields, JobSpec):
 
     def build(self, limits: Limits) -> Problem:
         model, method = StateSpace(self.chain(limits), self.observe), self.method
+        model.chain.scope.check_unused_definitions()
         errors = [name for name in self.initial if name.endswith("_std_error")]
         check_column_names(self.initial, [*_COLUMNS, *errors], "/initial")
         if isinstance(method, Sis):

@@ -81,6 +81,7 @@ class IntegralJob(Mathematics, JobSpec):
             space = Space(self.scope(limits), self.variables)
         log_density = None if self.log_density is None else space.scope.expression(self.log_density, "/log_density")
         model = Integrand(space, self._functions(space.scope, limits), log_density, notes, self.stop.on)
+        space.scope.check_unused_definitions()
         estimates = (*model.names, "log_z", "z") if log_density else model.names
         if method != "adaptive":
             return Problem(model, Independent(method), method, estimates)

@@ -54,6 +54,7 @@ class OptimizeJob(Mathematics, JobSpec):
         [(pointer, text, sign)] = given
         space = Space(self.scope(limits), self.variables)
         objective = Objective(space, space.scope.expression(text, pointer), sign, self.stop)
+        space.scope.check_unused_definitions()
         particles = self.method.particles if isinstance(self.method, Tempering) else None
         check_particles(particles, most_particles(objective))
         return Problem(objective, TemperedRuns(particles), "tempering", ("optimum",))

@@ -35,11 +35,12 @@ class PartitionFunctionJob(Mathematics, JobSpec):
     """How to estimate Z. Each suits some types of model."""
 
     def build(self, limits: Limits) -> Problem:
-        if isinstance(self.model, SawModel):
-            return count_problem(self.model, self.method, limits)
         if isinstance(self.model, DensityModel):
             density = self.model.density(self.scope(limits), self.method, posterior=False)
             if isinstance(self.method, Sdwis):
                 return dynamic_problem(density, self.method)
             return density_problem(density, self.method)
+        self.scope(limits).check_unused_definitions()
+        if isinstance(self.model, SawModel):
+            return count_problem(self.model, self.method, limits)
         return spin_problem(self.model, self.method, limits)

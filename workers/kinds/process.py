@@ -56,4 +56,5 @@ class ProcessJob(ChainFields, JobSpec):
         until = None if self.until is None else chain.scope.expression(self.until, "/until")
         steps = self.steps or min(DEFAULT_STEPS, limits.max_time_steps)
         model = StoppedProcess(chain, steps, until, chain.scope.expression(self.value, "/value"))
+        chain.scope.check_unused_definitions()
         return Problem(model, PathTrial(), "sis", ("value",))

@@ -64,6 +64,7 @@ class RareEventJob(Mathematics, JobSpec):
         space = Space(scope, self.variables)
         guided = Space(scope, self.variables, self.proposal) if self.proposal else space
         event = Event(space, guided, space.scope.expression(self.event, "/event"))
+        space.scope.check_unused_definitions()
         check_column_names(self.variables, [], "/variables")
         particles = self.method.particles if isinstance(self.method, Splitting) else None
         check_particles(particles, most_particles(event))

@@ -53,6 +53,8 @@ class _Job:
     graph: Graph
     data: Mapping[str, Any]
     definitions: dict[str, Syntax] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
+    """The definitions that have been checked, by being used."""
     arrays: dict[str, Node] = field(default_factory=dict)
     trees: dict[str, Syntax] = field(default_factory=dict)
     counted: set[str] = field(default_factory=set)
@@ -137,11 +139,22 @@ class Scope:
         return Expression(node, str(text), pointer)
 
     def is_distribution(self, text: Text, pointer: str) -> bool:
-        tree = _Builder(self, pointer).follow(self.parse(text, pointer))[0]
-        return tree.form == "call" and tree.text in MEASURES
+        return _is_measure(_Builder(self, pointer).follow(self.parse(text, pointer))[0])
 
     def distribution(self, text: Text, pointer: str) -> Distribution:
         return _Builder(self, pointer).distribution(self.parse(text, pointer))
+
+    def check_unused_definitions(self) -> None:
+        """Call it last, on the scope that knows the most names."""
+        for name in sorted(self.job.definitions):
+            if name not in self.job.used:
+                builder, tree = _Builder(self, child_pointer("/define", name)), Syntax("name", name, 1)
+                check = builder.distribution if _is_measure(builder.follow(tree)[0]) else builder.value
+                check(tree)
+
+
+def _is_measure(tree: Syntax) -> bool:
+    return tree.form == "call" and tree.text in MEASURES
 
 
 class _Builder:
@@ -174,13 +187,14 @@ class _Builder:
         for _ in range(self.graph.limits.max_expression_depth):
             if tree.form != "name" or tree.text not in self.job.definitions:
                 break
+            self.job.used.add(tree.text)
             tree, pointer = self.job.definitions[tree.text], child_pointer("/define", tree.text)
         return tree, pointer
 
     def distribution(self, tree: Syntax) -> Distribution:
         outer, (tree, self.pointer) = self.pointer, self.follow(tree)
         try:
-            if tree.form != "call" or tree.text not in MEASURES:
+            if not _is_measure(tree):
                 hint = suggestion(tree.text, MEASURES) if tree.form in ("call", "name") else ""
                 raise ExpressionError(f"expected a distribution, such as normal(0, 1) or interval(0, 1){hint}")
             names, construct = MEASURES[tree.text]
@@ -247,6 +261,7 @@ class _Builder:
         if name in self.expanding:
             raise ExpressionError(f"{shorten(name)} is defined in terms of itself")
         self.expanding.append(name)
+        self.job.used.add(name)
         outer, self.pointer = self.pointer, child_pointer("/define", name)
         self.scope.defined[name] = node = self.value(self.job.definitions[name])
         self.pointer = outer
