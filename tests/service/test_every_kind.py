@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support import assert_close, run_job
 from workers.errors import SpecError
 from workers.kinds import parse_job
 from workers.limits import Limits
@@ -35,3 +36,14 @@ def test_a_mistake_in_an_unused_definition_is_refused(kind, text):
 def test_sound_unused_definitions_are_accepted(kind):
     timed = {"change": "(x - prev(x)) * t"} if kind in ("process", "filter") else {}
     build(kind, define={"alias": "law", "law": "normal(x, 1)", "pair": "[x, 2]", **timed})
+
+
+def test_the_primary_is_first_in_the_alphabet_whatever_its_case():
+    variables = {"N": "normal(5, 1)", "alpha": "normal(2, 1, size=11)"}
+    for job, primary in (
+        ({"kind": "integral", "variables": variables, "integrand": {"N": "N", "mean": "mean(alpha)"}}, "mean"),
+        ({"kind": "posterior", "model": {"type": "density", "variables": variables}}, "alpha[0]"),
+    ):
+        result = run_job({**job, "stop": {"samples": 5000}})
+        assert result.primary == primary
+        assert_close(result, {primary: 2, "N": 5})

@@ -9,7 +9,7 @@ from workers.arrays import Floats
 from workers.errors import SpecError
 from workers.fields import Spec
 from workers.kinds.base import Auto, Method
-from workers.kinds.density import DensityModel
+from workers.kinds.density import DensityModel, estimate_names
 from workers.kinds.dynamic import Mcdwis
 from workers.kinds.mathematics import Formula, Formulas
 from workers.kinds.methods import unsuited
@@ -50,7 +50,7 @@ class AutologisticModel(Spec):
         model = Autologistic(prior, self._spins(limits), self.boundary == "periodic")
         rules = method.rules(method.burn_in, method.iterations, most_members(prior, method.iterations))
         start = McdwisSearch(rules, method.auxiliary_samples, method.ratio == "one_step")
-        return Problem(model, start, method.name, prior.names)
+        return Problem(model, start, method.name, estimate_names(prior))
 
     def _spins(self, limits: Limits) -> Floats:
         width = len(self.observed[0])

@@ -5,7 +5,7 @@ from typing import Literal
 from workers.errors import SpecError
 from workers.fields import Spec
 from workers.kinds.base import Method
-from workers.kinds.mathematics import Formula, Formulas, check_column_names, check_estimate_names
+from workers.kinds.mathematics import Formula, Formulas, alphabetical, check_column_names, check_estimate_names
 from workers.kinds.methods import Smc, check_particles, unsuited
 from workers.language import Scope, child_pointer, log_likelihoods
 from workers.models.charts import CentredChart
@@ -59,7 +59,11 @@ class DensityModel(Spec):
 
 
 def estimate_names(density: Density) -> tuple[str, ...]:
-    return density.names if density.posterior else (*TOTALS, *density.names)
+    """The primary first."""
+    if not density.posterior:
+        return (*TOTALS, *density.names)
+    primary = min(density.space.labels, key=lambda label: alphabetical(label.partition("[")[0]))
+    return (primary, *(name for name in density.names if name != primary))
 
 
 def density_problem(density: Density, method: Method) -> Problem:

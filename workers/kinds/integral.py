@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Discriminator, Tag
 from workers.errors import SpecError
 from workers.fields import ANY_CASE
 from workers.kinds.base import Auto, ByName, JobSpec, Method
-from workers.kinds.mathematics import FEW_NAMES, Formula, Formulas, Mathematics, check_estimate_names
+from workers.kinds.mathematics import FEW_NAMES, Formula, Formulas, Mathematics, alphabetical, check_estimate_names
 from workers.kinds.methods import Importance
 from workers.language import Expression, Scope, child_pointer
 from workers.limits import Limits
@@ -94,7 +94,7 @@ class IntegralJob(Mathematics, JobSpec):
             return {"integral": scope.expression(self.integrand, "/integrand")}
         check_estimate_names(self.integrand, "/integrand", limits)
         functions = {}
-        for name in sorted(self.integrand):
+        for name in sorted(self.integrand, key=alphabetical):
             pointer = child_pointer("/integrand", name)
             if self.log_density is not None and name in ("z", "log_z"):
                 raise SpecError(pointer, f"With a log_density, '{name}' names the normaliser. Choose another name.")

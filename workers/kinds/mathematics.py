@@ -85,6 +85,11 @@ class Mathematics(Spec):
         return Scope.of(self.data, self.define, limits)
 
 
+def alphabetical(name: str) -> tuple[str, str]:
+    """A sort key that puts `alpha` before `N`."""
+    return name.casefold(), name
+
+
 def check_estimate_names(names: Collection[str], pointer: str, limits: Limits) -> None:
     """Of the expressions that a user names, before any is parsed."""
     if len(names) > limits.max_estimates:
