@@ -47,3 +47,8 @@ def test_the_primary_is_first_in_the_alphabet_whatever_its_case():
         result = run_job({**job, "stop": {"samples": 5000}})
         assert result.primary == primary
         assert_close(result, {primary: 2, "N": 5})
+
+
+@pytest.mark.parametrize("kind", ["integral", "rare_event", "process", "filter"])
+def test_an_empty_proposal_is_no_proposal(kind):
+    assert build(kind, proposal={}).method == build(kind).method

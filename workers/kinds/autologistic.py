@@ -11,7 +11,7 @@ from workers.fields import Spec
 from workers.kinds.base import Auto, Method
 from workers.kinds.density import DensityModel, estimate_names
 from workers.kinds.dynamic import Mcdwis
-from workers.kinds.mathematics import Formula, Formulas
+from workers.kinds.mathematics import Formulas, OptionalFormulas
 from workers.kinds.methods import unsuited
 from workers.kinds.spins import Boundary
 from workers.language import Scope
@@ -35,7 +35,7 @@ class AutologisticModel(Spec):
     """Whether the map wraps around."""
     variables: Formulas
     """The priors of `alpha` and `beta`, and of anything that those depend on."""
-    expectations: dict[str, Formula] | None = None
+    expectations: OptionalFormulas = None
     """Named expressions whose posterior means are estimated too."""
 
     def problem(self, scope: Scope, method: Method, limits: Limits) -> Problem:

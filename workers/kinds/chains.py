@@ -1,6 +1,6 @@
 """The fields that describe a Markov chain."""
 
-from workers.kinds.mathematics import Formulas, Mathematics
+from workers.kinds.mathematics import Formulas, Mathematics, OptionalFormulas
 from workers.limits import Limits
 from workers.models.markov import Chain
 
@@ -11,7 +11,7 @@ class ChainFields(Mathematics):
     transition: Formulas
     """Step `t` = 1, 2, …, in which `prev(x)` is the old value and a bare name the new one. A name that is left out
     keeps its value."""
-    proposal: Formulas | None = None
+    proposal: OptionalFormulas = None
     """Distributions to draw from in place of those in `transition`; the weights make up for the change."""
 
     def chain(self, limits: Limits) -> Chain:

@@ -5,7 +5,14 @@ from typing import Literal
 from workers.errors import SpecError
 from workers.fields import Spec
 from workers.kinds.base import Method
-from workers.kinds.mathematics import Formula, Formulas, alphabetical, check_column_names, check_estimate_names
+from workers.kinds.mathematics import (
+    Formula,
+    Formulas,
+    OptionalFormulas,
+    alphabetical,
+    check_column_names,
+    check_estimate_names,
+)
 from workers.kinds.methods import Smc, check_particles, unsuited
 from workers.language import Scope, child_pointer, log_likelihoods
 from workers.models.charts import CentredChart
@@ -28,11 +35,11 @@ class DensityModel(Spec):
     """Each variable's prior distribution, or `interval(a, b)` for a flat measure."""
     log_density: Formula | None = None
     """The log of a factor in the density."""
-    observe: dict[str, Formula] | None = None
+    observe: OptionalFormulas = None
     """For names in `data`, the distribution that they were drawn from. Nulls are skipped."""
-    proposal: dict[str, Formula] | None = None
+    proposal: OptionalFormulas = None
     """Distributions to draw some variables from instead; for adaptive methods, where the search starts."""
-    expectations: dict[str, Formula] | None = None
+    expectations: OptionalFormulas = None
     """Named expressions whose means under the normalised density are estimated too."""
 
     def density(self, scope: Scope, method: Method, posterior: bool) -> Density:

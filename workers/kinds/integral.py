@@ -7,7 +7,14 @@ from pydantic import ConfigDict, Discriminator, Tag
 from workers.errors import SpecError
 from workers.fields import ANY_CASE
 from workers.kinds.base import Auto, ByName, JobSpec, Method
-from workers.kinds.mathematics import FEW_NAMES, Formula, Formulas, Mathematics, alphabetical, check_estimate_names
+from workers.kinds.mathematics import (
+    Formula,
+    Formulas,
+    Mathematics,
+    OptionalFormulas,
+    alphabetical,
+    check_estimate_names,
+)
 from workers.kinds.methods import Importance
 from workers.language import Expression, Scope, child_pointer
 from workers.limits import Limits
@@ -64,7 +71,7 @@ class IntegralJob(Mathematics, JobSpec):
         Annotated[Formula, Tag("one")] | Annotated[Formulas, Tag("several")], Discriminator(_one_or_several)
     ]
     """An expression, or several by name."""
-    proposal: Annotated[dict[str, Formula], FEW_NAMES] | None = None
+    proposal: OptionalFormulas = None
     """Distributions to draw some or all of the variables from instead."""
     log_density: Formula | None = None
     """An unnormalised log density. The estimates are then expectations under it, beside `z` and `log_z`."""

@@ -64,6 +64,8 @@ Formula = Annotated[str | float, PlainValidator(_formula), WithJsonSchema({"type
 """An expression or a distribution, as text or as a plain number."""
 Formulas = Annotated[dict[str, Formula], Field(min_length=1), FEW_NAMES]
 """Names with an expression or a distribution for each."""
+OptionalFormulas = Annotated[dict[str, Formula], FEW_NAMES] | None
+"""The same, where an empty object is as good as none."""
 Data = Annotated[
     Any,
     AfterValidator(_array),
@@ -76,7 +78,7 @@ class Mathematics(Spec):
 
     data: Annotated[dict[str, Data], FEW_NAMES] | None = None
     """Named numbers, vectors and matrices for expressions to use. A null is a missing value."""
-    define: Annotated[dict[str, Formula], FEW_NAMES] | None = None
+    define: OptionalFormulas = None
     """Named sub-expressions, which may use each other and the variables."""
     dataset: str | None = Field(None, max_length=200)
     """The id of an uploaded table, whose columns are added to `data`."""

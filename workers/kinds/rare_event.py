@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import ConfigDict
 
 from workers.kinds.base import Auto, ByName, JobSpec, Method
-from workers.kinds.mathematics import Formula, Formulas, Mathematics, check_column_names
+from workers.kinds.mathematics import Formula, Formulas, Mathematics, OptionalFormulas, check_column_names
 from workers.kinds.methods import Importance, Particles, check_particles, unsuited
 from workers.limits import Limits
 from workers.models.event import Event
@@ -54,7 +54,7 @@ class RareEventJob(Mathematics, JobSpec):
     """Each variable's distribution."""
     event: Formula
     """A condition on the variables."""
-    proposal: Formulas | None = None
+    proposal: OptionalFormulas = None
     """Distributions to draw some variables from instead, for the method `importance`."""
     method: Annotated[Auto | PlainCount | Importance | CrossEntropy | Splitting, ByName()] = Auto()
     """How to sample. With a `proposal`, `auto` means `importance`."""
