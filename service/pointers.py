@@ -1,11 +1,12 @@
 """Pydantic's errors, restated for the user: a JSON pointer into what they sent, and a sentence."""
 
 import re
-from difflib import get_close_matches
 from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
+
+from workers.spelling import nearest
 
 # The fields that choose among a union's members. Pydantic puts their values in an error's location.
 TAGS = ("kind", "type", "name")
@@ -19,7 +20,11 @@ def faults(error: ValidationError, document: Any) -> list[tuple[str, str]]:
         path, value = _locate(details, document)
         message = _message(details, value)
         if details["type"].startswith("union_tag") and isinstance(value, dict):
-            path.append(details["ctx"]["discriminator"].strip("'"))
+            tag = details["ctx"]["discriminator"].strip("'")
+            # Without its tag, no member of the union gets to look for unknown fields.
+            if tag not in value and (misspelt := nearest(tag, value, cutoff=0.7)):
+                message, tag = f"Unknown field; did you mean '{tag}'?", misspelt[0]
+            path.append(tag)
         pointer = "".join("/" + str(part).replace("~", "~0").replace("/", "~1") for part in path)
         if details["type"].endswith("_type"):
             mismatches.add((pointer, message))
@@ -64,6 +69,8 @@ def _message(details: ErrorDetails, value: Any) -> str:
             return _unknown_name(value, context["expected"])
         case "missing" | "union_tag_not_found":
             return "This field is required."
+        case "model_attributes_type" | "dict_type" if details["loc"][1:] == ("method",):
+            return "Input should be a method's name, or an object."
         case "model_type" | "model_attributes_type" | "dict_type":
             return "Input should be an object."
         case "finite_number":
@@ -74,8 +81,8 @@ def _message(details: ErrorDetails, value: Any) -> str:
 
 def _unknown_name(given: str, expected: str) -> str:
     names = re.findall(r"'([^']*)'", expected)
-    nearest = get_close_matches(given[:100].lower(), names, n=1, cutoff=0.5)
-    hint = f"did you mean '{nearest[0]}'?" if nearest else "it is none of the choices."
+    close = nearest(given, names, cutoff=0.5)
+    hint = f"did you mean '{close[0]}'?" if close else "it is none of the choices."
     return f"Unknown name '{given[:100]}'; {hint} Known here: {', '.join(names)}."
 
 

@@ -1,10 +1,11 @@
 """Building blocks of job specs."""
 
-from difflib import get_close_matches
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
+
+from workers.spelling import nearest
 
 
 class Spec(BaseModel):
@@ -27,8 +28,8 @@ class Spec(BaseModel):
 
     @classmethod
     def _unknown(cls, name: str) -> InitErrorDetails:
-        nearest = get_close_matches(str(name)[:100].lower(), cls.model_fields, n=1, cutoff=0.5)
-        hint = f"did you mean '{nearest[0]}'?" if nearest else f"known here: {', '.join(cls.model_fields)}"
+        close = nearest(str(name), cls.model_fields, cutoff=0.5)
+        hint = f"did you mean '{close[0]}'?" if close else f"known here: {', '.join(cls.model_fields)}"
         error = PydanticCustomError("extra_forbidden", "Unknown field; {hint}", {"hint": hint})
         return InitErrorDetails(type=error, loc=(name,), input=None)
 
