@@ -5,7 +5,14 @@ from typing import Literal
 from workers.errors import SpecError
 from workers.fields import Spec
 from workers.kinds.base import Method
-from workers.kinds.mathematics import Formula, Formulas, check_column_names
+from workers.kinds.mathematics import (
+    Formula,
+    Formulas,
+    OptionalFormulas,
+    alphabetical,
+    check_column_names,
+    check_estimate_names,
+)
 from workers.kinds.methods import Smc, check_particles, unsuited
 from workers.language import Scope, child_pointer, log_likelihoods
 from workers.models.charts import CentredChart
@@ -28,15 +35,16 @@ class DensityModel(Spec):
     """Each variable's prior distribution, or `interval(a, b)` for a flat measure."""
     log_density: Formula | None = None
     """The log of a factor in the density."""
-    observe: dict[str, Formula] | None = None
+    observe: OptionalFormulas = None
     """For names in `data`, the distribution that they were drawn from. Nulls are skipped."""
-    proposal: dict[str, Formula] | None = None
+    proposal: OptionalFormulas = None
     """Distributions to draw some variables from instead; for adaptive methods, where the search starts."""
-    expectations: dict[str, Formula] | None = None
+    expectations: OptionalFormulas = None
     """Named expressions whose means under the normalised density are estimated too."""
 
     def density(self, scope: Scope, method: Method, posterior: bool) -> Density:
         check_column_names(self.variables, [], "/model/variables")
+        check_estimate_names(self.expectations or {}, "/model/expectations", scope.graph.limits)
         space = self._space(scope, self.proposal or {})
         if method.name != "importance" and space.uncovered and not CentredChart.suits(space):
             # A search has to be able to leave the place where it starts.
@@ -50,6 +58,7 @@ class DensityModel(Spec):
             if name in (space.labels if posterior else TOTALS):
                 raise SpecError(pointer, "Another estimate of this job has this name.")
             expectations[name] = space.scope.expression(text, pointer)
+        space.scope.check_unused_definitions()
         return Density(space, terms, expectations, posterior)
 
     def _space(self, scope: Scope, proposal: dict[str, Formula]) -> Space:
@@ -57,7 +66,11 @@ class DensityModel(Spec):
 
 
 def estimate_names(density: Density) -> tuple[str, ...]:
-    return density.names if density.posterior else (*TOTALS, *density.names)
+    """The primary first."""
+    if not density.posterior:
+        return (*TOTALS, *density.names)
+    primary = min(density.space.labels, key=lambda label: alphabetical(label.partition("[")[0]))
+    return (primary, *(name for name in density.names if name != primary))
 
 
 def density_problem(density: Density, method: Method) -> Problem:

@@ -7,7 +7,14 @@ from pydantic import ConfigDict, Discriminator, Tag
 from workers.errors import SpecError
 from workers.fields import ANY_CASE
 from workers.kinds.base import Auto, ByName, JobSpec, Method
-from workers.kinds.mathematics import FEW_NAMES, Formula, Formulas, Mathematics
+from workers.kinds.mathematics import (
+    Formula,
+    Formulas,
+    Mathematics,
+    OptionalFormulas,
+    alphabetical,
+    check_estimate_names,
+)
 from workers.kinds.methods import Importance
 from workers.language import Expression, Scope, child_pointer
 from workers.limits import Limits
@@ -64,7 +71,7 @@ class IntegralJob(Mathematics, JobSpec):
         Annotated[Formula, Tag("one")] | Annotated[Formulas, Tag("several")], Discriminator(_one_or_several)
     ]
     """An expression, or several by name."""
-    proposal: Annotated[dict[str, Formula], FEW_NAMES] | None = None
+    proposal: OptionalFormulas = None
     """Distributions to draw some or all of the variables from instead."""
     log_density: Formula | None = None
     """An unnormalised log density. The estimates are then expectations under it, beside `z` and `log_z`."""
@@ -81,6 +88,7 @@ class IntegralJob(Mathematics, JobSpec):
             space = Space(self.scope(limits), self.variables)
         log_density = None if self.log_density is None else space.scope.expression(self.log_density, "/log_density")
         model = Integrand(space, self._functions(space.scope, limits), log_density, notes, self.stop.on)
+        space.scope.check_unused_definitions()
         estimates = (*model.names, "log_z", "z") if log_density else model.names
         if method != "adaptive":
             return Problem(model, Independent(method), method, estimates)
@@ -91,13 +99,10 @@ class IntegralJob(Mathematics, JobSpec):
     def _functions(self, scope: Scope, limits: Limits) -> dict[str, Expression]:
         if not isinstance(self.integrand, dict):
             return {"integral": scope.expression(self.integrand, "/integrand")}
-        if len(self.integrand) > limits.max_estimates:
-            raise SpecError("/integrand", f"A job may have at most {limits.max_estimates} integrands.")
+        check_estimate_names(self.integrand, "/integrand", limits)
         functions = {}
-        for name in sorted(self.integrand):
+        for name in sorted(self.integrand, key=alphabetical):
             pointer = child_pointer("/integrand", name)
-            if not 0 < len(name) <= 200:
-                raise SpecError(pointer, "An integrand's name has 1 to 200 characters.")
             if self.log_density is not None and name in ("z", "log_z"):
                 raise SpecError(pointer, f"With a log_density, '{name}' names the normaliser. Choose another name.")
             functions[name] = scope.expression(self.integrand[name], pointer)
