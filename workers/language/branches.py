@@ -20,16 +20,24 @@ def log_branches(log_density: Node) -> list[Node]:
     """
 
     @cache
-    def of_log(node: Node) -> list[Node]:
-        if node.op in ("logaddexp", "maximum"):
-            return (of_log(node.args[0]) + of_log(node.args[1]))[:MOST_BRANCHES]
+    def of_log(node: Node, upper: bool = True) -> list[Node]:
+        """The pieces of which `node` is about the largest or, unless `upper`, the smallest."""
+        if node.op in (("logaddexp", "maximum") if upper else ("minimum",)):
+            return (of_log(node.args[0], upper) + of_log(node.args[1], upper))[:MOST_BRANCHES]
         if node.op in ("add", "add_logs"):
-            return _combined("add", of_log(node.args[0]), of_log(node.args[1]))
+            return _combined("add", of_log(node.args[0], upper), of_log(node.args[1], upper))
         if node.op == "subtract":
-            return _combined("subtract", of_log(node.args[0]), [node.args[1]])
-        if node.op == "max":
+            return _combined("subtract", of_log(node.args[0], upper), of_log(node.args[1], not upper))
+        if node.op == "negative":
+            return [-piece for piece in of_log(node.args[0], not upper)]
+        if node.op in ("multiply", "divide"):
+            inner, factor = node.args[::-1] if node.op == "multiply" and node.args[1].value is None else node.args
+            if factor.value is not None and not factor.shape:
+                pieces = of_log(inner, upper == bool(factor.value > 0))
+                return _combined(node.op, pieces, [factor]) if len(pieces) > 1 else [node]
+        if node.op == ("max" if upper else "min"):
             return _elements(node.args[0]) or [node]
-        return of_plain(node.args[0]) if node.op == "log" else [node]
+        return of_plain(node.args[0]) if node.op == "log" and upper else [node]
 
     @cache
     def of_plain(node: Node) -> list[Node]:

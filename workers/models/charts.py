@@ -2,6 +2,7 @@
 
 No one choice suits every model. Latent normals make the prior round, which unwinds a hierarchy that the data
 barely inform. Centred coordinates keep the likelihood's own geometry, which is better where the data decide.
+Both bend a box of uniform priors, and tempering can lose whole modes along a thin ridge that is bent.
 """
 
 import math
@@ -19,6 +20,7 @@ from workers.stats.mixture import log_standard_normal
 
 FARTHEST_LOG = 300.0
 """Beyond this, a square leaves float64."""
+_WALL = math.sqrt(3)
 OWN_SHARE = 0.1
 """Of a reference whose proposal leaves out part of the range."""
 
@@ -59,9 +61,10 @@ class LatentChart:
 
 
 class CentredChart:
-    """Each variable itself, or the log or logit of its place in its range."""
+    """Each variable itself, or the log or logit of its place in its range. If `straight`, a uniform variable is only
+    rescaled, so that a ridge across a box stays straight."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, straight: bool = False) -> None:
         self.space = space
         graph = space.scope.graph
         located: dict[Node, Node] = {}
@@ -69,7 +72,7 @@ class CentredChart:
         coordinates, log_measures, log_references = [], [], []
         for name, measure in sorted(space.measures.items()):
             x, u = graph.input(name, measure.shape), graph.input(f"centred {name}", measure.shape)
-            axis = _Axis(measure)
+            axis = _Straight(measure) if straight and _is_uniform(measure) else _Axis(measure)
             located[x], log_slope = axis.value(u), fold("sum", graph.broadcast(axis.log_slope(u), u.shape))
             log_measures.append(fold("sum", measure.logpdf(x)) + log_slope)
             drawn[x], log_reference = measure.draw(name), log_measures[-1]
@@ -94,6 +97,7 @@ class CentredChart:
         self._locate, self._draw = Program([*located, *totals], located), Program(coordinates, drawn)
         self._ends = np.cumsum([math.prod(shape) for shape in space.shapes.values()])[:-1]
         self._logarithmic = _rows([not _Axis(m).is_line for _, m in sorted(space.measures.items())], space)
+        self._walled = _rows([straight and _is_uniform(m) for _, m in sorted(space.measures.items())], space)
         self.cost = self._locate.cost
 
     @staticmethod
@@ -120,6 +124,10 @@ class CentredChart:
         return Points(dict(zip(shapes, arrays, strict=True)), log_weight), log_reference
 
     def strained(self, points: Floats) -> bool:
+        # Mass that piles up against a wall may be a pole, which only a log scale resolves.
+        walled = points[self._walled]
+        if walled.size and (_WALL - np.abs(walled) < 0.003 * walled.std(axis=1)[:, None]).mean(axis=1).max() > 0.012:
+            return True
         return bool((np.abs(points[self._logarithmic]) > FARTHEST_LOG).any() or (np.abs(points) > 1e50).any())
 
 
@@ -165,6 +173,23 @@ class _Axis:
         return law
 
 
+class _Straight(_Axis):
+    """The linear map between (−√3, √3) and a bounded range. A uniform coordinate then has variance 1."""
+
+    def value(self, u: Node) -> Node:
+        return (self.low + self.high) / 2 + u * self._slope
+
+    def coordinate(self, x: Node) -> Node:
+        return (x - (self.low + self.high) / 2) / self._slope
+
+    def log_slope(self, u: Node) -> Node:
+        return log(self._slope)
+
+    @property
+    def _slope(self) -> Node:
+        return (self.high - self.low) / (2 * _WALL)
+
+
 def _rows(chosen: list[bool], space: Space) -> Ints:
     """The coordinates of the chosen variables."""
     return np.flatnonzero(np.repeat(chosen, [math.prod(shape) for shape in space.shapes.values()]))
@@ -172,6 +197,12 @@ def _rows(chosen: list[bool], space: Space) -> Ints:
 
 def _is_normal(measure: Distribution) -> bool:
     return isinstance(measure, MultivariateNormal) or (isinstance(measure, Univariate) and measure.name == "normal")
+
+
+def _is_uniform(measure: Distribution) -> bool:
+    if isinstance(measure, Interval):
+        return measure.bounded
+    return isinstance(measure, Univariate) and measure.name == "uniform"
 
 
 def charts_for(space: Space) -> list[Chart]:
@@ -183,4 +214,7 @@ def charts_for(space: Space) -> list[Chart]:
     # A latent chart bends an infinite flat range onto a log scale, and a straight ridge with it.
     bent = any(isinstance(m, Interval) and not m.bounded for n, m in space.measures.items() if n not in space.proposals)
     charts: list[Chart] = [LatentChart(space), CentredChart(space)]
-    return charts[::-1] if bent else charts
+    first, last = charts[::-1] if bent else charts
+    uniform = sum(math.prod(measure.shape) for measure in space.measures.values() if _is_uniform(measure))
+    # In one or two dimensions, a mixture can follow any bend.
+    return [first, CentredChart(space, straight=True), last] if uniform >= 3 else [first, last]

@@ -19,6 +19,7 @@ from workers.stats.findings import Findings
 
 GOOD_EFFICIENCY, SOUND_EFFICIENCY = 0.15, 0.005
 EASY_SWEEPS = 15
+LARGEST_SHORTFALL = 5.0
 CHUNKS_ON_TRIAL, MOST_REPAIRS = 12, 3
 REPAIR_NANOSECONDS = 2e8
 
@@ -27,11 +28,17 @@ class DensitySearch(Pilot[Density]):
     method: str
     particles: int | None = None
     surveys: tuple[Survey, ...] = ()
+    postponed: bool = False
+    """Whether the first chart was given up, to be tried again only if no other will do."""
 
     def learn(self, model: Density, rng: np.random.Generator) -> Phase[Density, Any]:
-        index = len(self.surveys)
-        surveys = (*self.surveys, survey(model.surfaces[index], index, rng))
-        if not self.satisfied(surveys[-1]) and len(surveys) < len(model.surfaces):
+        count = len(model.surfaces)
+        index = (len(self.surveys) + self.postponed) % count
+        latest = survey(model.surfaces[index], index, index > 0 or self.postponed or count == 1, rng)
+        if latest is None:
+            return replace(self, postponed=True)
+        surveys = (*self.surveys, latest)
+        if not self.satisfied(latest) and len(surveys) < count:
             return replace(self, surveys=surveys)
         floor = max(each.log_z_floor for each in surveys)
         return self.production(model, [replace(each, log_z_floor=floor) for each in surveys])
@@ -39,6 +46,7 @@ class DensitySearch(Pilot[Density]):
     def satisfied(self, latest: Survey) -> bool:
         """Tempering, too, is checked against a good proposal, and its moves are quick only in a good chart."""
         good = latest.complete and not latest.spiky and latest.efficiency >= GOOD_EFFICIENCY
+        good = good and latest.log_z - latest.log_z_tempered < LARGEST_SHORTFALL
         return good and (self.method == "auto" or max(latest.sweeps_needed) <= EASY_SWEEPS)
 
     def production(self, model: Density, surveys: list[Survey]) -> Phase[Density, Any]:

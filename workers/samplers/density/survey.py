@@ -15,6 +15,7 @@ from workers.samplers.smc import run_smc
 from workers.samplers.tempering import Ladder, LadderSearch
 
 ESS_KEPT = 0.5
+SLOW_SWEEPS = 30
 SUPPORT_SEARCH_NANOSECONDS = 5e8
 CLIMB_NANOSECONDS = 3e8
 TRIAL_NANOSECONDS = 3e7
@@ -35,6 +36,8 @@ class Survey(Record):
     """The proposal's ESS per draw."""
     spiky: bool = False
     strained: bool = False
+    log_z_tempered: float = -math.inf
+    """Tempering's own estimate. Where it falls far short, modes may have been lost on the way."""
 
     @property
     def sweeps_needed(self) -> list[float]:
@@ -61,7 +64,8 @@ class Survey(Record):
         )
 
 
-def survey(surface: Surface, index: int, rng: np.random.Generator) -> Survey:
+def survey(surface: Surface, index: int, patient: bool, rng: np.random.Generator) -> Survey | None:
+    """Unless `patient`, it gives up at the first rung at which the particles are slow to move."""
     size = int(np.clip(4e6 / surface.cost, 1000, 4000))
     target = DensityTarget(surface, _tries_needed(surface, size, rng))
     search = LadderSearch(target, ESS_KEPT)
@@ -69,6 +73,8 @@ def survey(surface: Surface, index: int, rng: np.random.Generator) -> Survey:
     for cloud, weights in run_smc(search, size, rng, ess_threshold=1):
         if weights.log_mean == -math.inf:
             return Survey(index, target.tries, search.ladder)
+        if not patient and search.tunings[-1] and search.tunings[-1].sweeps_needed > SLOW_SWEEPS:
+            return None
         starts.append(_outposts(cloud))
     cloud, moves = target.tune(cloud.take(weights.ancestors(size, rng)), 1.0, search.tunings[-1], rng)
     ladder = Ladder(np.array([*search.powers, 1.0]), (*search.tunings, replace(moves, sweeps_needed=2 * moves.sweeps)))
@@ -80,7 +86,8 @@ def survey(surface: Surface, index: int, rng: np.random.Generator) -> Survey:
 
     proposal, floor = fit_proposal(surface, cloud, moves.mixture, peaks, rng)
     floor = max(floor, weights.log_mean - _tempering_slack(ladder, size, target.tries))
-    found = Survey(index, target.tries, ladder, proposal, floor, strained=surface.chart.strained(cloud.points))
+    strained = surface.chart.strained(cloud.points)
+    found = Survey(index, target.tries, ladder, proposal, floor, strained=strained, log_z_tempered=weights.log_mean)
     return found.retried(surface, int(np.clip(TRIAL_NANOSECONDS / proposal.cost(surface), 8000, 40_000)), rng)
 
 
