@@ -73,7 +73,7 @@ class Fold:
             if room <= 0 and pending:
                 return None
             # A round of chunks that reports only as a whole has to be finished.
-            room = max(room, 1)
+            room = max(min(room, state.phase.most_room(model, position, self.stop.samples)), 1)
         size = state.phase.size(model, position, room)
         return Chunk(state.index + len(pending), state.phase, position, size)
 
@@ -113,14 +113,10 @@ class Fold:
         self, sequence: int, elapsed_seconds: float, cpu_seconds: float, stop_reason: StopReason | None
     ) -> Result:
         report = self.report or self._empty_report()
-        warnings = [*report.doubts, *report.notes]
-        if (
-            stop_reason == "seconds"
-            and self.report
-            and self.stop.has_goal
-            and not self.stop.target_reached(report, self.target)
-        ):
-            message = "Time ran out before the job met its target. Extend it, or raise stop.seconds."
+        warnings = [*report.doubts, *report.notes, *self.problem.notes]
+        if stop_reason == "seconds" and self.report and self.stop.has_goal:
+            unmet = "could confirm its error bar" if self.stop.target_reached(report, self.target) else "met its target"
+            message = f"Time ran out before the job {unmet}. Extend it, or raise stop.seconds."
             warnings.append(JobWarning(code="out_of_time", message=message))
         progress = self.stop.progress(report, self.target, self.samples, elapsed_seconds)
         return Result(

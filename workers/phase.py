@@ -20,6 +20,7 @@ import numpy as np
 
 from workers.records import Record
 from workers.report import Report
+from workers.result import JobWarning
 from workers.stats.draws import Draws
 
 ModelT = TypeVar("ModelT")
@@ -39,6 +40,10 @@ class Phase(Record, Generic[ModelT, TallyT]):
     def size(self, model: ModelT, position: int, room: int | None) -> int:
         """The samples that chunk `position` adds to the job's count, of the `room` that `stop.samples` leaves."""
         raise NotImplementedError
+
+    def most_room(self, model: ModelT, position: int, samples: int) -> int:
+        """The most that chunk `position` may see of the room in a job of so many `samples`."""
+        return samples
 
     def run(self, model: ModelT, position: int, size: int, rng: np.random.Generator) -> TallyT:
         """Do one chunk's work, on a worker. A pure function of its arguments; the tally is plain data."""
@@ -93,6 +98,8 @@ class Problem:
     """Reported until a phase says what ran."""
     estimates: tuple[str, ...]
     """The names of the estimates, the primary first."""
+    notes: tuple[JobWarning, ...] = ()
+    """Warnings about the spec, which every result carries."""
 
 
 def chunk_size(position: int, sample_nanoseconds: float, room: int | None) -> int:

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.support import fold_job
 from workers.fold import Fold
 from workers.phase import Phase, Pilot, Problem
 from workers.records import decode, encode
@@ -83,3 +84,33 @@ def test_a_checkpoint_keeps_types_and_constructs_only_records():
     assert repr(decode(encode(data))) == repr(data)
     with pytest.raises(KeyError):
         decode(msgpack.packb(msgpack.ExtType(0, encode(["builtins.dict", {}]))))
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        {"kind": "saw", "steps": 12},
+        {
+            "kind": "filter",
+            "initial": {"x": "normal(0, 1)"},
+            "transition": {"x": "normal(prev(x), 1)"},
+            "observe": {"y": "normal(x, 1)"},
+            "data": {"y": [0.3, 1.0]},
+        },
+    ],
+)
+def test_a_short_run_of_populations_stays_reliable_when_extended(job):
+    fold, _ = fold_job({**job, "method": "smc", "stop": {"samples": 3001}})
+    fold.stop = Stop(samples=6003)
+    while not fold.stop_reason():
+        chunk = fold.plan()
+        fold.add(chunk, chunk.run(fold.problem, 1))
+    assert not fold.report.doubts
+    assert fold.report.degrees > 30
+
+
+def test_a_target_that_time_left_unconfirmed_is_a_warning():
+    fold, result = fold_job({"kind": "saw", "steps": 12, "method": "smc", "stop": {"samples": 100}})
+    fold.stop = Stop(rel_error=0.5)
+    assert fold.stop_reason() is None
+    assert "confirm" in fold.result(result.sequence, 60, 60, "seconds").diagnostics.warnings[-1].message

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from tests.support import assert_close, fold_job, run_job, warning_codes
-from workers.errors import SamplingError, SpecError
+from workers.errors import SamplingError
 
 tail = stats.norm.sf
 
@@ -125,9 +125,12 @@ def test_a_proposal_that_misses_part_of_the_event(event, proposal, code):
     assert warning_codes(result) == [code]
 
 
-def test_a_proposal_is_refused_where_it_would_be_ignored():
-    with pytest.raises(SpecError, match="proposal"):
-        run_job(rare({"x": "normal(0, 1)"}, "x > 4", proposal={"x": "normal(4, 1)"}, method="splitting"))
+@pytest.mark.parametrize("method", ["plain", "cross_entropy", "splitting"])
+def test_a_method_that_ignores_the_proposal_says_so(method):
+    job = {**rare({"x": "normal(0, 1)"}, "x > 2", method=method), "stop": {"rel_error": 0.05}}
+    result = run_job({**job, "proposal": {"x": "normal(4, 1)"}})
+    assert (result.method, warning_codes(result)) == (method, ["proposal_unused"])
+    assert result.estimates == run_job(job).estimates
 
 
 def test_an_undefined_event_fails_the_job():

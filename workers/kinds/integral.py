@@ -13,21 +13,17 @@ from workers.kinds.mathematics import (
     Mathematics,
     OptionalFormulas,
     alphabetical,
+    check_column_names,
     check_estimate_names,
 )
-from workers.kinds.methods import Importance
+from workers.kinds.methods import Importance, proposal_unused
 from workers.language import Expression, Scope, child_pointer
 from workers.limits import Limits
 from workers.models.integrand import Integrand
 from workers.models.space import Space
 from workers.phase import Problem
-from workers.result import JobWarning
 from workers.samplers.adaptive.pilot import Glance, Settings
 from workers.samplers.integrals.independent import Independent
-
-_PROPOSAL_UNUSED = JobWarning(
-    code="proposal_unused", message="The method 'plain' ignores the proposal. To use it, choose 'importance'."
-)
 
 
 class Plain(Method):
@@ -83,15 +79,16 @@ class IntegralJob(Mathematics, JobSpec):
         if method == "auto":
             method = "importance" if self.proposal else "adaptive"
         space = Space(self.scope(limits), self.variables, self.proposal)
-        notes = (_PROPOSAL_UNUSED,) if method == "plain" and self.proposal else ()
+        notes = (proposal_unused(method),) if method == "plain" and self.proposal else ()
         if notes:
             space = Space(self.scope(limits), self.variables)
         log_density = None if self.log_density is None else space.scope.expression(self.log_density, "/log_density")
-        model = Integrand(space, self._functions(space.scope, limits), log_density, notes, self.stop.on)
+        model = Integrand(space, self._functions(space.scope, limits), log_density, self.stop.on)
         space.scope.check_unused_definitions()
+        check_column_names(self.variables, [], "/variables")
         estimates = (*model.names, "log_z", "z") if log_density else model.names
         if method != "adaptive":
-            return Problem(model, Independent(method), method, estimates)
+            return Problem(model, Independent(method), method, estimates, notes)
         options = self.method if isinstance(self.method, Adaptive) else Adaptive(name="adaptive")
         settings = Settings(options.qmc, options.map, rethinks=self.stop.samples is None)
         return Problem(model, Glance(method, settings), method, estimates)

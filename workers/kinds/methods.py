@@ -7,6 +7,7 @@ from pydantic import Field
 from workers.errors import SpecError
 from workers.fields import WHOLE
 from workers.kinds.base import Method
+from workers.result import JobWarning
 
 Particles = Annotated[int, Field(ge=2, le=10_000_000), WHOLE]
 
@@ -48,3 +49,8 @@ def unsuited(method: Method, subject: str, suited: str) -> SpecError:
 def check_particles(particles: int | None, most: int) -> None:
     if particles and particles > most:
         raise SpecError("/method/particles", f"At most {most:,} particles of this model fit in a worker's memory.")
+
+
+def proposal_unused(method: str) -> JobWarning:
+    message = f"The method '{method}' ignores the proposal. To use it, choose 'importance'."
+    return JobWarning(code="proposal_unused", message=message)

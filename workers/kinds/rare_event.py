@@ -6,7 +6,7 @@ from pydantic import ConfigDict
 
 from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.mathematics import Formula, Formulas, Mathematics, OptionalFormulas, check_column_names
-from workers.kinds.methods import Importance, Particles, check_particles, unsuited
+from workers.kinds.methods import Importance, Particles, check_particles, proposal_unused
 from workers.limits import Limits
 from workers.models.event import Event
 from workers.models.space import Space
@@ -63,16 +63,15 @@ class RareEventJob(Mathematics, JobSpec):
         scope, method = self.scope(limits), self.method.name
         space = Space(scope, self.variables)
         guided = Space(scope, self.variables, self.proposal) if self.proposal else space
-        event = Event(space, guided, space.scope.expression(self.event, "/event"))
+        notes = (proposal_unused(method),) if self.proposal and method not in ("auto", "importance") else ()
+        event = Event(space, space if notes else guided, space.scope.expression(self.event, "/event"))
         space.scope.check_unused_definitions()
         check_column_names(self.variables, [], "/variables")
         particles = self.method.particles if isinstance(self.method, Splitting) else None
         check_particles(particles, most_particles(event))
         start: Phase[Event, Any]
-        if self.proposal:
-            if method not in ("auto", "importance"):
-                raise unsuited(self.method, "a job with a proposal", "importance, or leave the proposal out")
+        if self.proposal and not notes:
             start, method = ProposalCheck(), "importance"
         else:
             start = DirectSampling(method) if method in ("plain", "importance") else EventPilot(method, particles)
-        return Problem(event, start, method, ("probability", "log_probability"))
+        return Problem(event, start, method, ("probability", "log_probability"), notes)

@@ -46,6 +46,15 @@ class SpinModel(Spec):
     edges: Annotated[list[Edge], Field(max_length=MOST_EDGES, fail_fast=True)] | None = None
     """The graph's edges, each `[i, j, J]` or `[i, j]`. List an edge once: repeats add up."""
 
+    def notes(self) -> tuple[JobWarning, ...]:
+        if not self.shape or self.boundary != "periodic" or min(self.shape) > 2:
+            return ()
+        message = (
+            "A periodic side of 2 joins its sites twice, and one of 1 joins each site to itself. "
+            "If that is not meant, drop the side or use a free boundary."
+        )
+        return (JobWarning(code="short_side", message=message),)
+
     def system(self, colors: int, field: float | None, limits: Limits) -> SpinSystem:
         """Only the Ising model has a `field`."""
         if (self.shape is None) == (self.sites is None) or (self.sites is None) != (self.edges is None):
@@ -55,19 +64,12 @@ class SpinModel(Spec):
         if math.prod(shape) > most:
             pointer = "/model/shape" if self.shape else "/model/sites"
             raise SpecError(pointer, f"The model has {math.prod(shape):,} sites; the limit is {most:,}.")
-        notes: tuple[JobWarning, ...] = ()
         if self.shape:
             edges = grid_edges(shape, self.boundary == "periodic")
             couplings = np.full(edges.shape[1], self.coupling)
-            if self.boundary == "periodic" and min(shape) <= 2:
-                message = (
-                    "A periodic side of 2 joins its sites twice, and one of 1 joins each site to itself. "
-                    "If that is not meant, drop the side or use a free boundary."
-                )
-                notes = (JobWarning(code="short_side", message=message),)
         else:
             edges, couplings = self._listed_edges(shape[0])
-        system = SpinSystem(shape, edges, couplings, field or 0.0, colors, self.beta, field is not None, notes)
+        system = SpinSystem(shape, edges, couplings, field or 0.0, colors, self.beta, field is not None)
         if system.strongest and system.coldness > COLDEST:
             detail = f"beta times the largest coupling or field is {system.coldness:.3g}; the limit is {COLDEST:g}."
             raise SpecError("/model/beta", detail)
@@ -110,7 +112,7 @@ def spin_problem(model: IsingModel | PottsModel, method: Method, limits: Limits)
     start: Phase[SpinSystem, Any]
     match method:
         case Auto():
-            return Problem(system, Choice(), "smc", ESTIMATES)
+            return Problem(system, Choice(), "smc", ESTIMATES, model.notes())
         case Sis():
             start = GrowthCheck()
         case Ais():
@@ -122,4 +124,4 @@ def spin_problem(model: IsingModel | PottsModel, method: Method, limits: Limits)
             start = SdwisRecipe(rules=method.rules(0, method.iterations, most))
         case _:
             raise unsuited(method, "a spin model", "auto, sis, ais, smc or sdwis")
-    return Problem(system, start, method.name, ESTIMATES)
+    return Problem(system, start, method.name, ESTIMATES, model.notes())

@@ -12,7 +12,6 @@ from workers.language.branches import MOST_BRANCHES, log_branches
 from workers.language.evaluator import refuse
 from workers.language.magnitude import log_magnitude
 from workers.models.space import Points, Space
-from workers.result import JobWarning
 from workers.stats.mean import exponentiate
 
 _JUMPS = {"less", "less_equal", "equal", "not_equal", "where", "floor", "ceil", "sign", "mod", "atan2", "gather"}
@@ -44,10 +43,8 @@ class Integrand:
         space: Space,
         functions: Mapping[str, Expression],
         log_density: Expression | None,
-        notes: tuple[JobWarning, ...] = (),
         target: str | None = None,
     ) -> None:
-        self.notes = notes
         self.space, self.names, self.log_density = space, tuple(functions), log_density
         self.functions = Evaluator(list(functions.values()))
         self.density = Evaluator([log_density]) if log_density else None

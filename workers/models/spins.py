@@ -10,7 +10,6 @@ import scipy  # Its subpackages load on first use, which spares other jobs the w
 from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
-from workers.result import JobWarning
 
 Colors = NDArray[np.uint8]
 MOST_STEPS = 7
@@ -73,7 +72,6 @@ class SpinSystem:
     beta: float
     signed: bool
     """Ising: users see the colours 0 and 1 as −1 and +1, and couplings and field multiply those."""
-    notes: tuple[JobWarning, ...] = ()
 
     @property
     def sites(self) -> int:

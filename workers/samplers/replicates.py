@@ -94,6 +94,10 @@ class Replicated(Phase[ModelT, Replicates]):
             size = min(size, max(sizes.smallest, room // max(1, POPULATIONS_PER_SIZE - position)))
         return size
 
+    def most_room(self, model: ModelT, position: int, samples: int) -> int:
+        """When a short job is extended, one population must not take all the new samples and outweigh the rest."""
+        return samples if position < POPULATIONS_PER_SIZE else samples // POPULATIONS_PER_SIZE
+
     def successor(self, model: ModelT, tally: Replicates, folded: int) -> Phase[ModelT, Any] | None:
         return self.enlarged(tally, self.size(model, folded, None)) if tally.agreement < LEAST_AGREEMENT else None
 

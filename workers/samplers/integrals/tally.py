@@ -123,7 +123,7 @@ def complete(model: Integrand, report: Report, terms: RowTally, extras: Extras |
                 "Use a proposal that covers the whole range, or none."
             )
             doubts = (JobWarning(code="proposal_support", message=message), *doubts)
-    return replace(report, estimates=estimates, doubts=doubts, notes=(*report.notes, *model.notes))
+    return replace(report, estimates=estimates, doubts=doubts)
 
 
 def _allow_for_ties(

@@ -48,6 +48,10 @@ class ParticleFilter(Replicated[StateSpace]):
             size = min(size, max(self.populations.smallest, room // max(count, _FIRST_POPULATIONS - before)))
         return count * size
 
+    def most_room(self, model: StateSpace, position: int, samples: int) -> int:
+        count, _, before = self._plan(model, position)
+        return samples if before < _FIRST_POPULATIONS else count * (samples // _FIRST_POPULATIONS)
+
     def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> Replicates:
         count, levels = self._plan(model, position)[0], {t: i for i, t in enumerate(model.reported_steps.tolist())}
         log_z, means = np.full((len(levels), count), -np.inf), np.zeros((len(model.labels), len(levels), count))

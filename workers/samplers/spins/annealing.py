@@ -60,12 +60,12 @@ class Plan(Record):
         draws = _draws(target, particles, weights, rng)
         return Replicates.one(size, log_z[-1], by_level[:2, -1], weights.ess, series, draws)
 
-    def qualified(self, system: SpinSystem, report: Report) -> Report:
+    def qualified(self, report: Report) -> Report:
         message = (
             "Cooling from disorder and heating from order disagree, as at a first-order transition, so one phase "
             "may have been missed. Try fewer sites, or a beta further below the transition."
         )
-        report = replace(report.doubting("hysteresis", message) if self.lagging else report, notes=system.notes)
+        report = report.doubting("hysteresis", message) if self.lagging else report
         return report.with_figures(rungs=len(self.schedule.sweeps), sweeps=int(self.schedule.sweeps.sum()))
 
     def series(self, system: SpinSystem, series: Tally, ess: float) -> dict[str, Floats]:
@@ -110,7 +110,7 @@ class Annealing(Phase[SpinSystem, Findings]):
     def report(self, model: SpinSystem, tally: Findings) -> Report:
         advice = "Run for longer, or use the method 'smc'."
         allowed = allow_for_unseen(model, tally.tally, tally.tally.ess)
-        return self.plan.qualified(model, bounded(allowed.report("ais", OBSERVABLES, advice), allowed, advice))
+        return self.plan.qualified(bounded(allowed.report("ais", OBSERVABLES, advice), allowed, advice))
 
     def series(self, model: SpinSystem, tally: Findings) -> Mapping[str, Any]:
         return self.plan.series(model, tally.levels, tally.tally.ess)
@@ -130,7 +130,7 @@ class PopulationAnnealing(Replicated[SpinSystem]):
     def report(self, model: SpinSystem, tally: Replicates) -> Report:
         tally = replace(tally, tally=allow_for_unseen(model, tally.tally, float(tally.sums["ess"])))
         advice = "Run for longer, or try larger populations, fewer sites or a smaller beta."
-        return self.plan.qualified(model, bounded(tally.report(self.method, OBSERVABLES, advice), tally.tally, advice))
+        return self.plan.qualified(bounded(tally.report(self.method, OBSERVABLES, advice), tally.tally, advice))
 
     def series(self, model: SpinSystem, tally: Replicates) -> Mapping[str, Any]:
         return self.plan.series(model, tally.levels, float(tally.sums["ess"]))

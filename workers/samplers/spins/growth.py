@@ -6,7 +6,6 @@ mean Z (Liu 2001, Monte Carlo Strategies in Scientific Computing). Without loops
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -124,7 +123,7 @@ class Growth(Phase[SpinSystem, Findings]):
     def report(self, model: SpinSystem, tally: Findings) -> Report:
         advice = "Use the method 'smc'."
         allowed = allow_for_unseen(model, tally.tally, tally.tally.ess, weights_step=self.rare_flips and not self.exact)
-        report = replace(bounded(allowed.report("sis", OBSERVABLES, advice), allowed, advice), notes=model.notes)
+        report = bounded(allowed.report("sis", OBSERVABLES, advice), allowed, advice)
         log_z = report.estimates["log_z"].value
         if log_z is not None and self.log_typical_weight - log_z > math.log(max(tally.count / 25, 2)):
             message = f"Annealing found states of great weight that these samples would seldom reach. {advice}"
