@@ -46,6 +46,16 @@ def autologistic(observed, alpha_range, beta_range):
 
 def autoregression_log_likelihood(y, memory, noise):
     """Of y = x + noise × ε, where x starts standard normal and steps to memory × x + ε."""
-    steps = np.arange(len(y))
+    return stats.multivariate_normal(cov=_state_covariance(len(y), memory) + noise**2 * np.eye(len(y))).logpdf(y)
+
+
+def autoregression_last_mean(y, memory, noise):
+    """Of the last x, given all of y."""
+    covariance = _state_covariance(len(y), memory)
+    return covariance[-1] @ np.linalg.solve(covariance + noise**2 * np.eye(len(y)), y)
+
+
+def _state_covariance(length, memory):
+    steps = np.arange(length)
     mixing = np.tril(memory ** np.abs(steps[:, None] - steps))
-    return stats.multivariate_normal(cov=mixing @ mixing.T + noise**2 * np.eye(len(y))).logpdf(y)
+    return mixing @ mixing.T

@@ -150,7 +150,7 @@ def paths():
     answer = sum(comb(30, k) * 0.3**k * 0.7 ** (30 - k) for k in range(21, 31))
     yield from cases("stopped tosses", job, {"value": answer}, {"sis": 0.01})
     y = np.round(np.random.default_rng(12).normal(0, 1.5, 30), 2)
-    for count, targets in ((6, {"sis": 0.02}), (30, {"smc": 0.03})):
+    for count, targets in ((6, {"sis": 0.02}), (30, {"smc": 0.03, "auto": 0.003})):
         job = {
             "kind": "filter",
             "initial": {"x": "normal(0, 1)"},
@@ -159,6 +159,7 @@ def paths():
             "data": {"y": y[:count].tolist()},
         }
         answers = {"log_z": exact.autoregression_log_likelihood(y[:count], 0.6, 1.2)}
+        answers["x", count // 2] = exact.autoregression_last_mean(y[: count // 2 + 1], 0.6, 1.2)
         yield from cases(f"autoregression, {count} points", job, answers, targets)
 
 
@@ -191,7 +192,20 @@ def hard():
     # The two normal shapes cross where r² = 16 / (20000 − 50).
     inner, outer = stats.chi2.cdf(16 / 19950 * 40000, 6), stats.chi2.sf(16 / 19950 * 100, 6)
     spike_z = (e**16 * (0.00005 * pi) ** 3 * inner + (0.02 * pi) ** 3 * outer) / 64
+    ridge = np.linalg.qr(np.random.default_rng(14).normal(size=(10, 10)))[0] * np.geomspace(2, 3000, 10)
+    ridges = {
+        "type": "density",
+        "variables": {"x": "uniform(0, 10, size=10)"},
+        "log_density": "where(sum(x) < 50, -sum((a @ (x - 3.5))^2) / 2, 0.5 - sum((a @ (x - 6.5))^2) / 2)",
+    }
+    ridges_z = (1 + exp(0.5)) * (2 * pi) ** 5 / abs(np.linalg.det(ridge)) / 10**10
+    wells = {"kind": "optimize", "variables": {"x": "interval(-5, 5, size=3)"}, "minimize": "sum(x^4 - 16*x^2 + 5*x)"}
+    lowest = 3 * np.polyval([1, 0, -16, 5, 0], np.roots([4, 0, -32, 5])).min()
     found = [
+        *cases(
+            "two thin ridges", evidence(ridges, data={"a": ridge.T.tolist()}), {"log_z": log(ridges_z)}, {"auto": 0.02}
+        ),
+        *cases("eight wells", wells, {"optimum": lowest}, {"tempering": 1e-4}, "abs_error"),
         *cases("infinite variance", tail, {"integral": 1 / 0.3}, {"plain": 0.05, "adaptive": 0.01}),
         *cases("light proposal", light, {"integral": exp(-1 / 32)}, {"importance": 0.05}),
         *cases("wide lognormal", lognormal, {"integral": exp(4.5)}, {"plain": 0.2}),

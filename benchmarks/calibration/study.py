@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tests.support import fold_job
+from workers.result import Estimate
 
 # In half-widths of the 95% interval: about 4.5 standard errors.
 WRONG = 2.3
@@ -31,10 +32,24 @@ class Outcomes:
         return math.sqrt(np.mean(np.concatenate(list(self.scores.values())) ** 2))
 
 
+def _estimate(name, fold, result):
+    """A name that is a pair is a column and row of the series, whose interval users must make themselves."""
+    if isinstance(name, tuple):
+        series, (column, row) = fold.tables()["series"], name
+        return _normal(series[column][row], series[f"{column}_std_error"][row])
+    if name == "optimum":  # It has no error bar, so it is held to its target.
+        return _normal(result.estimates[name].value, fold.stop.abs_error)
+    return result.estimates.get(name)
+
+
+def _normal(value, error):
+    return Estimate(value=value, std_error=error, interval=(value - 1.96 * error, value + 1.96 * error))
+
+
 def study(case, seeds):
     outcomes = Outcomes()
     for seed in seeds:
-        result = fold_job(case.job, seed, checkpoints=False)[1]
+        fold, result = fold_job(case.job, seed, checkpoints=False)
         outcomes.runs += 1
         outcomes.cpu_seconds += result.cpu_seconds
         if not result.diagnostics.reliable:
@@ -42,7 +57,7 @@ def study(case, seeds):
             continue
         misses = []
         for name, answer in case.answers.items():
-            if estimate := result.estimates.get(name):
+            if estimate := _estimate(name, fold, result):
                 error = estimate.value - answer
                 misses.append(abs(error) / abs(estimate.interval[int(error < 0)] - estimate.value))
                 outcomes.covered.setdefault(name, []).append(misses[-1] <= 1)

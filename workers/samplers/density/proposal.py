@@ -18,6 +18,7 @@ REFERENCE_SHARE = 0.02
 PEAK_SHARE, PATCH_SHARE = 0.1, 0.15
 FITTING_ROUNDS, PATCHING_ROUNDS = 8, 3
 PATCH_POINTS = 600
+CAPPED_SHARES = (0.0, 0.0003, 0.002)
 BLOCK_NUMBERS = 400_000
 
 
@@ -75,12 +76,18 @@ class Trial:
 
     @property
     def log_z_floor(self) -> float:
-        """However rough an unbiased estimate is, Markov's inequality keeps it from lying far above the truth."""
-        if not self.weights.ess:
-            return -math.inf
-        rounding = 1e-9 + 1e-14 * abs(self.weights.log_mean)
-        margin = 4 * math.sqrt(max(0.0, 1 / self.weights.ess - 1 / len(self.weights)))
-        return self.weights.log_mean - (8.0 if margin > 0.9 else -math.log1p(-margin)) - rounding
+        """Capping the heaviest weights can only lower their mean, and may leave it far more certain."""
+        logs = np.sort(self.weights.logs)
+        return max(_floor(Weights(np.minimum(logs, logs[-1 - int(share * len(logs))]))) for share in CAPPED_SHARES)
+
+
+def _floor(weights: Weights) -> float:
+    """However rough an unbiased estimate is, Markov's inequality keeps it from lying far above the truth."""
+    if not weights.ess:
+        return -math.inf
+    rounding = 1e-9 + 1e-14 * abs(weights.log_mean)
+    margin = 4 * math.sqrt(max(0.0, 1 / weights.ess - 1 / len(weights)))
+    return weights.log_mean - (8.0 if margin > 0.9 else -math.log1p(-margin)) - rounding
 
 
 def fit_proposal(
