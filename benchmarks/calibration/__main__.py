@@ -1,4 +1,4 @@
-"""python -m benchmarks.calibration [--seeds 200] [--only TEXT]
+"""python -m benchmarks.calibration [--seeds 300] [--only TEXT]
 
 Jobs stop on error targets. They run in process, which gives the same bits as the service.
 """
@@ -28,7 +28,7 @@ def hard_row(case, outcomes):
 
 def main():
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--seeds", type=int, default=300)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--only", default="", help="cases whose kind, method or name holds this")
     options = parser.parse_args()

@@ -36,8 +36,8 @@ class Points:
 class Space:
     """Over latent coordinates, mean(weight × f(values)) is the integral of f over the variables' measures.
 
-    The weight holds intervals' Jacobians and the ratio of each measure to its proposal. Row i of a (dimension, n)
-    latent array drives `latent_labels[i]`. With `formulas`, an entry may be a plain expression.
+    The weight holds intervals' Jacobians and the ratio of each measure to its proposal. The rows of a (dimension, n)
+    latent array drive the random variables in alphabetical order. With `formulas`, an entry may be a plain expression.
     `given` supplies the inputs that `scope` already had, such as "t" and "prev(x)". An invalid parameter fails the job
     or, if not `strict`, gives weight zero.
     """
@@ -86,10 +86,6 @@ class Space:
     def labels(self) -> list[str]:
         """A name for each number in a draw, such as "x" and "theta[0]", with the variables in alphabetical order."""
         return [label for name in self.shapes for label in self._labels(name)]
-
-    @cached_property
-    def latent_labels(self) -> list[str]:
-        return [label for name in sorted(self.measures) for label in self._labels(name)]
 
     @property
     def flat(self) -> bool:

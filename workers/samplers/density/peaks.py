@@ -72,7 +72,7 @@ class _Landscape:
         """Climb from all points (dimension, n) at once. Gives tops, heights, and a root of each one's covariance.
 
         Each round measures slope and curvature along the root's columns, scales them to unit curvature, and takes a
-        Newton step. BFGS then turns the columns (Coope 1989), so that a thin, slanting ridge can be followed.
+        Newton step. BFGS then turns the columns, so that a thin, slanting ridge can be followed.
         """
         dimension, count = points.shape
         heights, roots = self.height(points), np.tile(np.eye(dimension), (count, 1, 1))
