@@ -1,7 +1,7 @@
 """Rosenbluth growth of short walks without contacts, many at a time. The estimator is that of `growth`.
 
 Each step of a walk waits for the one before, so a lone walk leaves the processor idle. With `LANES` walks side by
-side, one loop fetches the neighbours of them all and another, which the compiler vectorises, makes all their choices.
+side, one loop fetches the neighbours of them all and others, which the compiler vectorises, move and weigh them.
 """
 
 import math
@@ -20,7 +20,7 @@ MOST_CELLS = 600_000
 # Each step uses up 2 or 3 of these random bits, and they are renewed before fewer than 22 are left.
 _FRACTION_BITS = 28
 # Rows of the lanes' words.
-_SITE, _FRACTION, _SEEN = 0, LANES, 2 * LANES
+_SITE, _FRACTION, _FREE, _SQUARE, _SEEN = range(0, 5 * LANES, LANES)
 
 
 def suits(walks: Walks) -> bool:
@@ -94,7 +94,6 @@ def _rounds(
                 for offset in offsets:
                     words[row + lane] = stamps[np.uint64(site + sign * offset)]
                     row += LANES
-            total, weighted, alive = 0.0, 0.0, 0
             for lane in range(LANES):
                 free = np.int32(0)
                 for direction in range(len(offsets)):
@@ -107,10 +106,16 @@ def _rounds(
                     move = offset if is_free & (skip == 0) else move
                     skip, row = np.int32(skip - is_free), row + LANES
                 tip = np.int32(words[_SITE + lane] + sign * move)
-                weight = weights[lane] * (free * decay)
-                words[_SITE + lane], weights[lane] = tip, weight
+                words[_SITE + lane], words[_FREE + lane] = tip, free
+            for lane in range(LANES):
+                words[_SQUARE + lane] = np.int32(cell_extension(np.int32(words[_SITE + lane] // LANES), shape))
+            # Doubles have a loop of their own, since they would halve the lanes in each vector of the loops above.
+            total, weighted, alive = 0.0, 0.0, 0
+            for lane in range(LANES):
+                weight = weights[lane] * (words[_FREE + lane] * decay)
+                weights[lane] = weight
                 total += weight
-                weighted += weight * cell_extension(np.int32(tip // LANES), shape)
+                weighted += weight * words[_SQUARE + lane]
                 alive += weight > 0
             for lane in range(LANES if survivors < len(sites) else 0):
                 trail[length + 1, lane] = words[_SITE + lane]
