@@ -22,6 +22,7 @@ from workers.lanes import (
     store,
     take,
     uniforms,
+    unpacked,
     where,
 )
 from workers.models.spins import MOST_STEPS, Colors, Graph
@@ -89,12 +90,14 @@ def _sweep_by_table(
             entries = where(old == 1, change + (MOST_STEPS + TABLE // 2), change + MOST_STEPS)
             state, key = random_bits(state)
             taken, tied = _compare(chances, 16, entries, key)
-            if packed(tied):
+            # No mask may cross the branch: without AVX-512 it would be carried there one bit at a time.
+            new, made, ties = where(taken, offer, old), where(taken, change, 0), packed(tied)
+            if ties:
                 state, key = random_bits(state)
-                taken = taken | (tied & _compare(chances, 0, entries, key)[0])
-            new = where(taken, offer, old)
+                late = unpacked(ties) & _compare(chances, 0, entries, key)[0]
+                new, made = where(late, offer, new), where(late, change, made)
             store(spins, site, new)
-            few_steps, few_lowered = where(taken, few_steps + change, few_steps), few_lowered + (old - new)
+            few_steps, few_lowered = few_steps + made, few_lowered + (old - new)
         steps = steps + (convert(few_steps, np.float32) - 128)
         if field != 0:
             lowered = lowered + (convert(few_lowered, np.float32) - 128)
