@@ -126,7 +126,7 @@ def _rounds(
                 break
         for lane in range(min(LANES, size - first) if alive else 0):
             found[0, survivors] = weights[lane]
-            found[1, survivors] = cell_extension(np.int32(words[_SITE + lane] // LANES), shape)
+            found[1, survivors] = words[_SQUARE + lane]
             if survivors < len(sites):
                 for length in range(steps + 1):
                     sites[survivors, length] = trail[length, lane]
