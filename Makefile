@@ -21,7 +21,7 @@ image-test: ## Build the image and run a job in it; needs root, buildah, mmdebst
 	tests/container.sh
 
 schema: .venv/run-installed ## Record a change to the API's contract
-	$(BIN)/python -m service.openapi > docs/openapi.json
+	$(BIN)/python -m service.api.openapi > docs/openapi.json
 
 pins: $(BIN)/uv ## Follow a change to the dependencies; ARGS=--upgrade also takes newer versions
 	$(COMPILE) --extra dask -o requirements.txt

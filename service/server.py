@@ -55,7 +55,7 @@ class Server(uvicorn.Server):
         self.listener = _listen(settings)
         engine = _engine(settings)
         # Imported only now, so that the workers load the mathematics at the same time.
-        from service.app import create_app
+        from service.api.app import create_app
         from service.logs import configure_logs
 
         configure_logs(settings.log_level)

@@ -2,10 +2,10 @@
 
 import time
 
-from workers.fold import Fold
+from workers.core.fold import Fold
+from workers.core.records import decode, encode
 from workers.kinds import parse_job
 from workers.limits import Limits
-from workers.records import decode, encode
 
 
 def fold_job(job, seed=1, checkpoints=True):

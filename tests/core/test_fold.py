@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import fold_job
-from workers.fold import Fold
-from workers.phase import Phase, Pilot, Problem
-from workers.records import decode, encode
+from workers.core.fold import Fold
+from workers.core.phase import Phase, Pilot, Problem
+from workers.core.records import decode, encode
 from workers.stats.stop import Stop
 from workers.stats.tally import Tally
 

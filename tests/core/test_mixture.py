@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from workers.stats.mixture import Mixture
-from workers.stats.mixture_fit import fit_mixture
+from workers.inference.mixture import Mixture
+from workers.inference.mixture_fit import fit_mixture
 from workers.stats.weights import Weights
 
 

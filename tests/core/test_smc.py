@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from workers.samplers.smc import run_smc
+from workers.inference.smc import run_smc
 from workers.stats.weights import Weights, largest_rise
 
 SCHEMES = ["systematic", "stratified", "multinomial"]

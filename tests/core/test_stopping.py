@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from workers.fold import Fold
-from workers.phase import Phase, Problem, chunk_size
+from workers.core.fold import Fold
+from workers.core.phase import Phase, Problem, chunk_size
 from workers.stats.stop import Stop
 from workers.stats.tally import Tally
 

@@ -7,10 +7,10 @@ import pytest
 
 from tests.density.test_evidence import job
 from tests.support import assert_close, fold_job, run_job
+from workers.inference.mixture import Mixture
 from workers.kinds import parse_job
 from workers.limits import Limits
-from workers.samplers.density.peaks import missed_peaks
-from workers.stats.mixture import Mixture
+from workers.methods.density.peaks import missed_peaks
 
 STRENGTHS = np.geomspace(0.3, 100, 12)
 RIDGE = {"a": (np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0] * STRENGTHS).T.tolist()}

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from workers.samplers.dynamic.population import Climber, Population, Rules
-from workers.samplers.dynamic.weighting import Sizes
-from workers.samplers.smc import run_smc
-from workers.samplers.tempering import Ladder, Tempering
+from workers.inference.smc import run_smc
+from workers.inference.tempering import Ladder, Tempering
+from workers.methods.dynamic.population import Climber, Population, Rules
+from workers.methods.dynamic.weighting import Sizes
 
 STEPS = np.array([1, -1, 1j, -1j])
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from workers.samplers.dynamic.weighting import Sizes, control_population, r_type_move
+from workers.methods.dynamic.weighting import Sizes, control_population, r_type_move
 from workers.stats.weights import Weights
 
 TARGET = np.array([0.05, 0.6, 0.0, 0.25, 0.1])

@@ -6,9 +6,9 @@ import pytest
 from scipy import special
 
 from tests.support import assert_close, fold_job, run_job, warning_codes
-from workers.fold import Fold
-from workers.samplers.adaptive.pilot import Learning
-from workers.samplers.adaptive.production import paused
+from workers.core.fold import Fold
+from workers.methods.adaptive.pilot import Learning
+from workers.methods.adaptive.production import paused
 from workers.stats.stop import Stop
 
 UNIT, LINE, HALF_LINE, NORMAL = "interval(0, 1)", "interval(-inf, inf)", "interval(0, inf)", "normal(0, 1)"

@@ -11,7 +11,7 @@ from workers.errors import SamplingError, SpecError
 from workers.language import Evaluator, Scope
 from workers.language.distributions import MEASURES
 from workers.language.functions import FUNCTIONS
-from workers.models.space import Space
+from workers.targets.space import Space
 
 DATA = {"v": [1, None, 3], "m": [[2, 1], [1, 2]]}
 ATOMS = st.sampled_from(["x", "w", "v", "m", "0", "1", "2", "-1", "0.5", "1e300", "inf", "[1, 2]", "[x, 1]", "t"])

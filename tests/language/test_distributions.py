@@ -4,7 +4,7 @@ from scipy import special, stats
 
 from workers.errors import SamplingError, SpecError
 from workers.language import Evaluator, Scope
-from workers.models.space import Space
+from workers.targets.space import Space
 
 CONTINUOUS = {
     "normal(1, 2)": stats.norm(1, 2),

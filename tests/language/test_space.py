@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from workers.errors import SpecError
 from workers.language import Evaluator, Scope, log_likelihoods
-from workers.models.space import Space
+from workers.targets.space import Space
 
 
 @pytest.mark.parametrize(

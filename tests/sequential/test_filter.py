@@ -6,10 +6,10 @@ from scipy.stats import poisson
 
 from tests.sequential.kalman import SERIES, autoregression, exact_autoregression, kalman
 from tests.support import assert_close, fold_job, run_job
+from workers.inference.smc import run_smc
 from workers.kinds import parse_job
 from workers.limits import Limits
-from workers.models import state_space
-from workers.samplers.smc import run_smc
+from workers.targets import state_space
 
 METHODS = [
     "sis",

@@ -6,9 +6,9 @@ from scipy.stats import norm
 
 from tests.support import assert_close, fold_job, run_job, warning_codes
 from workers.errors import SamplingError, SpecError
+from workers.inference.smc import run_smc
 from workers.kinds import parse_job
 from workers.limits import Limits
-from workers.samplers.smc import run_smc
 
 
 def walk(value, step="normal(0, 1)", proposal=None, **fields):

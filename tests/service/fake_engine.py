@@ -2,9 +2,9 @@
 
 import json
 
+from workers.core.records import decode, encode
 from workers.engines.base import EngineStatus, Outcome, Task
 from workers.engines.runner import Runner
-from workers.records import decode, encode
 
 
 class SteppedEngine:

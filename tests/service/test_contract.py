@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from benchmarks.harness import ROOT
-from service.app import bare_app
-from service.intake import accept, parse
+from service.api.app import bare_app
+from service.jobs.intake import accept, parse
 from workers.limits import Limits
 
 SCHEMA = bare_app().openapi()

@@ -13,9 +13,9 @@ from distributed import Client, Status
 
 from benchmarks.harness import ROOT, eventually
 from tests.service.support import CRASH, FAULTY, MEDIUM, QUICK, bits, first_estimate, problem
+from workers.core.fold import Fold
 from workers.engines.base import Recipe, WorkerLimits
 from workers.engines.cluster import DaskCluster
-from workers.fold import Fold
 from workers.kinds import parse_job
 from workers.limits import Limits
 

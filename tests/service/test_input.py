@@ -3,7 +3,7 @@ import json
 import pytest
 from pydantic import TypeAdapter
 
-from service import intake
+from service.jobs import intake
 from tests.service.support import QUICK, bits, problem
 from workers.examples import example_files
 from workers.kinds import AnyJob

@@ -5,8 +5,8 @@ import time
 
 import pytest
 
-from service import intake
 from service.errors import ApiError
+from service.jobs import intake
 from workers.limits import Limits
 
 X = {"x": "normal(0, 1)"}

@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 import threadpoolctl
 
 from benchmarks.harness import ROOT, eventually
-from service.database import Database
+from service.storage.database import Database
 from workers.engines import remote
 
 

@@ -13,13 +13,13 @@ from pathlib import Path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from service.database import Database
 from service.errors import ApiError
-from service.housekeeping import checkpoint_all
-from service.jobs import Jobs
+from service.jobs.housekeeping import checkpoint_all
+from service.jobs.registry import Jobs
 from service.metrics import Metrics
 from service.settings import Settings
-from service.store import Store
+from service.storage.database import Database
+from service.storage.store import Store
 from tests.service.fake_engine import SteppedEngine
 from tests.support import run_job
 
@@ -96,7 +96,7 @@ def test_no_order_of_events_changes_a_job_s_bits(which, spells):
 
 
 def test_a_new_job_goes_first_and_a_stream_of_new_jobs_starves_no_old_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("service.run.Run.chunk_seconds", property(lambda _: 0.05, lambda *_: None), raising=False)
+    monkeypatch.setattr("service.jobs.run.Run.chunk_seconds", property(lambda _: 0.05, lambda *_: None), raising=False)
 
     def job(label, samples):
         return json.dumps({**JOBS[0], "label": label, "stop": {"samples": samples}}).encode()

@@ -6,8 +6,8 @@ from itertools import pairwise
 import pytest
 
 from benchmarks.harness import eventually
-from service.csv_export import to_csv
-from service.history import MOST_RESULTS, History, history_columns
+from service.api.csv_export import to_csv
+from service.jobs.history import MOST_RESULTS, History, history_columns
 from tests.service.support import ENDLESS, MEDIUM, QUICK, first_estimate
 
 

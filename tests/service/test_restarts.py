@@ -8,8 +8,8 @@ import psutil
 import pytest
 
 from benchmarks.harness import eventually
-from service.database import Database
 from service.settings import StartupError
+from service.storage.database import Database
 from tests.service.support import ENDLESS, MEDIUM, QUICK, bits, first_estimate, problem
 
 

@@ -7,7 +7,7 @@ from tests.support import assert_close, run_job, warning_codes
 from workers.errors import SpecError
 from workers.kinds import parse_job
 from workers.limits import Limits
-from workers.samplers.spins import pilot
+from workers.methods.spins import pilot
 
 
 @pytest.mark.parametrize(

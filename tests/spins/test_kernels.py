@@ -7,7 +7,7 @@ from workers.compiled import compiled
 from workers.kinds import parse_job
 from workers.lanes import LANES, decay, load, store
 from workers.limits import Limits
-from workers.samplers.spins import sweeps
+from workers.methods.spins import sweeps
 
 TRIANGLE = [[0, 1, 1], [1, 2, -2], [2, 0, 1]]
 MODELS = {

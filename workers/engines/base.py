@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
-from workers.records import Record
+from workers.core.records import Record
 
 if TYPE_CHECKING:
-    from workers.fold import Chunk
+    from workers.core.fold import Chunk
 
 Failure = Literal["sampling", "limit", "internal", "lost", "cut_off"]
 Abandon = Callable[[], None]

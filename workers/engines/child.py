@@ -27,9 +27,9 @@ def serve(connection: socket.socket, memory_bytes: int) -> None:
     _die_with_parent()
     gc.disable()
     # Imported late, so that the guards above hold during the second that this takes.
+    from workers.core.records import decode, encode
     from workers.engines.runner import Runner, warm_up
     from workers.engines.version import sampler_version
-    from workers.records import decode, encode
 
     def send(*message: object) -> None:
         data = encode(list(message))

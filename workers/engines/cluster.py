@@ -18,12 +18,12 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker, Security
 
+from workers.core.fold import Chunk
+from workers.core.records import decode, encode
 from workers.engines import remote
 from workers.engines.base import Abandon, EngineStatus, Failure, Outcome, Recipe, Task, WorkerLimits
 from workers.engines.version import sampler_version
 from workers.engines.warmup import warm_up_jobs
-from workers.fold import Chunk
-from workers.records import decode, encode
 
 log = logging.getLogger(__name__)
 

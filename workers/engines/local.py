@@ -13,12 +13,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
+from workers.core.records import encode
 from workers.engines.base import OVERDUE_SECONDS, Abandon, EngineStatus, Outcome, Recipe, Task, WorkerLimits
 from workers.engines.process import WorkerProcess
-from workers.records import encode
 
 if TYPE_CHECKING:
-    from workers.fold import Chunk
+    from workers.core.fold import Chunk
 
 log = logging.getLogger(__name__)
 

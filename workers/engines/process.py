@@ -10,10 +10,10 @@ from contextlib import suppress
 
 import psutil
 
+from workers.core.records import decode, encode
 from workers.engines import child
 from workers.engines.base import Failure, Outcome, Task, WorkerLimits
 from workers.engines.version import sampler_version
-from workers.records import decode, encode
 
 # Replacing a worker costs about this much, so a chunk that nobody wants gets as long to end by itself.
 ABANDONED_SECONDS = 1.0

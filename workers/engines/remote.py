@@ -4,8 +4,8 @@ import threading
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from workers.core.records import decode
 from workers.engines.version import sampler_version
-from workers.records import decode
 
 if TYPE_CHECKING:
     from workers.engines.runner import Runner

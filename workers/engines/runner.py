@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import psutil
 
+from workers.core.fold import Fold
+from workers.core.phase import Problem
+from workers.core.records import decode, encode
 from workers.engines.base import Outcome, Recipe
 from workers.errors import SamplingError
-from workers.fold import Fold
 from workers.kinds import parse_job
 from workers.limits import Limits
-from workers.phase import Problem
-from workers.records import decode, encode
 
 MOST_PROBLEMS = 256
 ROOMY_BYTES = 400 * 2**20

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from workers.arrays import Floats
+from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.fields import Spec
 from workers.kinds.base import Auto, Method
@@ -16,10 +17,9 @@ from workers.kinds.methods import unsuited
 from workers.kinds.spins import Boundary
 from workers.language import Scope
 from workers.limits import Limits
-from workers.models.autologistic import Autologistic
-from workers.phase import Problem
-from workers.samplers.dynamic.dwis import most_members
-from workers.samplers.dynamic.mcdwis_pilot import McdwisSearch
+from workers.methods.dynamic.dwis import most_members
+from workers.methods.dynamic.mcdwis_pilot import McdwisSearch
+from workers.targets.autologistic import Autologistic
 
 Row = Annotated[list[float | None], Field(min_length=1, fail_fast=True)]
 

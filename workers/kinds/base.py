@@ -13,10 +13,10 @@ from pydantic import (
 from pydantic.json_schema import JsonSchemaValue
 from pydantic_core import CoreSchema, core_schema
 
+from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.fields import WHOLE, Spec, fold_case
 from workers.limits import Limits
-from workers.phase import Problem
 from workers.spelling import nearest
 from workers.stats.stop import Stop
 

@@ -2,7 +2,7 @@
 
 from workers.kinds.mathematics import Formulas, Mathematics, OptionalFormulas
 from workers.limits import Limits
-from workers.models.markov import Chain
+from workers.targets.markov import Chain
 
 
 class ChainFields(Mathematics):

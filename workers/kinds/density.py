@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.fields import Spec
 from workers.kinds.base import Method
@@ -15,13 +16,12 @@ from workers.kinds.mathematics import (
 )
 from workers.kinds.methods import Smc, check_particles, unsuited
 from workers.language import Scope, child_pointer, log_likelihoods
-from workers.models.charts import CentredChart
-from workers.models.density import Density
-from workers.models.space import Space
-from workers.phase import Problem
-from workers.samplers.density.importance import DensityImportance, SupportCheck
-from workers.samplers.density.search import DensitySearch
-from workers.samplers.density.tempering import most_particles
+from workers.methods.density.importance import DensityImportance, SupportCheck
+from workers.methods.density.search import DensitySearch
+from workers.methods.density.tempering import most_particles
+from workers.targets.charts import CentredChart
+from workers.targets.density import Density
+from workers.targets.space import Space
 
 TOTALS = ("log_z", "z")
 

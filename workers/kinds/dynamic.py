@@ -5,16 +5,16 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE
 from workers.kinds.base import Method
 from workers.kinds.density import estimate_names
-from workers.models.density import Density
-from workers.phase import Problem
-from workers.samplers.dynamic.density import DynamicSearch
-from workers.samplers.dynamic.dwis import most_members
-from workers.samplers.dynamic.population import Rules
-from workers.samplers.dynamic.weighting import Sizes
+from workers.methods.dynamic.density import DynamicSearch
+from workers.methods.dynamic.dwis import most_members
+from workers.methods.dynamic.population import Rules
+from workers.methods.dynamic.weighting import Sizes
+from workers.targets.density import Density
 
 Size = Annotated[int, Field(ge=2, le=1_000_000), WHOLE]
 SizeRange = Annotated[list[Size], Field(min_length=2, max_length=2, fail_fast=True)]

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field
 
+from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.fields import ANY_CASE
 from workers.kinds.base import Auto, ByName, JobSpec
@@ -11,13 +12,12 @@ from workers.kinds.chains import ChainFields
 from workers.kinds.mathematics import Formulas, check_column_names
 from workers.kinds.methods import Sis, Smc, check_particles
 from workers.limits import Limits
-from workers.models.markov import largest_population
-from workers.models.state_space import StateSpace
-from workers.phase import Problem
-from workers.samplers.paths.particle_filter import ParticleFilter, populations
-from workers.samplers.paths.quasi_filter import obstacle, ordered_cost
-from workers.samplers.paths.sis_filter import SisFilter
+from workers.methods.paths.particle_filter import ParticleFilter, populations
+from workers.methods.paths.quasi_filter import obstacle, ordered_cost
+from workers.methods.paths.sis_filter import SisFilter
 from workers.stats.weights import Resampling
+from workers.targets.markov import largest_population
+from workers.targets.state_space import StateSpace
 
 _ESTIMATES = ("log_z", "z")
 _COLUMNS = ("ess", "ess_fraction", "log_z")

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Discriminator, Tag
 
+from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.fields import ANY_CASE
 from workers.kinds.base import Auto, ByName, JobSpec, Method
@@ -19,11 +20,10 @@ from workers.kinds.mathematics import (
 from workers.kinds.methods import Importance, proposal_unused
 from workers.language import Expression, Scope, child_pointer
 from workers.limits import Limits
-from workers.models.integrand import Integrand
-from workers.models.space import Space
-from workers.phase import Problem
-from workers.samplers.adaptive.pilot import Glance, Settings
-from workers.samplers.integrals.independent import Independent
+from workers.methods.adaptive.pilot import Glance, Settings
+from workers.methods.integrals.independent import Independent
+from workers.targets.integrand import Integrand
+from workers.targets.space import Space
 
 
 class Plain(Method):

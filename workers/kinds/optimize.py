@@ -4,15 +4,15 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict
 
+from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.mathematics import Formula, Formulas, Mathematics, check_column_names
 from workers.kinds.methods import Particles, check_particles
 from workers.limits import Limits
-from workers.models.objective import Objective
-from workers.models.space import Space
-from workers.phase import Problem
-from workers.samplers.optimum.runs import TemperedRuns, most_particles
+from workers.methods.optimum.runs import TemperedRuns, most_particles
+from workers.targets.objective import Objective
+from workers.targets.space import Space
 
 
 class Tempering(Method):

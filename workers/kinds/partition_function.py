@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field
 
+from workers.core.phase import Problem
 from workers.fields import tag_in_any_case
 from workers.kinds.base import Auto, ByName, JobSpec
 from workers.kinds.density import DensityModel, density_problem
@@ -13,7 +14,6 @@ from workers.kinds.methods import Ais, Importance, Sis, Smc
 from workers.kinds.saw import GrowthMethod, SawModel, count_problem
 from workers.kinds.spins import IsingModel, PottsModel, spin_problem
 from workers.limits import Limits
-from workers.phase import Problem
 
 
 class PartitionFunctionJob(Mathematics, JobSpec):

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field
 
+from workers.core.phase import Problem
 from workers.fields import tag_in_any_case
 from workers.kinds.autologistic import AutologisticModel
 from workers.kinds.base import Auto, ByName, JobSpec
@@ -12,7 +13,6 @@ from workers.kinds.dynamic import Dwis, Mcdwis, Sdwis, dynamic_problem
 from workers.kinds.mathematics import Mathematics
 from workers.kinds.methods import Smc, unsuited
 from workers.limits import Limits
-from workers.phase import Problem
 
 EXAMPLE: dict[str, Any] = {
     "kind": "posterior",

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict
 
+from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.fields import Count
 from workers.kinds.base import Auto, ByName, JobSpec
@@ -11,9 +12,8 @@ from workers.kinds.chains import ChainFields
 from workers.kinds.mathematics import Formula
 from workers.kinds.methods import Sis
 from workers.limits import Limits
-from workers.models.stopped_process import StoppedProcess
-from workers.phase import Problem
-from workers.samplers.paths.sampling import PathTrial
+from workers.methods.paths.sampling import PathTrial
+from workers.targets.stopped_process import StoppedProcess
 
 DEFAULT_STEPS = 10_000
 

@@ -4,16 +4,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict
 
+from workers.core.phase import Phase, Problem
 from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.mathematics import Formula, Formulas, Mathematics, OptionalFormulas, check_column_names
 from workers.kinds.methods import Importance, Particles, check_particles, proposal_unused
 from workers.limits import Limits
-from workers.models.event import Event
-from workers.models.space import Space
-from workers.phase import Phase, Problem
-from workers.samplers.events.importance import DirectSampling
-from workers.samplers.events.pilot import EventPilot, ProposalCheck
-from workers.samplers.events.splitting import most_particles
+from workers.methods.events.importance import DirectSampling
+from workers.methods.events.pilot import EventPilot, ProposalCheck
+from workers.methods.events.splitting import most_particles
+from workers.targets.event import Event
+from workers.targets.space import Space
 
 
 class PlainCount(Method):

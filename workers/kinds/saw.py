@@ -4,22 +4,22 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field
 
+from workers.core.phase import Phase, Problem
 from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Spec
 from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.methods import Smc, check_particles, unsuited
 from workers.limits import Limits
-from workers.models.lattices import CONTACTS, EXTENSION, GYRATION, LATTICES, LatticeName, Walks
-from workers.models.sites import LONGEST_WALK
-from workers.phase import Phase, Problem
-from workers.samplers.walks import interleaved
-from workers.samplers.walks.growth import Growth
-from workers.samplers.walks.paired import PAIRED, PairedPilot
-from workers.samplers.walks.perm import PermPilot
-from workers.samplers.walks.pivot import Pivot as PivotChains
-from workers.samplers.walks.population import largest_population
-from workers.samplers.walks.resampled import ResampledPilot
-from workers.samplers.walks.tally import PROBABILITY
+from workers.methods.walks import interleaved
+from workers.methods.walks.growth import Growth
+from workers.methods.walks.paired import PAIRED, PairedPilot
+from workers.methods.walks.perm import PermPilot
+from workers.methods.walks.pivot import Pivot as PivotChains
+from workers.methods.walks.population import largest_population
+from workers.methods.walks.resampled import ResampledPilot
+from workers.methods.walks.tally import PROBABILITY
+from workers.targets.lattices import CONTACTS, EXTENSION, GYRATION, LATTICES, LatticeName, Walks
+from workers.targets.sites import LONGEST_WALK
 
 COUNTS = ("z", "log_z", PROBABILITY)
 # Where `auto` changes from one method to the next.

@@ -7,19 +7,19 @@ import numpy as np
 from pydantic import Field
 
 from workers.arrays import Floats, Ints
+from workers.core.phase import Phase, Problem
 from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Count, Spec
 from workers.kinds.base import Auto, Method
 from workers.kinds.dynamic import Sdwis
 from workers.kinds.methods import Ais, Sis, Smc, check_particles, unsuited
 from workers.limits import Limits
-from workers.models.spins import SpinSystem, grid_edges
-from workers.phase import Phase, Problem
+from workers.methods.dynamic.spins import SdwisRecipe
+from workers.methods.spins.annealing import MOST_SPINS
+from workers.methods.spins.pilot import AisRecipe, Choice, GrowthCheck, Recipe
+from workers.methods.spins.summary import ESTIMATES
 from workers.result import JobWarning
-from workers.samplers.dynamic.spins import SdwisRecipe
-from workers.samplers.spins.annealing import MOST_SPINS
-from workers.samplers.spins.pilot import AisRecipe, Choice, GrowthCheck, Recipe
-from workers.samplers.spins.summary import ESTIMATES
+from workers.targets.spins import SpinSystem, grid_edges
 
 MOST_EDGES, MOST_PARTICLES, MOST_SITE_COLORS = 500_000, 2**20, 2**23
 LARGEST_ENERGY = 1e100

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from workers.arrays import Floats
-from workers.records import Record
+from workers.core.records import Record
 from workers.result import Estimate, JobWarning
 
 _KEPT_POINTS = 96

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from workers.records import Record
+from workers.core.records import Record
 
 MOST_DRAWS, MOST_NUMBERS = 2000, 100_000
 

@@ -5,7 +5,7 @@ from dataclasses import field
 from typing import Self
 
 from workers.arrays import Floats
-from workers.records import Record
+from workers.core.records import Record
 from workers.report import Report
 from workers.stats.draws import Draws
 from workers.stats.marginals import Marginals

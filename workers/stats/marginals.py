@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from workers.arrays import Floats
-from workers.records import Record
+from workers.core.records import Record
 from workers.stats.weights import Weights
 
 REPORTED = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from workers.arrays import Bools, Floats, Ints
-from workers.records import Record
+from workers.core.records import Record
 
 # Values beyond this, or below its inverse, are rescaled, since their fourth powers would leave float64.
 _SAFE_MAGNITUDE = 1e60

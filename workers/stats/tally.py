@@ -6,7 +6,7 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 
 from workers.arrays import Floats
-from workers.records import Record
+from workers.core.records import Record
 from workers.report import Report
 from workers.stats.diagnostics import judge, tail_length
 from workers.stats.estimates import logs_and_errors, named_estimates, total_estimates, values_and_errors

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from workers.arrays import Floats
-from workers.records import Record
+from workers.core.records import Record
 from workers.report import Report
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.diagnostics import judge, tail_length

@@ -6,8 +6,8 @@ import sys
 
 if "resource_tracker" not in " ".join(sys.orig_argv):
     from tests.service.support import BUG, CRASH, HOG, NAN, SPIN
+    from workers.core.fold import Chunk
     from workers.errors import SamplingError
-    from workers.fold import Chunk
 
     honest = Chunk.run
 

@@ -1,0 +1,62 @@
+"""The dashboard and the schema's viewer. Every file comes from this process, so both work offline."""
+
+import hashlib
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+
+from fastapi import APIRouter, Request, Response
+from pydantic_core import to_json
+
+from service.errors import ApiError
+from workers.examples import example_files
+
+router = APIRouter(include_in_schema=False)
+
+_DIRECTORY = Path(__file__).parents[2] / "dashboard"
+_VIEWER_FILES = ("swagger-ui-bundle.js", "swagger-ui.css")
+_MEDIA_TYPES = {
+    ".html": "text/html",
+    ".js": "text/javascript",
+    ".css": "text/css",
+    ".svg": "image/svg+xml",
+    ".json": "application/json",
+}
+# Should users' text ever reach a page as markup, it could still run nothing and call nobody.
+_POLICY = "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+
+
+@router.get("/")
+def get_dashboard(request: Request) -> Response:
+    return get_file(request, "index.html")
+
+
+@router.get("/docs")
+def get_viewer(request: Request) -> Response:
+    return get_file(request, "docs.html")
+
+
+@router.get("/favicon.ico")
+def get_icon(request: Request) -> Response:
+    return get_file(request, "icon.svg")
+
+
+@router.get("/static/{name}")
+def get_file(request: Request, name: str) -> Response:
+    if name not in _files():
+        raise ApiError(404, f"The dashboard has no file '{name}'.")
+    content, tag = _files()[name]
+    policy = _POLICY + ("; style-src 'self' 'unsafe-inline'" if name == "docs.html" else "")
+    headers = {"ETag": tag, "Cache-Control": "no-cache", "Content-Security-Policy": policy}
+    if request.headers.get("if-none-match") == tag:
+        return Response(status_code=304, headers=headers)
+    return Response(content, headers=headers, media_type=_MEDIA_TYPES[Path(name).suffix])
+
+
+@cache
+def _files() -> dict[str, tuple[bytes, str]]:
+    """Each file's content and entity tag. A request's name is only ever a key here, never a path."""
+    found = {path.name: path.read_bytes() for path in _DIRECTORY.iterdir() if path.suffix in _MEDIA_TYPES}
+    found |= {name: (files("fastapi_swagger.resources") / name).read_bytes() for name in _VIEWER_FILES}
+    found["examples.json"] = to_json({name: path.read_text("utf-8") for name, path in example_files().items()})
+    return {name: (content, f'"{hashlib.sha256(content).hexdigest()[:20]}"') for name, content in found.items()}

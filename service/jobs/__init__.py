@@ -1,0 +1,1 @@
+"""The life cycle of jobs, from intake to their last result."""

@@ -1,0 +1,114 @@
+"""From a user's document to a problem that can run. All of it may take a while, so it runs on a thread."""
+
+import hashlib
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import from_json, to_json
+
+from service.bodies import decode_object
+from service.errors import invalid
+from service.pointers import faults
+from service.schemas import Extension
+from service.tables.binding import with_columns
+from workers.core.phase import Problem
+from workers.errors import SpecError
+from workers.kinds import parse_job
+from workers.kinds.base import MAX_SEED, JobSpec, check_stop
+from workers.limits import Limits
+from workers.result import Columns
+from workers.stats.stop import Stop
+
+
+@dataclass(frozen=True)
+class Accepted:
+    kind: str
+    spec: bytes
+    """What is echoed."""
+    source: bytes
+    """What the problem is built from: the same, but with a table's columns in place of its id."""
+    problem: Problem
+    stop: Stop
+
+
+@contextmanager
+def as_422(document: Any) -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        raise invalid(*faults(error, document)) from None
+    except SpecError as error:
+        raise invalid((error.pointer, error.detail)) from None
+
+
+def parse(body: bytes, limits: Limits) -> JobSpec:
+    document = decode_object(body, limits)
+    with as_422(document):
+        return parse_job(document)
+
+
+def fingerprint(spec: JobSpec) -> str:
+    """The same for two requests that differ only in how they are written."""
+
+    def ordered(value: Any) -> Any:
+        return {name: ordered(value[name]) for name in sorted(value)} if isinstance(value, dict) else value
+
+    return hashlib.sha256(
+        to_json(ordered(spec.model_dump(mode="json", exclude_unset=True, warnings=False)))
+    ).hexdigest()
+
+
+def accept(spec: JobSpec, columns: Columns | None, limits: Limits) -> Accepted:
+    """`columns` are those of the table that the spec names, if it names one."""
+    # Defaults are left out, since a kind may refuse a field that does not apply to the rest of the job.
+    echo = spec.model_dump(mode="json", exclude_unset=True, warnings=False)
+    echo["seed"] = secrets.randbelow(MAX_SEED + 1) if spec.seed is None else spec.seed
+    echo["stop"] = _echo_stop(spec.stop, limits)
+    echoed = source = to_json(echo)
+    document = echo if columns is None else with_columns(echo, columns)
+    with as_422(document):
+        if columns is not None:
+            spec, source = parse_job(document), to_json(document)
+        problem = spec.problem(limits)
+    return Accepted(spec.kind, echoed, source, problem, Stop.model_validate(echo["stop"]))
+
+
+def rebuild(source: bytes, limits: Limits) -> Problem:
+    document = from_json(source)
+    # A job keeps the time that it was granted, even if the limit has since been lowered.
+    document["stop"]["seconds"] = min(document["stop"]["seconds"], limits.max_seconds)
+    with as_422(document):
+        return parse_job(document).problem(limits)
+
+
+def stop_of(spec: bytes) -> Stop:
+    return Stop.model_validate(from_json(spec)["stop"])
+
+
+def parse_extension(body: bytes, limits: Limits) -> Stop:
+    document = decode_object(body, limits)
+    with as_422(document):
+        return Extension.model_validate(document).stop
+
+
+def extended(spec: bytes, stop: Stop, problem: Problem, elapsed_seconds: float, limits: Limits) -> bytes:
+    """The echoed spec with a new stop rule."""
+    with as_422(None):
+        check_stop(stop, problem, limits)
+    if "seconds" not in stop.model_fields_set:
+        stop = stop.model_copy(update={"seconds": round(elapsed_seconds + stop.seconds, 3)})
+    rule = _echo_stop(stop, limits)
+    if rule["seconds"] <= elapsed_seconds:
+        detail = (
+            f"The job has already run for {elapsed_seconds:.3f} seconds, and this is the total that it may run for."
+        )
+        raise invalid(("/stop/seconds", detail))
+    return to_json({**from_json(spec), "stop": rule})
+
+
+def _echo_stop(stop: Stop, limits: Limits) -> dict[str, Any]:
+    return {**stop.model_dump(exclude_none=True), "seconds": min(stop.seconds, limits.max_seconds)}

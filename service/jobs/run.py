@@ -1,0 +1,159 @@
+"""One unfinished job as the scheduler sees it: the chunks that it has out, its clock, and how it ends."""
+
+import asyncio
+import logging
+import math
+import time
+import weakref
+from collections import deque
+from dataclasses import dataclass
+from typing import Protocol
+
+from service.errors import ApiError, invalid
+from workers.core.fold import Chunk, Fold
+from workers.engines.base import OVERDUE_SECONDS, Abandon, Outcome, Recipe
+from workers.errors import SamplingError
+from workers.result import StopReason
+
+log = logging.getLogger(__name__)
+
+ATTEMPTS = 3
+# At its deadline, a job with nothing to show may run this much longer for a first estimate.
+GRACE_SECONDS = 1.0
+
+Ending = StopReason | ApiError
+
+
+class Observer(Protocol):
+    def started(self) -> None: ...
+    def folded(self, reported: bool) -> None: ...
+    def ended(self, ending: Ending) -> None: ...
+
+
+@dataclass
+class Pending:
+    """A chunk that is planned and not yet folded: waiting for a worker, on one, or done."""
+
+    chunk: Chunk
+    abandon: Abandon | None = None
+    outcome: Outcome | None = None
+    started: float = 0.0
+    attempts: int = 0
+
+
+class Run:
+    def __init__(self, recipe: Recipe, fold: Fold, observer: Observer, elapsed: float, cpu_seconds: float) -> None:
+        self.recipe, self.fold, self.cpu_seconds = recipe, fold, cpu_seconds
+        self.over = False
+        self.running = 0
+        """Chunks on workers."""
+        self.chunk_seconds = 0.0
+        """How long the latest chunk took."""
+        self.virtual_time = 0.0
+        """The scheduler's account of the service that the job has had."""
+        # Weak, since a cycle would keep an ended job's arrays until the collector's next full pass.
+        self._observer: Observer = weakref.proxy(observer)
+        self._pending: deque[Pending] = deque()
+        self._elapsed, self._since = elapsed, 0.0
+        self._alarm: asyncio.TimerHandle | None = None
+
+    @property
+    def elapsed_seconds(self) -> float:
+        """The time during which the job has had a chunk on a worker."""
+        return self._elapsed + (time.monotonic() - self._since if self.running else 0.0)
+
+    @property
+    def patience(self) -> float:
+        """How old a chunk may be that this job waits behind. Jobs whose chunks are alike take turns."""
+        return math.inf if self.running else max(OVERDUE_SECONDS, 2 * self.chunk_seconds)
+
+    def next_chunk(self, window: int) -> Pending | None:
+        """A chunk that needs a worker, planning no more than `window` ahead of the fold."""
+        for pending in self._pending:
+            if pending.abandon is None and pending.outcome is None:
+                return pending
+        if len(self._pending) < window and (chunk := self.fold.plan([pending.chunk for pending in self._pending])):
+            self._pending.append(Pending(chunk))
+            return self._pending[-1]
+        return None
+
+    def launched(self, pending: Pending, abandon: Abandon) -> None:
+        pending.abandon, pending.started = abandon, time.monotonic()
+        self._count_running(+1)
+        self._observer.started()
+
+    def receive(self, pending: Pending, outcome: Outcome) -> None:
+        pending.abandon = None
+        self._count_running(-1)
+        self.chunk_seconds = time.monotonic() - pending.started
+        self.cpu_seconds += outcome.cpu_seconds
+        pending.attempts += outcome.failure == "lost"
+        if outcome.failure == "cut_off" or (outcome.failure == "lost" and pending.attempts < ATTEMPTS):
+            return self.check_clock()
+        pending.outcome = outcome
+        # Failures too are met in the order of the fold, so one that lies past the job's end is never seen.
+        while self._pending and (ready := self._pending[0].outcome):
+            self._fold(self._pending.popleft().chunk, ready)
+        self.check_clock()
+
+    def check_clock(self) -> None:
+        """End the job if its time is up, or else arrange to look again when it will be."""
+        if self._alarm:
+            self._alarm.cancel()
+        left = self.fold.stop.seconds + (0 if self.fold.report else GRACE_SECONDS) - self.elapsed_seconds
+        if left <= 0:
+            self.end("seconds")
+        elif self.running:
+            self._alarm = asyncio.get_running_loop().call_later(left + 0.001, self.check_clock)
+
+    def end(self, ending: Ending) -> None:
+        if not self.over:
+            self.halt()
+            self._observer.ended(ending)
+
+    def halt(self) -> None:
+        """Run no more, without ending the job."""
+        self.over = True
+        self._drop_pending()
+        if self._alarm:
+            self._alarm.cancel()
+
+    def crashed(self, error: Exception) -> None:
+        """End the job for an exception from its mathematics in this process."""
+        if isinstance(error, SamplingError):
+            return self.end(invalid(("", str(error))))
+        log.error("job crashed", extra={"job": self.recipe.key}, exc_info=error)
+        self.end(internal_error())
+
+    def _fold(self, chunk: Chunk, outcome: Outcome) -> None:
+        if outcome.failure:
+            return self.end(self._explain(outcome))
+        reported = self.fold.add(chunk, outcome.tally)
+        if self.fold.state.position == 0:
+            self._drop_pending()
+        if reported and (reason := self.fold.stop_reason()):
+            self.end(reason)
+        else:
+            self._observer.folded(reported)
+
+    def _explain(self, outcome: Outcome) -> ApiError:
+        if outcome.failure == "internal":
+            log.error("job crashed", extra={"job": self.recipe.key, "exception": outcome.detail})
+            return internal_error()
+        if outcome.failure == "lost":
+            return ApiError(500, f"One chunk of the job lost its worker {ATTEMPTS} times. {outcome.detail}")
+        return invalid(("", outcome.detail))
+
+    def _drop_pending(self) -> None:
+        while self._pending:
+            if abandon := self._pending.pop().abandon:
+                abandon()
+                self._count_running(-1)
+
+    def _count_running(self, change: int) -> None:
+        self._elapsed, self._since = self.elapsed_seconds, time.monotonic()
+        self.running += change
+
+
+def internal_error() -> ApiError:
+    return ApiError(500, "The job met an error in Reweigh itself. The service's log has the details, by the job's id.")

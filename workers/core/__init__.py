@@ -1,0 +1,1 @@
+"""How any job runs: phases, the fold over their chunks, and the records that checkpoints hold."""

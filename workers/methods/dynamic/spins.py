@@ -1,0 +1,63 @@
+"""`sdwis` on a spin model: the sweeps of a rung extend each member, and one more is the proposal of an R-type move."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from workers.arrays import Bools, Floats, Ints
+from workers.core.phase import Phase
+from workers.inference.replicates import Replicates
+from workers.inference.tempering import Tempering
+from workers.lanes import LANES
+from workers.methods.dynamic.population import Climber, Rules, trace_columns, traced
+from workers.methods.spins.annealing import Plan, PopulationAnnealing
+from workers.methods.spins.pilot import Recipe
+from workers.methods.spins.target import Configurations, Rung, SpinTarget
+from workers.targets.spins import SpinSystem
+
+
+@dataclass(frozen=True)
+class SweepMover:
+    """A sweep keeps the target f. With its time reversal as T(y, x), the ratio is 1."""
+
+    target: SpinTarget
+    power: float
+
+    def select(self, particles: Configurations, ancestors: Ints) -> Configurations:
+        return self.target.select(particles, ancestors)
+
+    def propose(self, particles: Configurations, rng: np.random.Generator) -> tuple[Configurations, Floats]:
+        count = len(particles.energies)
+        return self.target.sweep(particles.spins.copy(), count, self.power, Rung(0.0, 1), rng), np.zeros(count)
+
+    def choose(self, goes: Bools, proposed: Configurations, particles: Configurations) -> Configurations:
+        spins = proposed.spins
+        stay = np.flatnonzero(~goes)
+        spins[stay // LANES, :, stay % LANES] = particles.rows(stay)
+        return Configurations(spins, np.where(goes, proposed.energies, particles.energies), particles.mean_energies)
+
+
+class SpinSdwis(PopulationAnnealing):
+    rules: Rules
+
+    @property
+    def method(self) -> str:
+        return "sdwis"
+
+    def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> Replicates:
+        target, ladder = SpinTarget(model), self.plan.schedule.ladder
+        climber = Climber(Tempering(target, ladder), lambda level: SweepMover(target, ladder.powers[level]), self.rules)
+        return traced(self.plan.population(target, size, climber.climb(size, rng), rng), climber.population)
+
+    def series(self, model: SpinSystem, tally: Replicates) -> Mapping[str, Any]:
+        levels = len(self.plan.schedule.powers)
+        return {**super().series(model, tally), **{name: x[:levels] for name, x in trace_columns(tally).items()}}
+
+
+class SdwisRecipe(Recipe):
+    rules: Rules = field(kw_only=True)
+
+    def production(self, system: SpinSystem, plan: Plan) -> Phase[SpinSystem, Any]:
+        return SpinSdwis(self.rules.populations(self.populations(system, plan)), plan, self.rules)

@@ -1,0 +1,108 @@
+"""Sequential quasi-Monte Carlo (Gerber and Chopin 2015), for a filter that remembers a single number.
+
+Particles are kept in order of that number, so stratified resampling at every step inverts the filtering
+distribution on an even grid. Offspring i then moves by the point frac(i α + shift) of a Kronecker sequence. With a
+fresh uniform shift, each point is uniform and independent of its ancestor, so Ẑ stays unbiased; together they
+fill the (ancestor, noise) space evenly, so its error falls almost as 1/N.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.stats.mean import exponentiate
+from workers.stats.weights import Weights
+from workers.targets.markov import Inputs, State, take
+from workers.targets.space import Points, Space
+from workers.targets.state_space import StateSpace
+
+# Fractions of quadratic irrationals, whose multiples avoid each other and the whole numbers.
+_STRIDES = np.array([(1 + math.sqrt(5)) / 2, *np.sqrt([2, 3, 7, 11, 13])])
+_EDGE = 2.0**-53
+
+
+def obstacle(model: StateSpace) -> str | None:
+    """Why the model cannot be run in this way, if it cannot."""
+    chain = model.chain
+    if sum(math.prod(chain.first.shapes[name]) for name in model.remembered) > 1:
+        return "more than one number passes from each step to the next"
+    if max(chain.first.dimension, chain.own.dimension) > len(_STRIDES):
+        return f"a step draws more than {len(_STRIDES)} random numbers"
+    return None
+
+
+def ordered_cost(model: StateSpace) -> float:
+    """Rough nanoseconds for one particle and step."""
+    return model.cost + model.chain.guided.program("unit").cost - model.chain.guided.cost + 15
+
+
+class Islands:
+    """`count` independent populations of one size, end to end in the arrays, which shares out the interpreter's time.
+
+    Run it at threshold 1 with stratified resampling. The loop is given each island's weights scaled to a mean of 1,
+    so every island's strata fall on its own particles; its Ẑ is kept here instead.
+    """
+
+    def __init__(self, model: StateSpace, count: int) -> None:
+        self.model, self.count = model, count
+        self.finished, self.select = model.finished, model.select
+        self.log_z = np.zeros(count)
+
+    def start(self, size: int, rng: np.random.Generator) -> tuple[State, Floats]:
+        return self._arranged(*self.model.start(size, rng, self._draw))
+
+    def advance(self, particles: State, step: int, rng: np.random.Generator) -> tuple[State, Floats]:
+        return self._arranged(*self.model.advance(particles, step, rng, self._draw))
+
+    def summary(self, rows: Floats, weights: Weights) -> tuple[Floats, Floats, Floats]:
+        """For each island log Ẑ, the ESS, and the weighted means of `rows`, (k, count)."""
+        shares = weights.normalised.reshape(self.count, -1) * self.count
+        rows, alive = rows.reshape(len(rows), self.count, -1), self.log_z > -np.inf
+        means = np.einsum("kin,in->ki", rows, shares)
+        if not np.isfinite(means).all():
+            means = np.einsum("kin,in->ki", np.where(shares > 0, rows, 0.0), shares)
+        return self.log_z, np.where(alive, 1 / np.einsum("in,in->i", shares, shares), 0.0), means
+
+    def _draw(self, space: Space, rng: np.random.Generator, size: int, inputs: Inputs) -> Points:
+        points = _multiples(space.dimension, size // self.count) + rng.random((space.dimension, self.count, 1))
+        # Folding the circle into a tent keeps the points uniform, and makes any integrand periodic.
+        points -= np.rint(points)
+        np.abs(points, out=points)
+        points *= 2 - 4 * _EDGE
+        points += _EDGE
+        return space.from_unit(points.reshape(space.dimension, size), inputs)
+
+    def _arranged(self, state: State, logs: Floats) -> tuple[State, Floats]:
+        size = len(logs) // self.count
+        scaled, log_units = exponentiate(logs.reshape(self.count, size))
+        gains = np.log(scaled.sum(axis=1) / size) + log_units
+        self.log_z = self.log_z + gains
+        if self.model.remembered:
+            order = _ranks(state[self.model.remembered[0]].reshape(self.count, size)).argsort(kind="stable")
+        else:
+            order = np.tile(np.arange(size), (self.count, 1))
+        order += size * np.arange(self.count)[:, None]
+        if self.log_z.min() == -np.inf:
+            if self.log_z.max() == -np.inf:
+                return state, np.full(len(logs), -np.inf)
+            # An island that has died counts as zero, and carries a copy of a living one to keep its place.
+            dead, living = self.log_z == -np.inf, self.log_z.argmax()
+            order[dead], gains[dead] = order[living], gains[living]
+        return take(state, state, order.ravel()), (logs.take(order) - gains[:, None]).ravel()
+
+
+def _ranks(values: Floats) -> Ints:
+    """Sixteen bits that rise with the values, however long their tails. These sort ten times as fast as floats."""
+    sample = np.sort(values.ravel()[:: max(1, values.size // 61)])
+    low, middle, high = sample[len(sample) // 8], sample[len(sample) // 2], sample[-1 - len(sample) // 8]
+    offsets = values - middle
+    offsets /= np.abs(offsets) + (high - low or 1.0)
+    offsets *= 32767
+    return offsets.astype(np.int16)
+
+
+@lru_cache(maxsize=2)
+def _multiples(dimension: int, size: int) -> Floats:
+    return _STRIDES[:dimension, None, None] * np.arange(size) % 1

@@ -1,0 +1,65 @@
+"""A filter that never resamples. Its particles are independent, so each is a unit of the error bars.
+
+Ẑ = mean(w_T) with w_t = w_(t−1) u_t, and the filtered mean at step t is Σ w_t x_t / Σ w_t (Kong, Liu and Wong 1994).
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from workers.core.phase import Phase, chunk_size
+from workers.inference.smc import run_smc
+from workers.methods.paths.particle_filter import SupportProbe, collapse, final_draws, unreachable
+from workers.report import Report
+from workers.stats.findings import Findings
+from workers.stats.mean import Mean
+from workers.stats.tally import Tally
+from workers.targets.markov import STEP_NANOSECONDS, largest_population
+from workers.targets.state_space import StateSpace
+
+_ADVICE = "Without resampling the weights degenerate as t grows: use the method smc."
+_BLOCK_NUMBERS = 65_536
+
+
+class SisFilter(Phase[StateSpace, Findings]):
+    def size(self, model: StateSpace, position: int, room: int | None) -> int:
+        size = max(chunk_size(position, 2 * model.length * model.cost, None), int(STEP_NANOSECONDS / model.cost))
+        return min(size, largest_population(model.chain.numbers) // 4 + 1, room or size)
+
+    def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> Findings:
+        reported, probe = set(model.reported_steps.tolist()), SupportProbe(model, position)
+        blocks, logs, rows = [], [], []
+        for step, (state, weights) in enumerate(run_smc(model, size, rng, ess_threshold=0)):
+            if probe.needed:
+                probe.look(state, weights, np.array([weights.log_mean]), step, rng)
+            if step in reported:
+                logs.append(weights.logs)
+                rows.append(model.chain.first.flatten(state))
+                # A few steps are tallied at a time, which spreads the cost of a call and bounds the memory.
+                if len(rows) * rows[0].size >= _BLOCK_NUMBERS or model.finished(state, step):
+                    blocks.append(Tally.of(np.stack(logs), np.stack(rows, axis=1)))
+                    logs, rows = [], []
+        series = Tally(_joined([block.z for block in blocks]), _joined([block.means for block in blocks]))
+        final = Tally.of(weights.logs, np.empty((0, size)))
+        return Findings(final, series, final_draws(model, state, weights.logs), {"unreachable": probe.share})
+
+    def report(self, model: StateSpace, tally: Findings) -> Report:
+        report, ess = tally.report("sis", [], _ADVICE), tally.levels.means.ess[0]
+        doubts = unreachable(float(tally.sums["unreachable"])) + collapse(ess, _ADVICE, model.reported_steps)
+        return report.with_doubts(*doubts).with_figures(
+            least_ess=ess.min(), least_ess_step=model.reported_steps[ess.argmin()]
+        )
+
+    def series(self, model: StateSpace, tally: Findings) -> Mapping[str, Any]:
+        ess = tally.levels.means.ess[0]
+        columns = {"t": model.reported_steps, "ess": ess, "ess_fraction": ess / tally.count}
+        return columns | tally.levels.columns(model.labels)
+
+
+def _joined(parts: Sequence[Mean]) -> Mean:
+    """Means of shape (rows, steps) over the same units, end to end in time."""
+    arrays = [field.name for field in fields(Mean) if field.name not in ("count", "keep", "extremes")]
+    joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in arrays}
+    return replace(parts[0], **joined, extremes=np.concatenate([part.extremes for part in parts], axis=-2))

@@ -1,0 +1,142 @@
+"""Markovian anticipation: choose the next steps by how well they have done after the last few.
+
+The context of a walk is its last `memory` steps, up to a symmetry of the lattice. An edge is a context with `stride`
+more steps, and leads to the next context. An edge of value v is drawn with probability v / Σv among the edges of
+its context, and the weight is divided by that, so any positive values leave the estimates unbiased. They are best in
+proportion to the walk's future weight. Frauenkron, Causo and Grassberger (1999).
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.core.records import Record
+from workers.targets.lattices import Lattice, Walks
+from workers.targets.sites import pack
+
+DIRECTION_BITS = 3
+MEAN_VALUE, LARGEST_VALUE = 60, 255
+# The fate of a step is mostly settled this many steps later.
+FORESIGHT_STEPS = 25
+# An edge's own record counts as much as that of its like once it has been seen this often.
+_PRIOR_WALKS = 10
+
+
+class Guide(Record):
+    memory: int
+    stride: int
+    values: Ints
+    """By edge."""
+
+    @staticmethod
+    def even(walks: Walks, memory: int, stride: int = 1) -> "Guide":
+        edges = len(Guide(memory, stride, np.empty(0, np.uint8)).graph(walks).source)
+        return Guide(memory, stride, np.full(edges, MEAN_VALUE, np.uint8))
+
+    def lengths(self, steps: int) -> Ints:
+        """The length of a walk after 0, 1, 2, … strides. Only the first may be short."""
+        return np.concatenate([[0], np.arange(steps, 0, -self.stride)[::-1]])
+
+    def graph(self, walks: Walks) -> "Graph":
+        return _graph(walks.lattice, self.memory, self.stride, (walks.steps - 1) % self.stride + 1)
+
+
+def oriented_moves(lattice: Lattice) -> Ints:
+    """[frame × 8 + direction] is the packed move that the direction makes in a walk turned by that symmetry."""
+    return np.pad(pack(lattice.moves)[lattice.turned], ((0, 0), (0, 8 - len(lattice.moves)))).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Arrays by edge. The edges of a context are adjacent, and those of the empty context, number 0, come first."""
+
+    source: Ints
+    target: Ints
+    directions: Ints
+    """In the source's standard orientation, the first step in the lowest bits."""
+    turn: Ints
+    """The symmetry from the target's standard orientation to the source's."""
+
+
+class Experience:
+    """The weight that has entered each edge, and the weight that its descendants had some way on."""
+
+    def __init__(self, graph: Graph, guesses: Floats | float = 1.0) -> None:
+        """`guesses`, by context and about 1, stand in for the values of edges into it until those have been taken."""
+        self.target, self.guesses = graph.target, guesses
+        self.tried, self.yielded = np.zeros((2, len(graph.target)))
+
+    def add(self, tried: Floats, yielded: Floats, strides: float) -> None:
+        """Add a run that is worth about so many independent `strides`."""
+        if yielded.any():
+            self.tried += tried * (strides / tried.sum())
+            self.yielded += yielded * (strides / yielded.sum())
+
+    @property
+    def values(self) -> Ints:
+        """An edge that has seldom been taken leans on all edges into the same context."""
+        tried, yielded = np.bincount(self.target, self.tried), np.bincount(self.target, self.yielded)
+        by_target = (yielded + _PRIOR_WALKS) / (tried + _PRIOR_WALKS / self.guesses)
+        values = (self.yielded + _PRIOR_WALKS) / (self.tried + _PRIOR_WALKS / by_target[self.target])
+        return np.clip(np.rint(MEAN_VALUE * values), 1, LARGEST_VALUE).astype(np.uint8)
+
+
+@lru_cache(maxsize=8)
+def _graph(lattice: Lattice, memory: int, stride: int, first_stride: int) -> Graph:
+    """Visit the contexts breadth first."""
+    known: dict[int, int] = {1: 0}
+    parts = []
+    contexts: Ints = np.zeros((1, 0), np.int64)
+    size = first_stride
+    while len(contexts):
+        first = len(known) - len(contexts)
+        rows, walks = _extensions(lattice, contexts, size)
+        tails = walks[:, max(0, walks.shape[1] - memory) :]
+        _, sample, kind = np.unique(_encode(tails), return_index=True, return_inverse=True)
+        images = lattice.turned[:, tails[sample]]
+        # The leading bit tells contexts of different lengths apart.
+        codes = _encode(images) + (1 << DIRECTION_BITS * tails.shape[1])
+        if lattice.alternates and memory:
+            # In its standard orientation, a context is left by one of the forward moves.
+            codes[images[..., -1] < lattice.neighbours] = np.iinfo(np.int64).max
+        best = codes.argmin(axis=0)
+        fresh, targets = [], []
+        for index, code in enumerate(codes.min(axis=0).tolist()):
+            if code not in known:
+                known[code] = len(known)
+                fresh.append(index)
+            targets.append(known[code])
+        # With no memory the orientation is lost, but the honeycomb must still alternate.
+        turns = lattice.products.argmin(axis=1)[best] if memory else np.full(len(best), _reversal(lattice))
+        parts.append((first + rows, np.array(targets)[kind], _encode(walks[:, -size:]), turns[kind]))
+        contexts, size = images[best[fresh], fresh], stride
+    return Graph(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def _extensions(lattice: Lattice, contexts: Ints, size: int) -> tuple[Ints, Ints]:
+    """Every way to add `size` steps to a row of `contexts`: the row, and the directions of the whole walk.
+
+    A walk that is trapped on the way goes on by one fatal route, so that its shorter part is still drawn.
+    """
+    moves, rows, walks = pack(lattice.moves), np.arange(len(contexts)), contexts
+    sites, alive = np.cumsum(np.pad(moves[walks], ((0, 0), (1, 0))), axis=1), np.ones(len(rows), bool)
+    for step in range(size):
+        exits = lattice.exits(step)
+        reached = sites[:, -1:] + moves[exits]
+        free = (reached[:, :, None] != sites[:, None]).all(axis=-1) & alive[:, None]
+        parent, choice = np.nonzero(free | (~free.any(axis=1, keepdims=True) & (exits == exits[0])))
+        rows, alive = rows[parent], free[parent, choice]
+        walks = np.column_stack([walks[parent], exits[choice]])
+        sites = np.column_stack([sites[parent], reached[parent, choice]])
+    return rows, walks
+
+
+def _encode(directions: Ints) -> Ints:
+    return directions @ (1 << DIRECTION_BITS * np.arange(directions.shape[-1], dtype=np.int64))
+
+
+def _reversal(lattice: Lattice) -> int:
+    """The symmetry that reverses every move."""
+    return int((lattice.moves[lattice.turned] == -lattice.moves).all(axis=(1, 2)).argmax())

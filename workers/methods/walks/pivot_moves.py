@@ -1,0 +1,143 @@
+"""The pivot move (Madras and Sokal 1988), and a first walk that is nearly in equilibrium.
+
+A move gives a random site a random new leaf, which turns the rest of the walk about the site before. It is refused
+if the walk would collide, and else accepted with probability min(1, exp(beta × the contacts gained)).
+"""
+
+import math
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.compiled import fused, inner, lean, random_unit
+from workers.methods.walks.tree import (
+    COLLISION,
+    END,
+    LEFT,
+    RIGHT,
+    SITES,
+    SQUARES,
+    Tree,
+    frame_after,
+    frame_beyond,
+    leaf_of,
+    neighbours_across,
+    refresh,
+    row_of,
+)
+from workers.targets.sites import squared_length
+
+ACCEPTED, SQUARED_EXTENSION = 3, 4
+"""The totals of a run are those of the three observables, and then these."""
+
+
+@lean
+def build(tree: Tree) -> None:
+    for node in range(len(tree.turns) - 1, 0, -1):
+        refresh(tree, node, node)
+
+
+@fused
+def _set_turn(tree: Tree, leaf: int, turn: int, top: int) -> None:
+    tree.turns[leaf - len(tree.turns)] = turn
+    refresh(tree, leaf >> 1, top)
+
+
+@inner
+def _pivot(tree: Tree, site: int, top: int, beta: float, state: np.uint64) -> tuple[np.uint64, bool, int]:
+    """Try a move within the part `top`. Says whether it was made, and the contacts gained."""
+    state, unit = random_unit(state)
+    turn = int(unit * tree.kinds)
+    leaf = leaf_of(tree, site)
+    old_turn = int(np.int64(tree.turns[leaf - len(tree.turns)]))
+    if turn == old_turn:
+        return state, False, 0
+    gained = neighbours_across(tree, leaf, turn, top)
+    if gained == COLLISION:
+        return state, False, 0
+    if tree.touching:
+        gained -= neighbours_across(tree, leaf, old_turn, top)
+        state, unit = random_unit(state)
+        if unit >= math.exp(beta * gained):
+            return state, False, 0
+    _set_turn(tree, leaf, turn, top)
+    return state, True, gained
+
+
+@lean
+def assemble(tree: Tree, beta: float, effort: float, state: np.uint64) -> int:
+    """Make the walk self-avoiding from the leaves up, and give its contacts (Clisby's pseudo-dimerisation).
+
+    Two sound halves are stirred near their joint until they fit together. The whole is then stirred at all
+    distances from the joint, `effort` × the root of its length times, to remove the bias of that search.
+    """
+    contacts = 0
+    for node in range(len(tree.turns) - 1, 0, -1):
+        refresh(tree, node, node)
+        leaf = 2 * node + 1
+        while leaf < len(tree.turns):
+            leaf *= 2
+        joint = (leaf - leaf_of(tree, 0)) % len(tree.turns)
+        before, after = tree.nodes[tree.nodes[node, LEFT], SITES], tree.nodes[tree.nodes[node, RIGHT], SITES]
+        while True:
+            state, unit = random_unit(state)
+            turn = int(unit * tree.kinds)
+            found = neighbours_across(tree, leaf, turn, node)
+            state, unit = random_unit(state)
+            if found != COLLISION and unit < math.exp(min(beta, 0.0) * (found - 1)):
+                break
+            for half in range(2):
+                state, unit = random_unit(state)
+                site = joint + int(after**unit) if half else joint - int(before**unit)
+                if (after if half else before) > 1:
+                    state, _, gained = _pivot(tree, site, 2 * node + half, beta, state)
+                    contacts += gained
+        _set_turn(tree, leaf, turn, node)
+        contacts += max(0, found - 1)
+        for move in range(int(effort * (math.sqrt(before + after) - 1.4))):
+            state, unit = random_unit(state)
+            site = joint + int((after + 1) ** unit) - 1 if move & 1 else joint - int(before**unit)
+            state, _, gained = _pivot(tree, site, node, beta, state)
+            contacts += gained
+    return contacts
+
+
+@lean
+def run_chain(tree: Tree, beta: float, contacts: int, moves: int, totals: Floats, state: np.uint64) -> int:
+    """Try so many `moves`, adding the observables after each to `totals`. Gives the final contacts."""
+    steps = len(tree.turns) - 1
+    extension, gyration = _shape(tree)
+    for _ in range(moves):
+        state, unit = random_unit(state)
+        state, made, gained = _pivot(tree, 1 + int(unit * steps), np.int64(1), beta, state)  # type: ignore[arg-type]
+        if made:
+            extension, gyration = _shape(tree)
+            contacts += gained
+        totals[0] += extension
+        totals[1] += gyration
+        totals[2] += contacts
+        totals[ACCEPTED] += made
+        totals[SQUARED_EXTENSION] += extension * extension
+    return contacts
+
+
+@fused
+def _shape(tree: Tree) -> tuple[float, float]:
+    """The squared extension and, if it is wanted, the squared radius of gyration."""
+    end, start = tree.nodes[1], tree.nodes[row_of(tree, leaf_of(tree, 0))]
+    x, y, z = end[END] - start[END], end[END + 2] - start[END + 2], end[END + 4] - start[END + 4]
+    if not len(tree.moments):
+        return squared_length(x, y, z, tree.metric), 0.0
+    sums, sites = tree.moments[1], len(tree.turns)
+    centre = squared_length(sums[0] / sites, sums[2] / sites, sums[4] / sites, tree.metric)
+    return squared_length(x, y, z, tree.metric), sums[SQUARES] / sites - centre
+
+
+@lean
+def trace(tree: Tree, points: Ints) -> None:
+    """Fill `points`, (sites, 3), with the walk."""
+    frame = (np.int64(frame_after(tree, row_of(tree, leaf_of(tree, 0)))[0]), 0, 0, 0)
+    points[0, 0] = points[0, 1] = points[0, 2] = 0
+    for site in range(1, len(tree.turns)):
+        frame = frame_beyond(tree, frame, row_of(tree, leaf_of(tree, site)))
+        points[site, 0], points[site, 1], points[site, 2] = frame[1], frame[2], frame[3]

@@ -1,0 +1,221 @@
+"""The `tours` of PERM for walks that have room, grown a stride of several steps at a time.
+
+A stride is drawn from the guide alone, and the walk ends if it collides. That loses more walks than looking before
+each step, but costs a fifth as much: there is one look-up a step, and none that the next step has to wait for.
+A level is the end of a stride, and a walk's promise there is the sum of the values of its context's edges.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from workers.arrays import Floats, Ints
+from workers.compiled import fused, kernel_seed, lean, random_bits, random_unit
+from workers.methods.walks.alias import Aliases, alias_tables, draw
+from workers.methods.walks.guide import DIRECTION_BITS, FORESIGHT_STEPS, Guide, oriented_moves
+from workers.methods.walks.harvest import HEAVY, LIGHT, MOST_COPIES, REVIVED, Harvest, as_batch, empty_harvest, reap
+from workers.methods.walks.tally import Batch, series_lengths
+from workers.methods.walks.walker import WEIGHT, WEIGHTED_EXTENSION
+from workers.targets.lattices import GYRATION, Walks
+from workers.targets.sites import ORIGIN, empty_table, extension, find, gyration, home
+
+# Longer walks are pruned, split and entered in their series only at every other level.
+LONGEST_FULL_SERIES = 200
+
+_ONE = np.uint64(1)
+_FORK = np.dtype(
+    [("weight", "f8"), ("position", "i8"), ("level", "u4"), ("context", "u2"), ("frame", "u1"), ("copies", "u1")]
+)
+
+
+class Strider(NamedTuple):
+    aliases: Aliases
+    pace: int
+    """Levels between stops, 1 or 2. The last level is a stop."""
+    lengths: Ints
+    """By level."""
+    decays: Floats
+    """Weights are held as multiples of their level's threshold; this converts them to the next level's."""
+    moves: Ints
+    products: Ints
+    metric: tuple[float, float]
+    gyrates: bool
+    table: Ints
+    positions: Ints
+    slots: Ints
+    forks: NDArray[Any]
+    """The walks that have copies left to grow."""
+
+
+class Lessons(NamedTuple):
+    """What a pilot needs. Nothing is kept if `lag` is 0."""
+
+    lag: int
+    tried: Floats
+    """By edge, the weight that took it."""
+    yielded: Floats
+    """By edge, the weight × promise of its descendants `lag` levels on."""
+    promised: Floats
+    """Weight × promise, by level."""
+    taken: Ints
+
+
+def suits(walks: Walks) -> bool:
+    return not walks.counts_contacts and not walks.side
+
+
+def stride_lengths(steps: int, guide: Guide) -> Ints:
+    """The lengths in the series."""
+    return series_lengths(steps, 1 if steps <= LONGEST_FULL_SERIES else 2 * guide.stride)
+
+
+class Strides:
+    """Grows batches of tours. `log_thresholds` has an entry for each level, the first 0."""
+
+    def __init__(self, walks: Walks, guide: Guide, log_thresholds: Floats, learns: bool = False) -> None:
+        lattice, graph, lengths = walks.lattice, guide.graph(walks), guide.lengths(walks.steps)
+        short = walks.steps <= LONGEST_FULL_SERIES
+        aliases = alias_tables(graph, guide.values.tobytes(), guide.stride - 1 if short and not learns else 0)
+        self.strider = Strider(
+            aliases._replace(contexts=aliases.contexts.copy()),
+            1 if short or learns else 2,
+            lengths.astype(np.uint32),
+            np.exp(-np.diff(log_thresholds)),
+            oriented_moves(lattice),
+            lattice.products.astype(np.uint8, order="C"),
+            lattice.metric,
+            GYRATION in walks.observables,
+            empty_table(walks.steps),
+            np.full(walks.steps + 1, ORIGIN),
+            np.zeros(walks.steps + 1, np.uint32),
+            np.zeros(len(lengths), _FORK),
+        )
+        lag = max(1, min(FORESIGHT_STEPS // guide.stride, len(lengths) // 3)) if learns else 0
+        by_edge, by_level = np.zeros((2, len(guide.values) * learns)), np.zeros(len(lengths))
+        self.lessons = Lessons(lag, by_edge[0], by_edge[1], by_level, np.zeros(len(lengths), np.uint16))
+        self.walks, self.lengths = walks, stride_lengths(walks.steps, guide)
+        self.log_units = log_thresholds[np.searchsorted(lengths, self.lengths)]
+
+    def __call__(self, size: int, drawn: int, rng: np.random.Generator) -> Batch:
+        out = empty_harvest(self.walks.steps, size, drawn)
+        survivors = _tours(self.strider, self.lessons, out, kernel_seed(rng))
+        return as_batch(self.walks, out, survivors, self.lengths, self.log_units)
+
+
+@lean
+def _tours(strider: Strider, lessons: Lessons, out: Harvest, state: np.uint64) -> int:
+    strider.table[find(strider.table, ORIGIN)] = ORIGIN
+    aliases, levels, survivors = strider.aliases, np.uint64(len(strider.decays)), 0
+    for index in range(len(aliases.contexts)):
+        state, bits = random_bits(state)
+        draw(aliases, aliases.contexts[index], bits)
+    for _ in range(len(out.log_weights)):
+        level = context = frame = tip = longest = forks = np.uint64(0)
+        position, weight, out.log_weights[survivors] = ORIGIN, 1.0, -math.inf
+        while True:
+            standing = weight * (strider.decays[level] * aliases.contexts[context]["promise"])
+            if standing > HEAVY:
+                fork, count = strider.forks[forks], int(min(standing, MOST_COPIES))
+                weight, standing, forks = weight / count, standing / count, forks + _ONE
+                fork["weight"], fork["position"], fork["level"] = weight, position, level
+                fork["context"], fork["frame"], fork["copies"] = context, frame, count - 1
+            elif standing < LIGHT:
+                state, unit = random_unit(state)
+                weight, standing = weight * REVIVED / standing, REVIVED * (unit * REVIVED < standing)
+            alive = standing > 0
+            state, bits = random_bits(state)
+            while alive:
+                ready, start, before = aliases.contexts[context], tip, weight * strider.decays[level]
+                context, number, directions = np.uint64(ready["target"]), ready["edge"], ready["directions"]
+                weight, level, turn = before * ready["odds"], level + _ONE, ready["turn"]
+                draw(aliases, ready, bits)
+                tip, position, alive = _stride(strider, tip, strider.lengths[level], position, frame, directions)
+                frame, bits = np.uint64(strider.products[frame, turn]), bits >> np.uint64(32)
+                if strider.pace == 1:
+                    _record_within(strider, out, number, start, tip - np.uint64(alive), before)
+                    _learn(lessons, np.int64(level), number, weight, standing)
+                    break
+                if (levels - level) % np.uint64(2) == 0:
+                    break
+            if alive:
+                _record(strider, out, tip, position, weight)
+                if level < levels:
+                    continue
+                state = _reap(strider, out, survivors, weight, state)
+            longest = max(longest, tip)
+            if not forks:
+                _retreat(strider, tip, np.uint64(0))
+                break
+            fork = strider.forks[forks - _ONE]
+            weight, position, level = fork["weight"], fork["position"], np.uint64(fork["level"])
+            context, frame = np.uint64(fork["context"]), np.uint64(fork["frame"])
+            fork["copies"] -= 1
+            forks -= np.uint64(fork["copies"] == 0)
+            tip = _retreat(strider, tip, np.uint64(strider.lengths[level]))
+        out.ends[longest] += 1
+        survivors += out.log_weights[survivors] > -math.inf
+    return survivors
+
+
+@fused
+def _stride(strider: Strider, tip: Any, end: Any, position: int, frame: Any, directions: Any) -> tuple[Any, int, bool]:
+    """Add steps until the length is `end` or one collides. Gives the length, the position, and which it was."""
+    table, directions = strider.table, np.uint64(directions)
+    while True:
+        position += strider.moves[frame * np.uint64(8) + (directions & np.uint64(7))]
+        slot = home(table, position)
+        if table[slot]:
+            slot = find(table, position)
+            if table[slot]:
+                return tip, position, False
+        tip, directions = tip + _ONE, directions >> np.uint64(DIRECTION_BITS)
+        table[slot], strider.slots[tip] = position, slot
+        if tip == end:
+            return tip, position, True
+
+
+@fused
+def _retreat(strider: Strider, tip: Any, length: Any) -> Any:
+    while tip > length:
+        strider.table[strider.slots[tip]] = 0
+        tip -= _ONE
+    return tip
+
+
+@fused
+def _reap(strider: Strider, out: Harvest, tour: int, weight: float, state: np.uint64) -> np.uint64:
+    path, steps = strider.positions, len(strider.positions) - 1
+    for length in range(1 if strider.gyrates or tour < len(out.paths) else steps, steps + 1):
+        path[length] = strider.table[strider.slots[length]]
+    values = (extension(path[steps], strider.metric), gyration(path, strider.metric) if strider.gyrates else 0.0, 0.0)
+    return reap(out, tour, math.log(weight), values, path, state)
+
+
+@fused
+def _record(strider: Strider, out: Harvest, length: Any, position: int, weight: float) -> None:
+    out.sums[length, WEIGHT] += weight
+    out.sums[length, WEIGHTED_EXTENSION] += weight * extension(position, strider.metric)
+
+
+@fused
+def _record_within(strider: Strider, out: Harvest, edge: Any, start: Any, last: Any, weight: float) -> None:
+    """Enter the lengths inside a stride, which a walk of this `weight` began at `start`."""
+    odds = strider.aliases.part_odds[edge]
+    for step in range(min(len(odds), int(np.int64(last - start)))):
+        length = start + np.uint64(step + 1)
+        _record(strider, out, length, strider.table[strider.slots[length]], weight * odds[step])
+
+
+@fused
+def _learn(lessons: Lessons, level: Any, edge: Any, weight: float, standing: float) -> None:
+    """Note a stride to `level`, which began with this `standing` and has this `weight`."""
+    if not lessons.lag:
+        return
+    lessons.taken[level] = edge
+    lessons.promised[level] += standing
+    if level + lessons.lag < len(lessons.taken):
+        lessons.tried[edge] += weight
+    if level > lessons.lag:
+        lessons.yielded[lessons.taken[level - lessons.lag]] += standing
