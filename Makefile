@@ -24,8 +24,8 @@ schema: .venv/run-installed ## Record a change to the API's contract
 	$(BIN)/python -m service.api.openapi > docs/openapi.json
 
 pins: $(BIN)/uv ## Follow a change to the dependencies; ARGS=--upgrade also takes newer versions
-	$(COMPILE) --extra dask -o requirements.txt
-	$(COMPILE) --extra dev -c requirements.txt -o requirements-dev.txt
+	$(COMPILE) --extra dev -o requirements-dev.txt
+	$(COMPILE) --extra dask --extra postgres -c requirements-dev.txt -o requirements.txt
 
 COMPILE = $(BIN)/uv pip compile -q pyproject.toml --universal --python-version 3.11 --no-header --no-annotate $(ARGS)
 INSTALL = $(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python

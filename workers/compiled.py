@@ -10,8 +10,24 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
+
+from workers import compiling
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+
+class _MarkCompiling(event.Listener):  # type: ignore[misc]
+    """Numba holds its compiler's lock both to compile a kernel and to load one from the cache."""
+
+    def on_start(self, _: Any) -> None:
+        compiling.begin()
+
+    def on_end(self, _: Any) -> None:
+        compiling.end()
+
+
+event.register("numba:compiler_lock", _MarkCompiling())
 
 
 @cache
@@ -61,9 +77,12 @@ def lean(function: Kernel) -> Kernel:
     return compiled(function, _nrt=False, no_cfunc_wrapper=True)
 
 
-def fused(function: Kernel) -> Kernel:
+def lean_inlined(function: Kernel) -> Kernel:
     """A lean kernel that becomes part of its callers. Only kernels may call it, which halves its compile time."""
     return compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+fused = lean_inlined
 
 
 def inner(function: Kernel) -> Kernel:

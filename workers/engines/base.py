@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 Failure = Literal["sampling", "limit", "internal", "lost", "cut_off"]
 Abandon = Callable[[], None]
+OnCompiling = Callable[[bool], None]
 # A chunk that has run this long no longer holds up short jobs.
 OVERDUE_SECONDS = 0.5
 
@@ -57,13 +58,21 @@ class Task:
     recipe: Recipe | None = None
     """None for a warm-up."""
     chunk: bytes = b""
+    on_compiling: OnCompiling | None = None
+    compiling: bool = False
     started: float = field(default_factory=time.monotonic)
     abandoned: float | None = None
 
     def abandon(self) -> None:
         self.abandoned = time.monotonic()
 
+    def set_compiling(self, compiling: bool) -> None:
+        changed, self.compiling = compiling != self.compiling, compiling
+        if changed and self.on_compiling and self.abandoned is None:
+            self.on_compiling(compiling)
+
     def finish(self, outcome: Outcome) -> None:
+        self.set_compiling(False)
         if self.abandoned is None:
             self.done(outcome)
 
@@ -104,8 +113,13 @@ class Engine(Protocol):
     def admit(self, recipe: Recipe) -> None:
         """Note that a job has chunks to run."""
 
-    def submit(self, recipe: Recipe, chunk: "Chunk", done: Callable[[Outcome], None]) -> Abandon:
-        """Start a chunk. `done` is called once, later, unless the chunk is abandoned first."""
+    def submit(
+        self, recipe: Recipe, chunk: "Chunk", done: Callable[[Outcome], None], on_compiling: OnCompiling | None = None
+    ) -> Abandon:
+        """Start a chunk. `done` is called once, later, unless the chunk is abandoned first.
+
+        Until then `on_compiling` hears True whenever the worker starts to compile, and False when it stops.
+        """
 
     def release(self, recipe: Recipe) -> None:
         """Drop what was kept for a job."""

@@ -12,9 +12,9 @@ import socket
 import struct
 import sys
 import threading
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+
+from workers.compiling import reporting_to
 
 LENGTH = struct.Struct("!Q")
 # The libraries' code is resident too, but is not counted as data.
@@ -38,9 +38,8 @@ def serve(connection: socket.socket, memory_bytes: int) -> None:
     gc.freeze()
     gc.enable()
     _limit_memory(memory_bytes)
-    _report_compiling(lambda compiling: send("compiling", compiling))
     runner, requests = Runner(), connection.makefile("rb")
-    with suppress(ConnectionError):
+    with suppress(ConnectionError), reporting_to(lambda compiling: send("compiling", compiling)):
         send("up", sampler_version())
         while header := requests.read(LENGTH.size):
             match decode(requests.read(*LENGTH.unpack(header))):
@@ -76,23 +75,3 @@ def _limit_memory(memory_bytes: int) -> None:
 
         with suppress(ValueError):  # A lower limit is already in force.
             resource.setrlimit(resource.RLIMIT_DATA, (memory_bytes - CODE_BYTES,) * 2)
-
-
-def _report_compiling(report: Callable[[bool], None]) -> None:
-    """The parent spares a worker that is compiling, or impatient users would keep the cache empty for ever."""
-    from numba.core import event
-
-    class Listener(event.Listener):  # type: ignore[misc]
-        depth = 0
-
-        def on_start(self, _: Any) -> None:
-            self.depth += 1
-            if self.depth == 1:
-                report(True)
-
-        def on_end(self, _: Any) -> None:
-            self.depth -= 1
-            if self.depth == 0:
-                report(False)
-
-    event.register("numba:compiler_lock", Listener())

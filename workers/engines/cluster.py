@@ -21,7 +21,7 @@ from distributed import Client, Future, KilledWorker, Security
 from workers.core.fold import Chunk
 from workers.core.records import decode, encode
 from workers.engines import remote
-from workers.engines.base import Abandon, EngineStatus, Failure, Outcome, Recipe, Task, WorkerLimits
+from workers.engines.base import Abandon, EngineStatus, Failure, OnCompiling, Outcome, Recipe, Task, WorkerLimits
 from workers.engines.version import sampler_version
 from workers.engines.warmup import warm_up_jobs
 
@@ -82,13 +82,15 @@ class DaskCluster:
     def admit(self, recipe: Recipe) -> None:
         self._recipes[recipe.key] = None
 
-    def submit(self, recipe: Recipe, chunk: Chunk, done: Callable[[Outcome], None]) -> Abandon:
+    def submit(
+        self, recipe: Recipe, chunk: Chunk, done: Callable[[Outcome], None], on_compiling: OnCompiling | None = None
+    ) -> Abandon:
         member = max(self._members.values(), key=self._room)
         held = self._recipes.get(recipe.key)
         if held is None or held.status in ("error", "cancelled"):
             # As a task's result, the job's data is sent once, and the workers copy it among themselves.
             held = self._recipes[recipe.key] = self._call(member, bytes, encode(recipe))
-        task = Task(done, recipe)
+        task = Task(done, recipe, on_compiling=on_compiling)
         self._place(member, task, remote.run_chunk, recipe.key, held, encode(chunk), sampler_version())
         return task.abandon
 

@@ -14,7 +14,16 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from workers.core.records import encode
-from workers.engines.base import OVERDUE_SECONDS, Abandon, EngineStatus, Outcome, Recipe, Task, WorkerLimits
+from workers.engines.base import (
+    OVERDUE_SECONDS,
+    Abandon,
+    EngineStatus,
+    OnCompiling,
+    Outcome,
+    Recipe,
+    Task,
+    WorkerLimits,
+)
 from workers.engines.process import WorkerProcess
 
 if TYPE_CHECKING:
@@ -64,9 +73,11 @@ class LocalPool:
     def admit(self, recipe: Recipe) -> None:
         self._jobs.add(recipe.key)
 
-    def submit(self, recipe: Recipe, chunk: "Chunk", done: Callable[[Outcome], None]) -> Abandon:
+    def submit(
+        self, recipe: Recipe, chunk: "Chunk", done: Callable[[Outcome], None], on_compiling: OnCompiling | None = None
+    ) -> Abandon:
         idle = (worker for worker in self._workers if worker.idle)
-        task = Task(done, recipe, encode(chunk))
+        task = Task(done, recipe, encode(chunk), on_compiling)
         max(idle, key=lambda worker: (recipe.key in worker.jobs, worker.warmed)).run(task)
         self._served = True
         return task.abandon

@@ -120,6 +120,8 @@ class WorkerProcess:
                 self.up = True
             case ["compiling", bool(compiling)]:
                 self._compiling, self._compiled_at = compiling, time.monotonic()
+                if self.task:
+                    self.task.set_compiling(compiling)
             case ["forgotten"] if self.task and self.task.recipe:
                 self._send("run", self.task.recipe.key, self.task.recipe, self.task.chunk)
             case ["done", bytes(outcome)]:
