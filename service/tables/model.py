@@ -53,6 +53,8 @@ class Column:
     header: str
     values: list[float | None] | str
     """Its numbers, or why it has none. A column that no job uses is no reason to refuse the file."""
+    levels: list[str] | None = None
+    """For a column of labels, those that its numbers 0, 1, … stand for."""
 
 
 @dataclass(frozen=True)
