@@ -41,6 +41,7 @@ def serve(
     port: Annotated[int | None, typer.Option(help="The port; 0 takes a free one.", show_default="8000")] = None,
     workers: Annotated[int | None, typer.Option(help="Worker processes.", show_default="the usable CPUs")] = None,
     data_dir: Annotated[Path | None, typer.Option(help="Where jobs are stored.", show_default="reweigh-data")] = None,
+    database: Annotated[str | None, typer.Option(metavar="URL", help="Keep the store in this PostgreSQL.")] = None,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run chunks on this Dask scheduler.")] = None,
     no_auth: Annotated[bool, typer.Option("--no-auth", help="Ask for no key even beyond loopback.")] = False,
 ) -> None:
@@ -48,7 +49,7 @@ def serve(
     from service import server
     from service.settings import StartupError
 
-    given = {"host": host, "port": port, "workers": workers, "data_dir": data_dir, "dask": dask}
+    given = {"host": host, "port": port, "workers": workers, "data_dir": data_dir, "database": database, "dask": dask}
     try:
         server.serve(server.read_settings(**given, no_auth=no_auth or None))
     except StartupError as error:

@@ -28,6 +28,9 @@ class ApiError(Exception):
             title=HTTPStatus(status).phrase, status=status, detail=_clip(detail), errors=list(errors) or None
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ApiError, (self.status, self.problem.detail, self.problem.errors or (), self.headers)
+
     def json(self) -> bytes:
         return self.problem.model_dump_json(exclude_none=True).encode()
 

@@ -114,7 +114,8 @@ def temporary_service(workers: int | None = None) -> Iterator[tuple[str, str]]:
     key = secrets.token_urlsafe()
     with tempfile.TemporaryDirectory(prefix="reweigh-") as directory:
         private = {"host": "127.0.0.1", "port": 0, "data_dir": Path(directory), "api_key": key}
-        server = Server(read_settings(**private, workers=workers, spare_workers=0, warm=False, log_level="error"))
+        settings = read_settings(**private, workers=workers, spare_workers=0, warm=False, log_level="error")
+        server = Server(settings.model_copy(update={"database": None}))
         thread = threading.Thread(target=server.run, args=([server.listener],), daemon=True)
         thread.start()
         try:

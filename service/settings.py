@@ -23,6 +23,7 @@ class Settings(BaseSettings, Limits):
     spare_workers: int = Field(4, ge=0, description="Extra processes lent to short jobs while chunks are overdue.")
     warm: bool = Field(True, description="Whether idle workers load the examples' kernels ahead of need.")
     data_dir: Path = Field(Path("reweigh-data"), description="Where jobs are stored.")
+    database: SecretStr | None = Field(None, description="A PostgreSQL URL, to keep the store there instead.")
     retention_days: float | None = Field(None, gt=0, le=1e5, description="How long ended jobs and tables are kept.")
     log_level: str = Field("info", pattern="(?i)^(debug|info|warning|error)$", description="The least level logged.")
 

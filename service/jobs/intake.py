@@ -1,4 +1,4 @@
-"""From a user's document to a problem that can run. All of it may take a while, so it runs on a thread."""
+"""From a user's document to a problem that can run. All of it may take a while, so none runs on the event loop."""
 
 import hashlib
 import secrets
@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import from_json, to_json
 
+from service import offload
 from service.bodies import decode_object
 from service.errors import invalid
 from service.pointers import faults
@@ -25,6 +26,20 @@ from workers.stats.stop import Stop
 
 
 @dataclass(frozen=True)
+class Parsed:
+    """A job that fits the schema. Its mathematics has not been checked yet."""
+
+    kind: str
+    dataset: str | None
+    seed: int | None
+    label: str | None
+    fingerprint: str
+    """The same for two requests that differ only in how they are written."""
+    document: bytes
+    """The fields that were given, as JSON."""
+
+
+@dataclass(frozen=True)
 class Accepted:
     kind: str
     spec: bytes
@@ -33,6 +48,82 @@ class Accepted:
     """What the problem is built from: the same, but with a table's columns in place of its id."""
     problem: Problem
     stop: Stop
+
+
+class Intake:
+    """Checks jobs and stop rules, raising a 400 or a 422 that names the fault."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+
+    async def parse(self, body: bytes) -> Parsed:
+        return await offload.apart(len(body), _parse, body, self._limits)
+
+    async def accept(self, job: Parsed, columns: bytes | None) -> Accepted:
+        """`columns` are the stored ones of the table that the job names, if it names one."""
+        size = len(job.document) + len(columns or b"")
+        spec, stop, echo, source = await offload.apart(size, _complete, job.document, columns, self._limits)
+        return Accepted(job.kind, echo, source, await offload.here(len(source), _build, spec, self._limits), stop)
+
+    async def rebuild(self, source: bytes) -> Problem:
+        """The problem of a job that was accepted earlier."""
+        spec = await offload.apart(len(source), _reread, source, self._limits)
+        return await offload.here(len(source), _build, spec, self._limits)
+
+    async def stop_of(self, spec: bytes) -> Stop:
+        return await offload.apart(len(spec), stop_of, spec)
+
+    async def parse_extension(self, body: bytes) -> Stop:
+        return await offload.apart(len(body), parse_extension, body, self._limits)
+
+    async def extended(self, spec: bytes, stop: Stop, problem: Problem, elapsed_seconds: float) -> bytes:
+        """The echoed spec with a new stop rule."""
+        rule = await offload.here(0, _extended_rule, stop, problem, elapsed_seconds, self._limits)
+        return await offload.apart(len(spec), _with_rule, spec, rule)
+
+
+def _parse(body: bytes, limits: Limits) -> Parsed:
+    spec = parse(body, limits)
+    # Defaults are left out, since a kind may refuse a field that does not apply to the rest of the job.
+    given = spec.model_dump(mode="json", exclude_unset=True, warnings=False)
+    digest = hashlib.sha256(to_json(_ordered(given))).hexdigest()
+    return Parsed(spec.kind, getattr(spec, "dataset", None), spec.seed, spec.label, digest, to_json(given))
+
+
+def _ordered(value: Any) -> Any:
+    return {name: _ordered(value[name]) for name in sorted(value)} if isinstance(value, dict) else value
+
+
+def _complete(given: bytes, columns: bytes | None, limits: Limits) -> tuple[JobSpec, Stop, bytes, bytes]:
+    """Adds a seed, the whole stop rule and the table's columns. Gives the spec, its rule, its echo and its source."""
+    document = from_json(given)
+    spec = parse_job(document)
+    document["seed"] = secrets.randbelow(MAX_SEED + 1) if spec.seed is None else spec.seed
+    stop = Stop.model_validate(rule := _echo_stop(spec.stop, limits))
+    echo = source = to_json(document := {**document, "stop": rule})
+    if columns is not None:
+        document = with_columns(document, from_json(columns))
+        with as_422(document):
+            spec = parse_job({**document, "stop": spec.stop.model_dump(exclude_unset=True)})
+        source = to_json(document)
+    return spec, stop, echo, source
+
+
+def _reread(source: bytes, limits: Limits) -> JobSpec:
+    document = from_json(source)
+    # A job keeps the time that it was granted, even if the limit has since been lowered.
+    document["stop"]["seconds"] = min(document["stop"]["seconds"], limits.max_seconds)
+    with as_422(document):
+        return parse_job(document)
+
+
+def _build(spec: JobSpec, limits: Limits) -> Problem:
+    with as_422(None):
+        return spec.problem(limits)
+
+
+def _with_rule(spec: bytes, rule: dict[str, Any]) -> bytes:
+    return to_json({**from_json(spec), "stop": rule})
 
 
 @contextmanager
@@ -78,11 +169,7 @@ def accept(spec: JobSpec, columns: Columns | None, limits: Limits) -> Accepted:
 
 
 def rebuild(source: bytes, limits: Limits) -> Problem:
-    document = from_json(source)
-    # A job keeps the time that it was granted, even if the limit has since been lowered.
-    document["stop"]["seconds"] = min(document["stop"]["seconds"], limits.max_seconds)
-    with as_422(document):
-        return parse_job(document).problem(limits)
+    return _build(_reread(source, limits), limits)
 
 
 def stop_of(spec: bytes) -> Stop:
@@ -96,7 +183,10 @@ def parse_extension(body: bytes, limits: Limits) -> Stop:
 
 
 def extended(spec: bytes, stop: Stop, problem: Problem, elapsed_seconds: float, limits: Limits) -> bytes:
-    """The echoed spec with a new stop rule."""
+    return _with_rule(spec, _extended_rule(stop, problem, elapsed_seconds, limits))
+
+
+def _extended_rule(stop: Stop, problem: Problem, elapsed_seconds: float, limits: Limits) -> dict[str, Any]:
     with as_422(None):
         check_stop(stop, problem, limits)
     if "seconds" not in stop.model_fields_set:
@@ -107,7 +197,7 @@ def extended(spec: bytes, stop: Stop, problem: Problem, elapsed_seconds: float, 
             f"The job has already run for {elapsed_seconds:.3f} seconds, and this is the total that it may run for."
         )
         raise invalid(("/stop/seconds", detail))
-    return to_json({**from_json(spec), "stop": rule})
+    return rule
 
 
 def _echo_stop(stop: Stop, limits: Limits) -> dict[str, Any]:

@@ -97,6 +97,7 @@ class EngineStatus:
     """Workers lost or replaced so far."""
     trouble: str | None
     """Why the engine is not ready, if it is not."""
+    failed_warm_ups: int = 0
 
 
 class Engine(Protocol):

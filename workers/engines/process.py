@@ -1,7 +1,6 @@
 """The parent's handle on one worker process."""
 
 import asyncio
-import multiprocessing
 import signal
 import socket
 import time
@@ -13,6 +12,7 @@ import psutil
 from workers.core.records import decode, encode
 from workers.engines import child
 from workers.engines.base import Failure, Outcome, Task, WorkerLimits
+from workers.engines.spawning import spawn
 from workers.engines.version import sampler_version
 
 # Replacing a worker costs about this much, so a chunk that nobody wants gets as long to end by itself.
@@ -33,11 +33,8 @@ class WorkerProcess:
         self._compiling = False
         self._compiled_at = self._cpu_seconds = self._stalled_seconds = 0.0
         self._socket, theirs = socket.socketpair()
-        self._process = multiprocessing.get_context("spawn").Process(
-            target=child.serve, args=(theirs, limits.memory_bytes), name="reweigh-worker", daemon=True
-        )
         with theirs:
-            self._process.start()
+            self._process = spawn("reweigh-worker", child.serve, theirs, limits.memory_bytes)
         self.pid = self._process.pid
 
     @property
