@@ -1,0 +1,1 @@
+"""Programs for developers. The product does not import them."""

@@ -1,0 +1,64 @@
+"""Vector mathematics and random numbers for compiled kernels.
+
+The functions have NumPy's and SciPy's names and special values, and are within a few ulp over their whole range
+unless their docstrings say otherwise. A lane's result never depends on the other lanes. Draws take a pointer to a
+state from `new_state`.
+"""
+
+from workers.language.backends.llvm.library.arithmetic import ceil, floor
+from workers.language.backends.llvm.library.exponentials import cosh, exp, expm1, sinh, tanh
+from workers.language.backends.llvm.library.gamma_functions import betaln, digamma, gammaln
+from workers.language.backends.llvm.library.gaussian import erf, erfc, erfinv, log_ndtr, ndtr, ndtri
+from workers.language.backends.llvm.library.generator import STATE_WORDS, new_state, normal, uniform
+from workers.language.backends.llvm.library.logarithms import (
+    expit,
+    log,
+    log1p,
+    log10,
+    logaddexp,
+    softplus,
+    xlog1py,
+    xlogy,
+)
+from workers.language.backends.llvm.library.powers import mod, power
+from workers.language.backends.llvm.library.trigonometry import acos, asin, atan, atan2, cos, sin, tan
+
+__all__ = [
+    "STATE_WORDS",
+    "acos",
+    "asin",
+    "atan",
+    "atan2",
+    "betaln",
+    "ceil",
+    "cos",
+    "cosh",
+    "digamma",
+    "erf",
+    "erfc",
+    "erfinv",
+    "exp",
+    "expit",
+    "expm1",
+    "floor",
+    "gammaln",
+    "log",
+    "log1p",
+    "log10",
+    "log_ndtr",
+    "logaddexp",
+    "mod",
+    "ndtr",
+    "ndtri",
+    "new_state",
+    "normal",
+    "power",
+    "sin",
+    "sinh",
+    "softplus",
+    "tan",
+    "tanh",
+    "uniform",
+    "xlog1py",
+    "xlogy",
+]
