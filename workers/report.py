@@ -1,21 +1,33 @@
-"""What a sampler knows about its estimates, before the job's clock and stop rule are added."""
+"""What a sampler states about its estimates, before the verdict, the job's clock and its stop rule are added."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from workers.result import Estimate, JobWarning
 
 
+class Statement(Protocol):
+    """Any of the facts in `workers.stats.facts`."""
+
+    @property
+    def about(self) -> tuple[str, ...] | None: ...
+
+
+FactT = TypeVar("FactT", bound=Statement)
+
+
 @dataclass(frozen=True)
 class Report:
+    """Estimates as measured, with the facts that bear on them. It holds no judgement."""
+
     method: str
     estimates: Mapping[str, Estimate]
     ess: float | None
-    pareto_k: float | None
-    degrees: float
+    pareto_k: float | None = None
+    degrees: float = 0.0
     """Degrees of freedom behind the error bars. A target stops no job while they are few."""
     doubts: tuple[JobWarning, ...] = ()
     """Reasons not to believe the error bars: any one makes the job unreliable."""
@@ -27,6 +39,28 @@ class Report:
     """Added to `result`."""
     disagreement: float | None = None
     """What an error target bounds where the estimate has no standard error."""
+    facts: tuple[Statement, ...] = ()
+    advice: str = ""
+    """A sentence that tells the user what to try if a general check fails."""
+
+    def stating(self, *facts: Statement) -> "Report":
+        return replace(self, facts=(*self.facts, *facts))
+
+    def stated(self, kind: type[FactT]) -> list[FactT]:
+        return [fact for fact in self.facts if isinstance(fact, kind)]
+
+    def subjects(self, fact: Statement) -> tuple[str, ...]:
+        """The names of the estimates that `fact` is about."""
+        return tuple(self.estimates) if fact.about is None else fact.about
+
+    def covered(self, kind: type[Statement]) -> set[str]:
+        """The estimates that any fact of this kind is about."""
+        return {name for fact in self.stated(kind) for name in self.subjects(fact)}
+
+    def each(self, fact: Statement, numbers: Any) -> Iterable[tuple[str, float]]:
+        """Pairs the subjects of `fact` with its `numbers`, of which there may be one for all."""
+        names = self.subjects(fact)
+        return zip(names, np.broadcast_to(numbers, len(names)).tolist(), strict=True)
 
     def doubting(self, code: str, message: str) -> "Report":
         return self.with_doubts(JobWarning(code=code, message=message))

@@ -27,7 +27,7 @@ class Sampling(Phase):
         return Sampling(self.spread / 2) if folded == 2 and self.spread > 0.5 else None
 
     def report(self, model, tally):
-        return tally.report("test", ["h"], "")
+        return tally.summary("test", ["h"], "")
 
 
 class Learning(Pilot):
@@ -101,16 +101,19 @@ def test_a_checkpoint_keeps_types_and_constructs_only_records():
 )
 def test_a_short_run_of_populations_stays_reliable_when_extended(job):
     fold, _ = fold_job({**job, "method": "smc", "stop": {"samples": 3001}})
-    fold.stop = Stop(samples=6003)
+    fold.extend(Stop(samples=6003))
     while not fold.stop_reason():
         chunk = fold.plan()
         fold.add(chunk, chunk.run(fold.problem, 1))
-    assert not fold.report.doubts
+    assert fold.verdict.reliable
     assert fold.report.degrees > 30
 
 
 def test_a_target_that_time_left_unconfirmed_is_a_warning():
-    fold, result = fold_job({"kind": "saw", "steps": 12, "method": "smc", "stop": {"samples": 100}})
-    fold.stop = Stop(rel_error=0.5)
+    fold, _ = fold_job({"kind": "saw", "steps": 12, "method": "smc", "stop": {"samples": 1}})
+    fold.extend(Stop(rel_error=0.5))
+    while fold.samples == 0 or fold.report.degrees < 2:
+        chunk = fold.plan()
+        fold.add(chunk, chunk.run(fold.problem, 1))
     assert fold.stop_reason() is None
-    assert "confirm" in fold.result(result.sequence, 60, 60, "seconds").diagnostics.warnings[-1].message
+    assert "confirm" in fold.result(1, 60, 60, "seconds").diagnostics.warnings[-1].message

@@ -74,7 +74,7 @@ def test_log_weights_near_minus_a_billion_keep_their_error():
 def test_populations_pool_by_size_and_weight_and_a_dead_one_counts():
     log_z = np.array([np.log(2), np.log(4), -np.inf])
     tally = Tally.of(log_z, np.array([[1.0, 3.0, np.nan]]), sizes=np.array([1.0, 2.0, 2.0]))
-    estimates = tally.report("smc", ["h"], "").estimates
+    estimates = tally.summary("smc", ["h"], "").estimates
     assert estimates["z"].value == pytest.approx(10 / 5)
     assert estimates["h"].value == pytest.approx((2 * 1 + 8 * 3) / 10)
 

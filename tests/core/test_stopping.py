@@ -17,7 +17,7 @@ class LogWeights(Phase):
         return Tally.of(model(rng, size), np.empty((0, size)))
 
     def report(self, model, tally):
-        return tally.report("test", [], "")
+        return tally.summary("test", [], "")
 
 
 def stopped_on_target(draw, most_samples):

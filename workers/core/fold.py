@@ -2,23 +2,34 @@
 
 Chunk number n is always what the state after n folds asks for. Chunks planned further ahead are a guess that
 the phase will last, and are dropped if it does not. So the bits depend on neither clocks nor workers.
+
+The stop rule belongs to the fold. It reaches the samplers in two ways only: it may choose the first phase, and
+`stop.samples` may make chunks smaller. When a job is extended, the fold undoes whichever of these the new rule would
+have done differently, so the job ends as if it had had that rule from the start.
 """
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from workers.core.phase import Phase, Problem
-from workers.core.records import Record
+from workers.core.phase import SAMPLING, Goal, Phase, Problem
+from workers.core.records import Record, encode
 from workers.report import Report, plain
-from workers.result import Columns, Diagnostics, JobWarning, Result, StopReason
+from workers.result import Code, Columns, Diagnostics, JobWarning, Result, StopReason
+from workers.stats.draws import keeping_draws
 from workers.stats.estimates import UNKNOWN
+from workers.stats.facts import ALL, Fault
 from workers.stats.stop import Stop
+from workers.stats.verdict import Verdict, judge
 
 
 class Chunk(Record):
+    """One piece of work for a worker."""
+
     index: int
     """Its place in the job, and the key of its seed."""
     phase: Phase[Any, Any]
@@ -28,7 +39,7 @@ class Chunk(Record):
 
     def run(self, problem: Problem, seed: int) -> Any:
         sequence = np.random.SeedSequence(seed, spawn_key=(self.index,))
-        with np.errstate(all="ignore"):
+        with _sampling(problem):
             return self.phase.run(
                 problem.model, self.position, self.size, np.random.Generator(np.random.SFC64(sequence))
             )
@@ -44,8 +55,12 @@ class State(Record):
     samples: int = 0
     reported: tuple[Phase[Any, Any], Any, int] | None = None
     """The phase, tally and sample count behind the latest report."""
-    doubted_at: int = 0
+    unreliable_at: int = 0
     """The sample count at the latest report that was unreliable."""
+    origin: bytes = b""
+    """A digest of the job's first phase."""
+    before_limit: "tuple[int, State] | None" = None
+    """A `stop.samples` that has made a chunk smaller, and the state just before it first did."""
 
 
 class Fold:
@@ -53,13 +68,30 @@ class Fold:
 
     def __init__(self, problem: Problem, stop: Stop, state: State | None = None) -> None:
         self.problem = problem
-        self.stop = stop
-        self.state = state or State(problem.start)
         self.report: Report | None = None
-        if self.state.reported:
-            phase, tally, _ = self.state.reported
-            with np.errstate(all="ignore"):
-                self.report = phase.report(problem.model, tally)
+        self.verdict: Verdict | None = None
+        self.state: State = state or self._fresh_state(stop)
+        self.extend(stop)
+
+    @property
+    def stop(self) -> Stop:
+        return self._stop
+
+    @stop.setter
+    def stop(self, stop: Stop) -> None:
+        self.extend(stop)
+
+    def extend(self, stop: Stop) -> None:
+        """Go on under a new rule. All pending chunks are void."""
+        goal, fresh = self._goal(stop), self._fresh_state(stop)
+        self._stop, self.target, self.estimates = stop, goal.estimate, self.problem.shown(goal)
+        self._resume(self.state)
+        if self.stop_reason():
+            return  # The work so far meets the new rule, so none of it needs doing again.
+        if self.state.origin != fresh.origin:
+            self._resume(fresh)
+        elif self.state.before_limit and self.state.before_limit[0] != stop.samples:
+            self._resume(self.state.before_limit[1])
 
     def plan(self, pending: Sequence[Chunk] = ()) -> Chunk | None:
         """The chunk after `pending`, those planned but not yet folded; None if that must wait for them."""
@@ -72,8 +104,7 @@ class Fold:
             room = self.stop.samples - state.samples - sum(chunk.size for chunk in pending)
             if room <= 0 and pending:
                 return None
-            # A round of chunks that reports only as a whole has to be finished.
-            room = max(min(room, state.phase.most_room(model, position, self.stop.samples)), 1)
+            room = max(room, 1)  # A round of chunks that reports only as a whole has to be finished.
         size = state.phase.size(model, position, room)
         return Chunk(state.index + len(pending), state.phase, position, size)
 
@@ -82,19 +113,24 @@ class Fold:
 
         If `state.position` is 0 afterwards, a new phase has begun and all pending chunks are void.
         """
-        state, model, phase = self.state, self.problem.model, self.state.phase
-        assert chunk.index == state.index, "chunks fold in order"
-        with np.errstate(all="ignore"):
-            if state.position:
-                tally = phase.merge(state.tally, tally)
+        before, model, phase = self.state, self.problem.model, self.state.phase
+        assert chunk.index == before.index, "chunks fold in order"
+        with _sampling(self.problem):
+            if before.position:
+                tally = phase.merge(before.tally, tally)
             report = phase.report(model, tally)
-            successor = phase.successor(model, tally, state.position + 1)
-        samples = state.samples + chunk.size
-        reported = (phase, tally, samples) if report else state.reported
-        doubted_at = samples if report and report.doubts else state.doubted_at
-        state = State(phase, tally, state.position + 1, state.index + 1, samples, reported, doubted_at)
+            successor = phase.successor(model, tally, before.position + 1)
+        samples = before.samples + chunk.size
+        state = replace(before, tally=tally, position=before.position + 1, index=before.index + 1, samples=samples)
+        if report:
+            self.report, self.verdict = report, self._judge(report)
+            state = replace(state, reported=(phase, tally, samples))
+            if self.verdict.on_probation:
+                state = replace(state, unreliable_at=samples)
+        limit = self.stop.samples
+        if limit and not before.before_limit and chunk.size != phase.size(model, before.position, None):
+            state = replace(state, before_limit=(limit, before))
         self.state = replace(state, phase=successor, tally=None, position=0) if successor else state
-        self.report = report or self.report
         return report is not None
 
     @property
@@ -102,39 +138,53 @@ class Fold:
         return self.state.reported[2] if self.state.reported else 0
 
     @property
-    def target(self) -> str:
-        return self.stop.on or self.problem.estimates[0]
+    def stage(self) -> str | None:
+        """What the job is doing, in words; None once it is simply adding samples to an estimate."""
+        stage = self.state.phase.stage(self.problem.model)
+        return None if self.report and stage == SAMPLING else stage
 
     def stop_reason(self) -> StopReason | None:
         """The rule that the latest report meets. `seconds` is left to the caller, who holds the clock."""
-        return self.stop.met(self.report, self.target, self.samples, self.state.doubted_at) if self.report else None
+        if not self.verdict:
+            return None
+        return self.stop.met(self.verdict, self.target, self.samples, self.state.unreliable_at)
 
     def result(
-        self, sequence: int, elapsed_seconds: float, cpu_seconds: float, stop_reason: StopReason | None
+        self,
+        sequence: int,
+        elapsed_seconds: float,
+        cpu_seconds: float,
+        stop_reason: StopReason | None,
+        stage: str | None = None,
     ) -> Result:
-        report = self.report or self._empty_report()
-        warnings = [*report.doubts, *report.notes, *self.problem.notes]
+        """Where the job stands, even if it has no estimate. The caller may know a `stage` that the phase cannot."""
+        stage = stage or self.stage
+        report = self.report or self._empty_report(stage, elapsed_seconds, ended=stop_reason is not None)
+        verdict = self.verdict or self._judge(report)
+        warnings = [*verdict.faults, *verdict.notes, *self.problem.notes]
         if stop_reason == "seconds" and self.report and self.stop.has_goal:
-            unmet = "could confirm its error bar" if self.stop.target_reached(report, self.target) else "met its target"
+            reached = self.stop.target_reached(verdict, self.target)
+            unmet = "could confirm its error bar" if reached else "met its target"
             message = f"Time ran out before the job {unmet}. Extend it, or raise stop.seconds."
-            warnings.append(JobWarning(code="out_of_time", message=message))
-        progress = self.stop.progress(report, self.target, self.samples, elapsed_seconds)
+            warnings.append(JobWarning(code=Code.OUT_OF_TIME, message=message))
+        progress = self.stop.progress(verdict, self.target, self.samples, elapsed_seconds)
         return Result(
             sequence=sequence,
             method=report.method,
+            stage=None if stop_reason and verdict.reliable else stage,
             samples=self.samples,
             progress=1.0 if stop_reason not in (None, "cancelled") else min(progress, 0.99),
             elapsed_seconds=elapsed_seconds,
             cpu_seconds=cpu_seconds,
             stop_reason=stop_reason,
-            primary=self.problem.estimates[0],
-            estimates={name: report.estimates[name] for name in self.problem.estimates},
+            primary=self.estimates[0],
+            estimates={name: verdict.estimates[name] for name in self.estimates},
             diagnostics=Diagnostics(
-                reliable=not report.doubts,
+                reliable=verdict.reliable,
                 warnings=warnings,
                 ess=report.ess,
-                pareto_k=report.pareto_k,
-                **plain(report.diagnostics),
+                pareto_k=verdict.pareto_k,
+                **plain({**report.diagnostics, **verdict.figures}),
             ),
             **plain(report.sections),
         )
@@ -144,17 +194,57 @@ class Fold:
         if not self.state.reported:
             return {"series": {}, "draws": {}}
         phase, tally, _ = self.state.reported
-        with np.errstate(all="ignore"):
+        with _sampling(self.problem):
             series, draws = phase.series(self.problem.model, tally), phase.draws(self.problem.model, tally)
-        return {"series": plain(series or {}), "draws": plain(draws.columns if draws else {})}
+        return {
+            "series": plain(series or {}),
+            "draws": plain(draws.columns if draws and self.problem.draws != 0 else {}),
+        }
 
-    def _empty_report(self) -> Report:
-        message = "The job ended before its first estimate. Extend it, or raise stop.seconds."
-        return Report(
-            self.problem.method,
-            dict.fromkeys(self.problem.estimates, UNKNOWN),
-            ess=0,
-            pareto_k=None,
-            degrees=0,
-            doubts=(JobWarning(code="no_estimate", message=message),),
-        )
+    def _goal(self, stop: Stop) -> Goal:
+        return Goal(stop.on or self.problem.estimates[0], fixed_samples=stop.samples is not None)
+
+    def _fresh_state(self, stop: Stop) -> State:
+        first = self.problem.first_phase(self._goal(stop))
+        return State(first, origin=hashlib.sha256(encode(first)).digest())
+
+    def _resume(self, state: State) -> None:
+        self.state, self.report, self.verdict = state, None, None
+        if state.reported:
+            phase, tally, _ = state.reported
+            with _sampling(self.problem):
+                report = phase.report(self.problem.model, tally)
+            if report and all(name in report.estimates for name in self.estimates):
+                self.report, self.verdict = report, self._judge(report)
+
+    def _judge(self, report: Report) -> Verdict:
+        return judge(report, self.estimates, self.stop.tolerance)
+
+    def _empty_report(self, stage: str | None, elapsed_seconds: float, ended: bool) -> Report:
+        message = f"The job is {stage}, and has no estimate yet."
+        if ended:
+            message = (
+                f"The job ended while {stage}, before its first estimate. {self._time_needed(elapsed_seconds)} "
+                "Extend it, or raise stop.seconds."
+            )
+        estimates = dict.fromkeys(self.estimates, UNKNOWN)
+        return Report(self.problem.method, estimates, ess=0, facts=(Fault(ALL, Code.NO_ESTIMATE, message),))
+
+    def _time_needed(self, elapsed_seconds: float) -> str:
+        # Whatever the cost model says, the work has proved to take longer than the job had.
+        least = 2 * elapsed_seconds
+        nanoseconds = self.state.phase.cost_to_estimate(self.problem.model)
+        if nanoseconds is None:
+            return f"It needs over {_rounded(elapsed_seconds)} s; try {_rounded(max(2 * least, 1))} s."
+        return f"It needs roughly {_rounded(max(elapsed_seconds + nanoseconds / 1e9, least))} s."
+
+
+@contextmanager
+def _sampling(problem: Problem) -> Iterator[None]:
+    """The setting in which a phase's methods run. Infinities and NaNs are ordinary values there."""
+    with np.errstate(all="ignore"), keeping_draws(problem.draws):
+        yield
+
+
+def _rounded(seconds: float) -> str:
+    return f"{float(f'{seconds:.2g}'):,.10g}"

@@ -5,19 +5,20 @@ chunks are independent given the phase, so they may run anywhere and in any orde
 in order, and after each the phase may name its successor. That one rule gives
 
 - independent sampling: one endless phase;
-- a pilot: a phase of one chunk, whose tally is the next phase;
+- a pilot: a chain of short phases, each of which hands what it has learnt to the next;
 - Markov chains and growing scrambles: a phase for each round, with a chunk for each chain.
 
 The model is whatever a kind builds from its spec. Every process builds its own, and it is never stored.
 Only `run` may do real work: the other methods are called by the service between requests.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from workers.core import cost
 from workers.core.records import Record
 from workers.report import Report
 from workers.result import JobWarning
@@ -25,25 +26,28 @@ from workers.stats.draws import Draws
 
 ModelT = TypeVar("ModelT")
 TallyT = TypeVar("TallyT")
+PartT = TypeVar("PartT")
 
-FIRST_CHUNK_NANOSECONDS = 2e6
-FULL_CHUNK_NANOSECONDS = 6e7
-# Fewer samples than this can miss a tail altogether, and so end a job on an error bar that is too small.
-FIRST_CHUNK_SAMPLES = 4096
+SAMPLING, TUNING = "sampling", "tuning"
+
+# Superseded by `workers.core.cost`.
+FIRST_CHUNK_NANOSECONDS, FULL_CHUNK_NANOSECONDS = cost.FIRST_CHUNK, cost.FULL_CHUNK
+FIRST_CHUNK_SAMPLES, chunk_size = cost.FIRST_CHUNK_SAMPLES, cost.chunk_size
 
 
 class Phase(Record, Generic[ModelT, TallyT]):
+    """A stretch of a job whose chunks are independent of each other."""
+
     def length(self, model: ModelT) -> int | None:
         """How many chunks the phase has; None for no end. After the last, it must name a successor."""
         return None
 
     def size(self, model: ModelT, position: int, room: int | None) -> int:
-        """The samples that chunk `position` adds to the job's count, of the `room` that `stop.samples` leaves."""
-        raise NotImplementedError
+        """The samples that chunk `position` adds to the job's count, of the `room` that `stop.samples` leaves.
 
-    def most_room(self, model: ModelT, position: int, samples: int) -> int:
-        """The most that chunk `position` may see of the room in a job of so many `samples`."""
-        return samples
+        If the job is extended, the fold runs again any chunk that `room` made smaller.
+        """
+        raise NotImplementedError
 
     def run(self, model: ModelT, position: int, size: int, rng: np.random.Generator) -> TallyT:
         """Do one chunk's work, on a worker. A pure function of its arguments; the tally is plain data."""
@@ -68,11 +72,20 @@ class Phase(Record, Generic[ModelT, TallyT]):
         """From a tally that gave a report."""
         return getattr(tally, "draws", None)
 
+    def stage(self, model: ModelT) -> str:
+        """What the job is doing, as words that complete "The job is …"."""
+        return SAMPLING
+
+    def cost_to_estimate(self, model: ModelT) -> float | None:
+        """Rough nanoseconds of work from the start of this phase to the job's first estimate; None if unknown."""
+        return None
+
 
 class Pilot(Phase[ModelT, Phase[ModelT, Any]]):
-    """One chunk of learning. Its samples enter no estimate."""
+    """One chunk of learning, whose samples enter no estimate. A long pilot is a chain of these."""
 
     def learn(self, model: ModelT, rng: np.random.Generator) -> Phase[ModelT, Any]:
+        """The next phase, which may be another pilot. Aim for a few full chunks of work at most."""
         raise NotImplementedError
 
     def length(self, model: ModelT) -> int:
@@ -87,24 +100,86 @@ class Pilot(Phase[ModelT, Phase[ModelT, Any]]):
     def successor(self, model: ModelT, tally: Phase[ModelT, Any], folded: int) -> Phase[ModelT, Any]:
         return tally
 
+    def stage(self, model: ModelT) -> str:
+        return TUNING
+
+
+class SharedPilot(Phase[ModelT, tuple[PartT, ...]]):
+    """One round of learning that several workers share: independent parts, then one chunk that combines them."""
+
+    def length(self, model: ModelT) -> int:
+        """The number of parts. It must not depend on the number of workers."""
+        raise NotImplementedError
+
+    def explore(self, model: ModelT, part: int, rng: np.random.Generator) -> PartT:
+        """Do one part of the round, and return plain data."""
+        raise NotImplementedError
+
+    def learn(self, model: ModelT, parts: Sequence[PartT], rng: np.random.Generator) -> Phase[ModelT, Any]:
+        """The next phase, which may be another round. This too runs on a worker."""
+        raise NotImplementedError
+
+    def size(self, model: ModelT, position: int, room: int | None) -> int:
+        return 0
+
+    def run(self, model: ModelT, position: int, size: int, rng: np.random.Generator) -> tuple[PartT, ...]:
+        return (self.explore(model, position, rng),)
+
+    def merge(self, earlier: tuple[PartT, ...], later: tuple[PartT, ...]) -> tuple[PartT, ...]:
+        return earlier + later
+
+    def successor(self, model: ModelT, tally: tuple[PartT, ...], folded: int) -> Phase[ModelT, Any] | None:
+        return _Combining(self, tally) if folded == self.length(model) else None
+
+    def stage(self, model: ModelT) -> str:
+        return TUNING
+
+
+class _Combining(Pilot[ModelT]):
+    pilot: SharedPilot[ModelT, Any]
+    parts: tuple[Any, ...]
+
+    def learn(self, model: ModelT, rng: np.random.Generator) -> Phase[ModelT, Any]:
+        return self.pilot.learn(model, self.parts, rng)
+
+    def stage(self, model: ModelT) -> str:
+        return self.pilot.stage(model)
+
+    def cost_to_estimate(self, model: ModelT) -> float | None:
+        return self.pilot.cost_to_estimate(model)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """All that a sampler may know of the stop rule."""
+
+    estimate: str
+    """The estimate that error targets apply to."""
+    fixed_samples: bool
+    """Whether the number of samples is limited, so that a fresh start would waste some."""
+
 
 @dataclass(frozen=True)
 class Problem:
-    """What a kind makes of a spec."""
+    """What a kind makes of a spec. Nothing in it depends on `stop`, which `extend` may change."""
 
     model: Any
-    start: Phase[Any, Any]
+    start: Phase[Any, Any] | Callable[[Goal], Phase[Any, Any]]
+    """The first phase, or a quick function that chooses it. A job starts afresh if `extend` changes the choice."""
     method: str
     """Reported until a phase says what ran."""
     estimates: tuple[str, ...]
     """The names of the estimates, the primary first."""
     notes: tuple[JobWarning, ...] = ()
     """Warnings about the spec, which every result carries."""
+    on_request: tuple[str, ...] = ()
+    """Costly estimates that are given only when the goal is one of them."""
+    draws: int | None = None
+    """How many draws the user wants kept, if not the default."""
 
+    def first_phase(self, goal: Goal) -> Phase[Any, Any]:
+        return self.start if isinstance(self.start, Phase) else self.start(goal)
 
-def chunk_size(position: int, sample_nanoseconds: float, room: int | None) -> int:
-    """Samples for a chunk of independent draws: few at first, for a quick estimate, then a full chunk's worth."""
-    full = max(1.0, FULL_CHUNK_NANOSECONDS / sample_nanoseconds)
-    first = max(FIRST_CHUNK_SAMPLES, FIRST_CHUNK_NANOSECONDS / sample_nanoseconds)
-    size = int(min(full, first * 1.5 ** min(position, 40)))
-    return size if room is None else min(size, room)
+    def shown(self, goal: Goal) -> tuple[str, ...]:
+        """The estimates that a job with this goal gives."""
+        return self.estimates + self.on_request if goal.estimate in self.on_request else self.estimates

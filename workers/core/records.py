@@ -1,6 +1,7 @@
 """Immutable plain data that can be checkpointed without pickle."""
 
 import dataclasses
+from enum import StrEnum
 from typing import Any, ClassVar, dataclass_transform
 
 import msgpack
@@ -35,7 +36,9 @@ def _name(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 
 
-def _pack(value: object) -> msgpack.ExtType:
+def _pack(value: object) -> msgpack.ExtType | str:
+    if isinstance(value, StrEnum):
+        return value.value  # It comes back as a string, which equals the member.
     if isinstance(value, Record):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return msgpack.ExtType(_RECORD, encode([_name(type(value)), fields]))

@@ -16,17 +16,16 @@ from workers.core.phase import ModelT, Phase
 from workers.core.records import Record
 from workers.report import Report
 from workers.stats.draws import Draws
-from workers.stats.findings import Findings
-from workers.stats.stop import DEGREES_TO_STOP
-from workers.stats.tally import Tally
+from workers.stats.facts import ALL, PopulationAgreement
+from workers.stats.tally import ChunkTally, Tally
+from workers.stats.verdict import VERDICT
 
-POPULATIONS_PER_SIZE = DEGREES_TO_STOP + 10
-# Below this ESS per population, the Ẑ are so skewed that their mean and its error are usually both too low.
-LEAST_AGREEMENT = 0.5
+POPULATIONS_PER_SIZE = VERDICT.degrees_to_stop + 10
+LEAST_AGREEMENT = VERDICT.least_agreement
 POPULATIONS_TO_JUDGE = 12
 
 
-class Replicates(Findings):
+class Replicates(ChunkTally):
     """One population, or many merged. Its `sums` include `ess`."""
 
     @staticmethod
@@ -50,12 +49,16 @@ class Replicates(Findings):
 
     @property
     def mean_size(self) -> float:
-        return (self.tally.z.weight * np.exp(self.tally.z.log_weight_unit)).item() / self.count
+        return (self.z.weight * np.exp(self.z.log_weight_unit)).item() / self.count
 
     @property
     def agreement(self) -> float:
         """1 / (1 + the relative variance of Ẑ): 1 when all populations agree."""
-        return self.tally.ess / self.tally.z.ess.item()
+        return self.tally.ess / self.z.ess.item()
+
+    def summary(self, method: str, names: Sequence[str], advice: str) -> Report:
+        report = self.tally.summary(method, names, advice, samples=float(self.sums["ess"]))
+        return report.stating(PopulationAgreement(ALL, self.agreement)).with_figures(populations=self.count)
 
     def report(self, method: str, names: Sequence[str], advice: str) -> Report:
         report = replace(super().report(method, names, advice), ess=float(self.sums["ess"]))
@@ -93,10 +96,6 @@ class Replicated(Phase[ModelT, Replicates]):
         if room is not None:
             size = min(size, max(sizes.smallest, room // max(1, POPULATIONS_PER_SIZE - position)))
         return size
-
-    def most_room(self, model: ModelT, position: int, samples: int) -> int:
-        """When a short job is extended, one population must not take all the new samples and outweigh the rest."""
-        return samples if position < POPULATIONS_PER_SIZE else samples // POPULATIONS_PER_SIZE
 
     def successor(self, model: ModelT, tally: Replicates, folded: int) -> Phase[ModelT, Any] | None:
         return self.enlarged(tally, self.size(model, folded, None)) if tally.agreement < LEAST_AGREEMENT else None

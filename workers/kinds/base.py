@@ -1,6 +1,7 @@
 """What every kind of job shares."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
@@ -15,12 +16,14 @@ from pydantic_core import CoreSchema, core_schema
 
 from workers.core.phase import Problem
 from workers.errors import SpecError
-from workers.fields import WHOLE, Spec, fold_case
+from workers.fields import ANY_CASE, WHOLE, Spec, fold_case
 from workers.limits import Limits
 from workers.spelling import nearest
+from workers.stats.draws import MOST_DRAWS
 from workers.stats.stop import Stop
 
 MAX_SEED = 2**53 - 1
+Priority = Literal["low", "normal", "high"]
 
 
 class Method(Spec):
@@ -73,6 +76,10 @@ class JobSpec(Spec):
     """Fixes every random number. If it is missing, one is drawn and echoed."""
     label: str | None = Field(None, max_length=1000)
     """Any text, to find the job by."""
+    priority: Annotated[Priority, ANY_CASE] = "normal"
+    """Orders this job among your own that wait for workers. It changes no result."""
+    draws: Annotated[int, Field(ge=0, le=MOST_DRAWS), WHOLE] | None = None
+    """How many draws to keep, as far as they fit in 2,000,000 numbers. By default up to 2,000, in 100,000 numbers."""
 
     def build(self, limits: Limits) -> Problem:
         """Check what the schema cannot, raising `SpecError`, and choose a sampler. Quick, and never random."""
@@ -84,12 +91,12 @@ class JobSpec(Spec):
         if len(problem.estimates) > limits.max_estimates:
             raise SpecError("", f"The job has {len(problem.estimates)} estimates; the limit is {limits.max_estimates}.")
         check_stop(self.stop, problem, limits)
-        return problem
+        return replace(problem, draws=self.draws)
 
 
 def check_stop(stop: Stop, problem: Problem, limits: Limits) -> None:
     if "seconds" in stop.model_fields_set and stop.seconds > limits.max_seconds:
         raise SpecError("/stop/seconds", f"A job may run for at most {limits.max_seconds:g} seconds.")
-    if stop.on is not None and stop.on not in problem.estimates:
-        names = nearest(stop.on, problem.estimates, count=5, cutoff=0)
+    if stop.on is not None and stop.on not in (known := problem.estimates + problem.on_request):
+        names = nearest(stop.on, known, count=5, cutoff=0)
         raise SpecError("/stop/on", f"This job has no such estimate. It has {', '.join(names)}.")

@@ -18,6 +18,8 @@ _TOLERATED_ERRORS = 0.5
 
 
 class BlindSpots(Record):
+    """How much mass lies at points whose terms are at least so large."""
+
     log_terms: Floats
     """Falling; +inf where the proposal never goes."""
     log_masses: Floats
@@ -30,10 +32,17 @@ class BlindSpots(Record):
         order = counted[np.argsort(-log_terms[counted])]
         terms, masses = log_terms[order], np.logaddexp.accumulate(log_masses[order])
         # A point is kept when the mass has grown by a fifth, and only the heaviest matter.
-        rungs = np.floor(masses / math.log(1.2))
-        kept = np.flatnonzero((np.diff(rungs, prepend=-np.inf) > 0) | (terms == np.inf) & np.roll(terms < np.inf, -1))
+        bands = np.floor(masses / math.log(1.2))
+        kept = np.flatnonzero((np.diff(bands, prepend=-np.inf) > 0) | (terms == np.inf) & np.roll(terms < np.inf, -1))
         kept = np.union1d(kept[-_KEPT_POINTS:], np.arange(len(terms))[-1:])
         return BlindSpots(terms[kept], masses[kept])
+
+    def unseen(self, value: float, error: float, count: int) -> tuple[float, bool]:
+        """The mass of the terms too large to be among `count` draws, and whether the proposal never reaches it."""
+        beyond = np.flatnonzero(self.log_terms > math.log(max(count * error, 3 * abs(value))))
+        if not len(beyond):
+            return 0.0, False
+        return float(np.exp(self.log_masses[beyond[-1]])), bool(self.log_terms[beyond[-1]] == np.inf)
 
     def doubts(self, estimate: Estimate, count: int, advice: str) -> tuple[JobWarning, ...]:
         if not estimate.value or not estimate.std_error:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Bools, Floats
 from workers.result import JobWarning
 from workers.stats.mean import Mean
 
@@ -20,6 +20,71 @@ TAIL_SHARE, TAIL_TERMS = 0.02, 8
 SHORTEST_JUDGED_TAIL, LONGEST_TAIL = 30, 2048
 # A short tail's fit is so noisy that only the k of a useless estimate (Vehtari et al. 2024) counts against it.
 SHORT_TAIL, USELESS = 100, 0.7
+
+
+@dataclass(frozen=True)
+class TailSettings:
+    """When the largest terms of a mean count against its error bar."""
+
+    infinite_variance: float = 0.5
+    """The Pareto k from which variance is infinite."""
+    useless: float = 0.7
+    """The k of a useless estimate (Vehtari et al. 2024). The fit to a short tail is noisy, so only this counts."""
+    shortest_judged: int = 30
+    """A fit to fewer terms is only reported."""
+    short: int = 100
+    longest: int = 2048
+    top_terms: int = 8
+    top_share: float = 0.02
+    """Under an infinite variance, the `top_terms` largest terms always hold a good share of the sum of squares. If
+    they hold less than this they cannot upset the error bar, whatever shape is fitted."""
+    rows_at_once: int = 8
+    """Fits are costly, so the rows with the largest such shares are fitted first, and more only while some fail."""
+    tame_ratio: float = 12.0
+    fewest_tame: int = 2048
+    """If none of so many terms is `tame_ratio` times their mean size, there is no tail to fear."""
+    fewest_units: int = 8
+    largest_skewness: float = 0.2
+    """Of the estimate itself. For a rare event it is 1 / sqrt(hits), so this asks for 25 hits."""
+
+
+TAILS = TailSettings()
+
+
+class Influence:
+    """How far the largest terms of each row of a mean decide its error bar."""
+
+    def __init__(self, mean: Mean, measured_shares: Floats) -> None:
+        """Where an error bar is wider than the samples' scatter, each term is that much less of it."""
+        self._count = mean.count
+        # Differences of rounding size have a tail too, but it says nothing about the estimate.
+        self._varies = ~mean.tied
+        self._terms = np.where(self._varies[:, None], mean.influences * measured_shares[:, None], 0.0)
+
+    @property
+    def skewed(self) -> Bools:
+        skewness = np.abs((self._terms * self._terms * self._terms).sum(axis=-1))
+        # Two standard deviations of this statistic under normal terms are allowed on top.
+        return skewness > TAILS.largest_skewness + 2 * math.sqrt(6) / self._count
+
+    def tails(self, rows: Bools) -> tuple[dict[int, float], Bools]:
+        """The Pareto k of those `rows` that were worth a fit, and which rows have a heavy tail."""
+        sizes = np.sort(np.abs(self._terms), axis=-1)
+        shares = (sizes[:, -TAILS.top_terms :] ** 2).sum(axis=-1)
+        ranked = [int(row) for row in np.argsort(-shares) if rows[row] and self._varies[row]]
+        waiting = [row for row in ranked if shares[row] > TAILS.top_share] or ranked[:1]
+        length = _fitted_length(self._count)
+        limit = TAILS.infinite_variance if length >= TAILS.short else TAILS.useless
+        shapes, heavy = {}, np.zeros(len(rows), bool)
+        while waiting:
+            batch, waiting = waiting[: TAILS.rows_at_once], waiting[TAILS.rows_at_once :]
+            for row in batch:
+                if (k := tail_shape(sizes[row], self._count)) is not None:
+                    shapes[row] = k
+                    heavy[row] = k > limit and shares[row] > TAILS.top_share and length >= TAILS.shortest_judged
+            if not heavy[batch].any():
+                break
+        return shapes, heavy
 
 
 @dataclass(frozen=True)

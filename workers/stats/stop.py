@@ -6,13 +6,12 @@ from typing import Any
 from pydantic import Field, model_validator
 
 from workers.fields import Count, Spec
-from workers.report import Report
 from workers.result import StopReason
 from workers.stats.diagnostics import borderline
+from workers.stats.verdict import VERDICT, Tolerance, Verdict
 
 DEFAULT_REL_ERROR = 0.001
-# With fewer, a job tends to stop at the moment when its error bar happens to be too small.
-DEGREES_TO_STOP = 30
+DEGREES_TO_STOP = VERDICT.degrees_to_stop
 
 
 class Stop(Spec):
@@ -42,34 +41,38 @@ class Stop(Spec):
         """Whether any rule but the clock was given."""
         return any(rule is not None for rule in (self.rel_error, self.abs_error, self.samples))
 
-    def met(self, report: Report, name: str, samples: int, doubted_at: int) -> StopReason | None:
-        """The rule that ends the job now. `doubted_at` is the sample count of the last report with a doubt.
+    @property
+    def tolerance(self) -> Tolerance:
+        return Tolerance(self.rel_error, self.abs_error)
 
-        A run looks soundest just when it has missed its largest terms. So a target waits until the run has gone on
-        as long again without a doubt, and until its tail is clearly light.
+    def met(self, verdict: Verdict, name: str, samples: int, unreliable_at: int) -> StopReason | None:
+        """The rule that ends the job now. `unreliable_at` is the sample count of its last unreliable result.
+
+        A run looks soundest just when it has missed its largest terms. So a target waits until the job has drawn
+        twice as many samples as it had then, and until its tail is clearly light.
         """
-        settled = report.degrees >= DEGREES_TO_STOP and samples >= 2 * doubted_at
-        sound = not report.doubts and not borderline(report.pareto_k, samples)
-        if settled and sound and (rule := self.target_reached(report, name)):
+        settled = verdict.maturity >= 1 and samples >= 2 * unreliable_at
+        sound = verdict.reliable and not borderline(verdict.pareto_k, samples)
+        if settled and sound and (rule := self.target_reached(verdict, name)):
             return rule
         return "samples" if self.samples is not None and samples >= self.samples else None
 
-    def target_reached(self, report: Report, name: str) -> StopReason | None:
-        return next((rule for rule, excess in self._excess(report, name).items() if excess <= 1), None)
+    def target_reached(self, verdict: Verdict, name: str) -> StopReason | None:
+        return next((rule for rule, excess in self._excess(verdict, name).items() if excess <= 1), None)
 
-    def progress(self, report: Report, name: str, samples: int, elapsed_seconds: float) -> float:
+    def progress(self, verdict: Verdict, name: str, samples: int, elapsed_seconds: float) -> float:
         fractions = [elapsed_seconds / self.seconds, samples / (self.samples or math.inf)]
-        if not report.doubts:
-            settled = min(1.0, report.degrees / DEGREES_TO_STOP)
-            fractions += [min(settled, max(x, 1.0) ** -2) for x in self._excess(report, name).values()]
+        if verdict.reliable:
+            settled = min(1.0, verdict.maturity)
+            fractions += [min(settled, max(x, 1.0) ** -2) for x in self._excess(verdict, name).values()]
         return max(fractions)
 
-    def _excess(self, report: Report, name: str) -> dict[StopReason, float]:
+    def _excess(self, verdict: Verdict, name: str) -> dict[StopReason, float]:
         """For each error target, the error as a multiple of it."""
-        estimate = report.estimates[name]
-        error = estimate.std_error if report.disagreement is None else report.disagreement
+        estimate = verdict.estimates[name]
+        error = estimate.std_error if verdict.disagreement is None else verdict.disagreement
         relative = error
-        if estimate.value is None and (logarithm := report.estimates.get(f"log_{name}")):
+        if estimate.value is None and (logarithm := verdict.estimates.get(f"log_{name}")):
             relative = logarithm.std_error  # A count beyond float64 still has a relative error.
         elif error and not name.startswith("log_"):
             relative = error / abs(estimate.value) if estimate.value else None

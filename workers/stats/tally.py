@@ -1,6 +1,7 @@
 """The tally of independent weighted units: single samples, whole tours or whole populations."""
 
 from collections.abc import Sequence
+from dataclasses import field
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -9,11 +10,16 @@ from workers.arrays import Floats
 from workers.core.records import Record
 from workers.report import Report
 from workers.stats.diagnostics import judge, tail_length
+from workers.stats.draws import Draws
 from workers.stats.estimates import logs_and_errors, named_estimates, total_estimates, values_and_errors
+from workers.stats.facts import Averaged, Exponential
+from workers.stats.marginals import Marginals
 from workers.stats.mean import Mean
 
 
 class Mergeable(Protocol):
+    """Anything that can take in the same summary of later samples."""
+
     def merge(self, other: Any, /) -> Self: ...
 
 
@@ -54,6 +60,17 @@ class Tally(Record):
         squares += mean * (2 * z.cross.item() + mean * z.weight_squares.item())
         return (mean * z.weight.item()) ** 2 / squares if mean > 0 else 0.0
 
+    def summary(self, method: str, names: Sequence[str], advice: str, samples: float | None = None) -> Report:
+        """A report of `log_z`, `z` and `names`. Units of many samples give the effective number of `samples`."""
+        ess = self.ess if samples is None else samples
+        facts = (
+            Averaged(("log_z",), self.z, ess, logarithmic=True, dependents=tuple(names)),
+            Exponential(("z",), "log_z"),
+            *([Averaged(tuple(names), self.means, ess)] if names else []),
+        )
+        estimates = total_estimates(self.z) | named_estimates(names, self.means)
+        return Report(method, estimates, ess=ess, degrees=self.ess - 1, facts=facts, advice=advice)
+
     def report(self, method: str, names: Sequence[str], advice: str) -> Report:
         """Estimates of `log_z`, `z` and `names`. `advice` tells the user what to try if they are in doubt."""
         verdicts = [judge(["z"], self.z, advice)]
@@ -75,3 +92,48 @@ class Tally(Record):
         for name, values, errors in zip(names, *values_and_errors(self.means), strict=True):
             columns |= {name: values, f"{name}_std_error": errors}
         return columns
+
+
+class ChunkTally(Record):
+    """All that a sampler of weighted units hands back from a chunk."""
+
+    tally: Tally
+    series: Tally | None = None
+    draws: Draws | None = None
+    sums: dict[str, Floats | float] = field(default_factory=dict)
+    """Figures that add up over chunks, for the method's own diagnostics."""
+    marginals: Marginals | None = None
+
+    def merge(self, other: Self) -> Self:
+        return type(self)(
+            self.tally.merge(other.tally),
+            merge_optional(self.series, other.series),
+            merge_optional(self.draws, other.draws),
+            {name: total + other.sums[name] for name, total in self.sums.items()},
+            merge_optional(self.marginals, other.marginals),
+        )
+
+    @property
+    def count(self) -> int:
+        """Of independent units."""
+        return self.tally.z.count
+
+    @property
+    def levels(self) -> Tally:
+        """The series of a method that always has one."""
+        assert self.series is not None
+        return self.series
+
+    @property
+    def z(self) -> Mean:
+        return self.tally.z
+
+    @property
+    def means(self) -> Mean:
+        return self.tally.means
+
+    def summary(self, method: str, names: Sequence[str], advice: str) -> Report:
+        return self.tally.summary(method, names, advice)
+
+    def report(self, method: str, names: Sequence[str], advice: str) -> Report:
+        return self.tally.report(method, names, advice)

@@ -9,12 +9,15 @@ from workers.core.records import Record
 from workers.report import Report
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.diagnostics import judge, tail_length
-from workers.stats.estimates import named_estimates
+from workers.stats.estimates import named_estimates, total_estimates
+from workers.stats.facts import Averaged, Exponential, OtherPoints
 from workers.stats.mean import Mean, exponentiate
 from workers.stats.ties import allow_for_ties
 
 
 class Terms(Record):
+    """The tally of weight × value over independent samples."""
+
     mean: Mean
 
     @staticmethod
@@ -40,6 +43,25 @@ class Terms(Record):
         """(Σ w h)² / Σ (w h)²: for an event, the effective number of hits."""
         total = (self.mean.mean.item() * self.count) ** 2
         return total / (self.mean.squares.item() + total / self.count) if total else 0.0
+
+    def summary(self, method: str, name: str, advice: str, blind_spots: Sequence[BlindSpots] = ()) -> Report:
+        """A report of one estimate, of either sign."""
+        facts = (Averaged((name,), self.mean, self.count), *self._other_points(name, blind_spots))
+        estimates = named_estimates([name], self.mean)
+        return Report(method, estimates, ess=self.ess, degrees=self.count - 1, facts=facts, advice=advice)
+
+    def total_summary(self, method: str, name: str, advice: str, blind_spots: Sequence[BlindSpots] = ()) -> Report:
+        """A report of a positive total, `name`, and of `log_name`."""
+        facts = (
+            Averaged((f"log_{name}",), self.mean, self.count, logarithmic=True),
+            Exponential((name,), f"log_{name}"),
+            *self._other_points(name, blind_spots),
+        )
+        estimates = total_estimates(self.mean, name)
+        return Report(method, estimates, ess=self.ess, degrees=self.count - 1, facts=facts, advice=advice)
+
+    def _other_points(self, name: str, blind_spots: Sequence[BlindSpots]) -> list[OtherPoints]:
+        return [OtherPoints((name,), spots, self.count) for spots in blind_spots]
 
     def report(self, method: str, name: str, advice: str, blind_spots: Sequence[BlindSpots]) -> Report:
         verdict = judge([name], self.mean, advice)

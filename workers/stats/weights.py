@@ -63,27 +63,29 @@ class Weights:
         below = np.minimum(edges.astype(np.intp), count)
         return np.cumsum(np.bincount(below, minlength=count + 1)[:count])
 
-    def flattened(self, kept: float) -> "Weights":
+    def tempered(self, kept: float) -> "Weights":
         """Raised to the largest power, up to 1, that leaves an ESS of the share `kept` of those that are not zero.
 
         A fit to weights that are too uneven then moves a proposal part of the way.
         """
-        return Weights(np.where(self.logs > -np.inf, largest_rise(self.logs, kept, 1.0) * self.logs, -np.inf))
+        return Weights(np.where(self.logs > -np.inf, temperature_step(self.logs, kept, 1.0) * self.logs, -np.inf))
+
+    flattened = tempered
 
 
-def largest_rise(log_likelihood: Floats, kept: float, room: float) -> float:
-    """The largest rise in power, up to `room`, that keeps the share `kept` of the ESS.
+def temperature_step(log_likelihood: Floats, kept: float, room: float) -> float:
+    """The largest step in inverse temperature, up to `room`, that keeps the share `kept` of the ESS.
 
-    Particles at −inf are lost at any rise, so the share is of the others. The search is over the logarithm,
-    since a needle can call for rises far below 1e-12.
+    Particles at −inf are lost at any step, so the share is of the others. The search is over the logarithm,
+    since a needle can call for steps far below 1e-12.
     """
     alive = log_likelihood[log_likelihood > -np.inf]
     if not len(alive):
         return room
     alive = alive - alive.max()
 
-    def keeps(rise: float) -> bool:
-        return Weights(rise * alive).ess >= kept * len(alive)
+    def keeps(step: float) -> bool:
+        return Weights(step * alive).ess >= kept * len(alive)
 
     if keeps(room):
         return room
@@ -92,3 +94,6 @@ def largest_rise(log_likelihood: Floats, kept: float, room: float) -> float:
         middle = (low + high) / 2
         low, high = (middle, high) if keeps(math.exp(middle)) else (low, middle)
     return math.exp(low)
+
+
+largest_rise = temperature_step
