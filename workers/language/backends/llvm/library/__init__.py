@@ -6,6 +6,7 @@ state from `new_state`.
 """
 
 from workers.language.backends.llvm.library.arithmetic import ceil, floor
+from workers.language.backends.llvm.library.draws import beta, binomial, gamma, poisson, student_t
 from workers.language.backends.llvm.library.exponentials import cosh, exp, expm1, sinh, tanh
 from workers.language.backends.llvm.library.gamma_functions import betaln, digamma, gammaln
 from workers.language.backends.llvm.library.gaussian import erf, erfc, erfinv, log_ndtr, ndtr, ndtri
@@ -29,7 +30,9 @@ __all__ = [
     "asin",
     "atan",
     "atan2",
+    "beta",
     "betaln",
+    "binomial",
     "ceil",
     "cos",
     "cosh",
@@ -41,6 +44,7 @@ __all__ = [
     "expit",
     "expm1",
     "floor",
+    "gamma",
     "gammaln",
     "log",
     "log1p",
@@ -52,10 +56,12 @@ __all__ = [
     "ndtri",
     "new_state",
     "normal",
+    "poisson",
     "power",
     "sin",
     "sinh",
     "softplus",
+    "student_t",
     "tan",
     "tanh",
     "uniform",

@@ -72,15 +72,13 @@ def _restock(state: Pointer) -> Index:
     with code.range(STOCK, step=LANES) as at:
         (stock + at).store(random_bits(state))
     with code.range(pairs, step=LANES) as at:
-        word = (stock + at).load(Bits)
-        (stock + at).store(log_ordinary(_unit(word)).copysign(word.as_real()))
+        (stock + at).store(log_ordinary(_unit((stock + at).load(Bits))))
     with code.range(pairs, step=LANES) as at:
         first, second = stock + at, stock + (at + pairs)
-        signed_log, word = first.load(Real), second.load(Bits)
-        radius = abs(signed_log).sqrt()
+        radius, word = (-first.load(Real)).sqrt(), second.load(Bits)
         t = _from_one_to_two(word) - (1.5 - 2.0**-53)
         square = t * t
         cosine, sine = polynomial(square, QUADRANT_COS), t * polynomial(square, QUADRANT_SIN)
-        first.store(((cosine - sine) * radius).as_bits() ^ (signed_log.as_bits() & SIGN_BIT))
-        second.store(((cosine + sine) * radius).as_bits() ^ (word & SIGN_BIT))
+        first.store(((cosine - sine) * radius).as_bits() | (word & SIGN_BIT))
+        second.store(((cosine + sine) * radius).as_bits() | ((word << 1) & SIGN_BIT))
     return code.index(STOCK)

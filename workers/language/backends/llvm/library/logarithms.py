@@ -6,7 +6,7 @@ With x = 2ᵉ (1 + f) and 1 + f between √½ and √2, log x = e log 2 + 2 atan
 import math
 from collections.abc import Callable
 
-from workers.language.backends.llvm.ir import Bits, Mask, Real
+from workers.language.backends.llvm.ir import Bits, Real, Variable
 from workers.language.backends.llvm.jit import routine
 from workers.language.backends.llvm.library.arithmetic import (
     FRACTION_BITS,
@@ -15,13 +15,13 @@ from workers.language.backends.llvm.library.arithmetic import (
     exact_product,
     exact_sum,
     minus_product,
-    patch,
     polynomial,
 )
 from workers.language.backends.llvm.library.coefficients import LN2, LOG, LOG10_E, LOG_EXTENDED, TWO_THIRDS
 from workers.language.backends.llvm.library.exponentials import exp, exp_of_sum
 
 ROOT_HALF = bits_of(math.sqrt(0.5))
+BIAS = 2.0**52 + 1023
 
 
 def _shifted(x: Real) -> Bits:
@@ -29,8 +29,8 @@ def _shifted(x: Real) -> Bits:
     return x.as_bits() + (bits_of(1.0) - ROOT_HALF)
 
 
-def _minus_exponent(shifted: Bits) -> Real:
-    return (2.0**52 + 1023) - ((shifted >> 52) | bits_of(2.0**52)).as_real()
+def _minus_exponent(shifted: Bits, bias: Real | float = BIAS) -> Real:
+    return bias - ((shifted >> 52) | bits_of(2.0**52)).as_real()
 
 
 def _mantissa(shifted: Bits) -> Real:
@@ -52,29 +52,26 @@ def log_ordinary(x: Real) -> Real:
     return _assemble(_minus_exponent(shifted), mantissa - 1.0, mantissa + 1.0)
 
 
-def _is_ordinary(x: Real) -> Mask:
-    return (x >= SMALLEST_NORMAL) & (x < math.inf)
-
-
-def _at_edges(x: Real, inside: Real) -> Real:
+def _at_edges(x: Real, inside: Real | float) -> Real:
     """`inside` for a positive finite x, and otherwise what any logarithm gives."""
     return (x > 0.0).where((x < math.inf).where(inside, x), x.equals(0.0).where(-math.inf, math.nan))
 
 
 def _decompose(x: Real) -> tuple[Real, Real]:
-    """−e and 1 + f, for subnormal floats too."""
-    subnormal = x < SMALLEST_NORMAL
-    shifted = _shifted(subnormal.where(x * 2.0**54, x))
-    return _minus_exponent(shifted) + subnormal.where(54.0, 0.0), _mantissa(shifted)
+    """−e and 1 + f, for any float. Where the logarithm is not finite, e carries its value."""
+    scaled, bias = Variable(x), Variable(x.like(BIAS))
+    with x.code.when(~((x >= SMALLEST_NORMAL) & (x < math.inf)).all(), rarely=True):
+        subnormal = x < SMALLEST_NORMAL
+        scaled.value = subnormal.where(x * 2.0**54, x)
+        bias.value = subnormal.where(BIAS + 54, BIAS) - _at_edges(x, 0.0)
+    shifted = _shifted(scaled.value)
+    return _minus_exponent(shifted, bias.value), _mantissa(shifted)
 
 
 @routine
 def log(x: Real) -> Real:
-    def unusual() -> Real:
-        # Beside a logarithm below −708, the rounding of one more sum does not matter.
-        return _at_edges(x, log_ordinary(x * 2.0**54) - 54 * math.log(2))
-
-    return patch(log_ordinary(x), ~_is_ordinary(x), unusual)
+    minus_exponent, mantissa = _decompose(x)
+    return _assemble(minus_exponent, mantissa - 1.0, mantissa + 1.0)
 
 
 @routine
@@ -82,9 +79,13 @@ def log1p(x: Real) -> Real:
     total = x + 1.0
     shifted = _shifted(total)
     scale = (bits_of(2.0**1023) - (shifted & ~FRACTION_BITS)).as_real()  # 2⁻ᵉ
-    f = x.fma(scale, -(1.0 - scale))  # from x itself, whose low digits the total has lost
-    result = _assemble(_minus_exponent(shifted), f, f + 2.0)
-    return patch(result, ~((x > -1.0) & (x < 1e300)), lambda: log(total))
+    # f comes from x itself, whose low digits the total has lost.
+    f, bias = Variable(x.fma(scale, -(1.0 - scale))), Variable(x.like(BIAS))
+    ordinary = (x > -1.0) & (x < 1e300)
+    with x.code.when(~ordinary.all(), rarely=True):
+        f.value = ordinary.where(f.value, _mantissa(shifted) - 1.0)
+        bias.value = BIAS - _at_edges(total, 0.0)
+    return _assemble(_minus_exponent(shifted, bias.value), f.value, f.value + 2.0)
 
 
 def log_extended(x: Real) -> tuple[Real, Real]:
