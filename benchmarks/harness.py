@@ -93,6 +93,7 @@ class Service:
         return psutil.Process(self.process.pid).memory_info().rss >> 20
 
     def workers(self) -> list[psutil.Process]:
+        """Its worker processes, and the helper for large requests while there is one."""
         found = []
         for child in psutil.Process(self.process.pid).children():
             with suppress(psutil.Error):

@@ -7,15 +7,17 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 import httpx
+from socksio import SOCKSError
 
 from reweigh.errors import InvalidRequest, ReweighError, ServiceError, Unreachable
+from reweigh.proxies import proxy_for
 
 # Above the longest wait that the service grants, and the gap between its signs of life in a stream.
 TIMEOUT = httpx.Timeout(90, connect=10)
 # A wrong address should be reported at once; patience is for a service that has been seen to exist.
 FIRST_CONTACT_SECONDS = 1.0
 _TURNED_AWAY, _LOST_BY_PROXY = (429, 503), (502, 504)
-_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout, httpx.ProxyError, SOCKSError)
 
 
 class Backoff:
@@ -37,6 +39,8 @@ class Backoff:
 
 
 class Transport:
+    """The connections to one service."""
+
     def __init__(self, url: str, api_key: str | None, retry_seconds: float) -> None:
         try:
             address = httpx.URL(url if "://" in url else f"http://{url}")
@@ -48,14 +52,13 @@ class Transport:
             raise ReweighError("The API key holds a control character.")
         self.url, self.retry_seconds = str(address.copy_with(userinfo=b"")), retry_seconds
         self._reached = False
-        # A proxy cannot reach this machine's loopback, and certificates are slow to load where there is no TLS.
-        plain_loopback = address.scheme == "http" and address.host in ("127.0.0.1", "localhost", "::1")
+        proxy = proxy_for(address)
+        self._route = " through the proxy that the environment names" if proxy else ""
         self._http = httpx.Client(
             base_url=address,
             headers={b"Authorization": f"Bearer {api_key}".encode()} if api_key else {},
             timeout=TIMEOUT,
-            trust_env=not plain_loopback,
-            verify=not plain_loopback,
+            transport=_connections(address, proxy),
         )
 
     def close(self) -> None:
@@ -84,13 +87,13 @@ class Transport:
                 if reply.is_success:
                     return reply
                 reply.read()
-            except httpx.RequestError as error:
+            except (httpx.RequestError, SOCKSError) as error:
                 unsent = isinstance(error, _NEVER_SENT)
                 budget = self.retry_seconds if self._reached or not unsent else FIRST_CONTACT_SECONDS
                 if (repeatable or unsent) and backoff.wait(min(budget, self.retry_seconds)):
                     continue
                 cause = str(error) or type(error).__name__
-                raise Unreachable(f"Cannot reach the service at {self.url}: {cause}") from error
+                raise Unreachable(f"Cannot reach the service at {self.url}{self._route}: {cause}") from error
             pause = reply.headers.get("retry-after", "")
             passing = reply.status_code in _TURNED_AWAY or (repeatable and reply.status_code in _LOST_BY_PROXY)
             if not (passing and backoff.wait(self.retry_seconds, int(pause) if pause.isdecimal() else 0)):
@@ -103,6 +106,17 @@ class Transport:
         except (ValueError, TypeError, KeyError):
             problem = {"status": reply.status_code, "detail": f"{self.url} answered {reply.status_code}."}
         return (InvalidRequest if reply.status_code in (400, 413, 415, 422) else ServiceError)(problem)
+
+
+def _connections(address: httpx.URL, proxy: str | None) -> httpx.HTTPTransport:
+    try:
+        # Certificates are slow to load, and plain HTTP needs none.
+        return httpx.HTTPTransport(proxy=proxy, verify=address.scheme == "https")
+    except (ValueError, httpx.InvalidURL):  # Their messages may hold the proxy's password.
+        variables = f"{address.scheme.upper()}_PROXY or ALL_PROXY"
+        raise Unreachable(f"The proxy in {variables} is not an http, https, socks5 or socks5h address.") from None
+    except OSError as error:
+        raise Unreachable(f"The certificates in SSL_CERT_FILE or SSL_CERT_DIR cannot be loaded: {error}") from None
 
 
 def _whole_lines(reply: httpx.Response) -> Iterator[bytes]:

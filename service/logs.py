@@ -1,5 +1,6 @@
 """Logs as JSON Lines on standard error, and the record of each request."""
 
+import asyncio
 import json
 import logging
 import time
@@ -7,6 +8,7 @@ from datetime import UTC, datetime
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from service.errors import ApiError
 from service.metrics import Metrics
 
 log = logging.getLogger(__name__)
@@ -65,6 +67,11 @@ class RequestLog:
 
         try:
             await self._app(scope, receive, observe)
+        except asyncio.CancelledError:
+            # Only a shutdown cancels a request. uvicorn would answer 500, and log a traceback.
+            if not answered:
+                stopping = ApiError(503, "The service is stopping. Try again shortly.", headers={"Retry-After": "1"})
+                await stopping.response()(scope, receive, observe)
         except Exception:
             if not answered:
                 self._record(scope, 500, time.monotonic() - started)

@@ -56,4 +56,4 @@ class _EngineMetrics(Collector):
         yield GaugeMetricFamily("reweigh_workers_busy", "Workers running a job's chunk.", status.busy)
         yield GaugeMetricFamily("reweigh_worker_restarts", "Workers lost or replaced so far.", status.restarts)
         yield CounterMetricFamily("reweigh_worker_restarts", "Workers lost or replaced.", status.restarts)
-        yield CounterMetricFamily("reweigh_warm_up_failures", "Warm-up jobs that failed.", status.failed_warm_ups)
+        yield CounterMetricFamily("reweigh_warm_up_failures", "Warm-up jobs that failed.", len(status.failed_warm_ups))

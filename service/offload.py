@@ -59,11 +59,14 @@ class _Helper:
 
     def __init__(self) -> None:
         self._running: tuple[BaseProcess, Connection] | None = None
+        self._interrupted = False
 
     def call(self, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-        request = pickle.dumps((function, arguments))
-        reply = self._ask(request) if self._running else None  # It may have exited meanwhile.
-        if not (reply := reply or self._ask(request)):
+        request, reused, self._interrupted = pickle.dumps((function, arguments)), self._running is not None, False
+        reply = self._ask(request)
+        if reply is None and reused and not self._interrupted:  # It may have exited before it was asked.
+            reply = self._ask(request)
+        if reply is None:
             detail = "The process that reads large requests ended, perhaps for want of memory. Try again."
             raise ApiError(503, detail, headers={"Retry-After": "2"})
         result, error = pickle.load(_Gradual(reply))
@@ -72,6 +75,7 @@ class _Helper:
         return result
 
     def interrupt(self) -> None:
+        self._interrupted = True
         if running := self._running:
             running[0].kill()
 

@@ -1,13 +1,13 @@
 """Run the service: for good with `serve`, or for one command with `temporary_service`."""
 
 import gc
-import logging
 import secrets
 import signal
 import socket
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,54 +15,35 @@ from typing import Any
 
 import uvicorn
 from pydantic import ValidationError
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from service.settings import Settings, StartupError
 from workers.engines.base import Engine, WorkerLimits
 from workers.engines.local import LocalPool
 
-log = logging.getLogger(__name__)
-
 # How long requests in progress may delay the exit.
 SHUTDOWN_SECONDS = 1
-# Counted by whole reads, so it must be well above the 256 KiB of one.
-MOST_HEADER_BYTES = 2**20
-
-
-class BoundedHeaders(HttpToolsProtocol):
-    """With httptools, uvicorn keeps a URL and headers of any size, before the app can ask for a key."""
-
-    _held_bytes = 0
-
-    def data_received(self, data: bytes) -> None:
-        self._held_bytes += len(data)
-        if self._held_bytes <= MOST_HEADER_BYTES:
-            return super().data_received(data)
-        log.warning("headers too large")
-        self.send_400_response(f"The request's URL and headers are larger than {MOST_HEADER_BYTES:,} bytes.")
-
-    def on_headers_complete(self) -> None:
-        self._held_bytes = 0
-        super().on_headers_complete()
-
-    def on_body(self, body: bytes) -> None:
-        self._held_bytes = 0
-        super().on_body(body)
 
 
 class Server(uvicorn.Server):
-    def __init__(self, settings: Settings) -> None:
+    """The service on its socket. One that is not `patient` gives up when no worker can start."""
+
+    def __init__(self, settings: Settings, *, patient: bool = True) -> None:
         self.listener = _listen(settings)
-        engine = _engine(settings)
+        self.engine = _engine(settings, patient)
         # Imported only now, so that the workers load the mathematics at the same time.
         from service.api.app import create_app
+        from service.api.prefix import PathPrefix
+        from service.connections import Connection
         from service.logs import configure_logs
 
         configure_logs(settings.log_level)
-        self.app = create_app(settings, engine)
+        self.app = create_app(settings, self.engine)
+        if settings.root_path:
+            self.app.servers = [{"url": settings.root_path}]
+            self.app.add_middleware(PathPrefix, prefix=settings.root_path)
         config = uvicorn.Config(
             self.app,
-            http=BoundedHeaders,
+            http=Connection,
             ws="none",
             loop="asyncio",
             lifespan="on",
@@ -80,8 +61,11 @@ class Server(uvicorn.Server):
         return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        from service import offload
+
         self.app.state.jobs.stop_running()  # uvicorn waits for open streams, so they are told first.
         await super().shutdown(sockets)
+        offload.interrupt()
 
 
 def read_settings(**given: Any) -> Settings:
@@ -110,25 +94,34 @@ def serve(settings: Settings) -> None:
 
 @contextmanager
 def temporary_service(workers: int | None = None) -> Iterator[tuple[str, str]]:
-    """A private service in this process, which leaves nothing behind. Gives its URL and key."""
+    """A private service in this process, which leaves nothing behind. Gives its URL and key, or raises
+    `StartupError`."""
     key = secrets.token_urlsafe()
     with tempfile.TemporaryDirectory(prefix="reweigh-") as directory:
         private = {"host": "127.0.0.1", "port": 0, "data_dir": Path(directory), "api_key": key}
         settings = read_settings(**private, workers=workers, spare_workers=0, warm=False, log_level="error")
-        server = Server(settings.model_copy(update={"database": None}))
+        server = Server(settings.model_copy(update={"database": None, "root_path": ""}), patient=False)
         thread = threading.Thread(target=server.run, args=([server.listener],), daemon=True)
         thread.start()
         try:
+            _wait_for_a_worker(server.engine, thread)
             yield server.url, key
         finally:
             server.should_exit = True
             thread.join()
 
 
-def _engine(settings: Settings) -> Engine:
+def _wait_for_a_worker(engine: Engine, serving: threading.Thread) -> None:
+    while isinstance(engine, LocalPool) and not engine.status().workers:
+        if engine.given_up or not serving.is_alive():
+            raise StartupError(engine.given_up or "The service could not start.")
+        time.sleep(0.005)
+
+
+def _engine(settings: Settings, patient: bool) -> Engine:
     limits = WorkerLimits(settings.max_worker_mib << 20, settings.max_chunk_seconds, settings.max_stall_seconds)
     if settings.dask is None:
-        return LocalPool(settings.workers, limits, warm=settings.warm, spares=settings.spare_workers)
+        return LocalPool(settings.workers, limits, warm=settings.warm, spares=settings.spare_workers, patient=patient)
     try:
         from workers.engines.cluster import DaskCluster, tls
     except ModuleNotFoundError as error:
@@ -142,11 +135,16 @@ def _engine(settings: Settings) -> Engine:
 
 
 def _listen(settings: Settings) -> socket.socket:
-    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    host = settings.host
+    if host == "::" and not socket.has_dualstack_ipv6():  # IPv6 is switched off, as in many containers.
+        host = "0.0.0.0"
     try:
-        listener = socket.create_server((settings.host, settings.port), family=family, backlog=2048)
-    except OSError as error:
-        raise StartupError(f"Cannot listen on {settings.host}, port {settings.port}: {error.strerror}.") from None
+        found = socket.getaddrinfo(host, settings.port, type=socket.SOCK_STREAM)
+        family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        listener = socket.create_server(address, family=family, backlog=2048, dualstack_ipv6=address[0] == "::")
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", error)
+        raise StartupError(f"Cannot listen on {settings.host}, port {settings.port}: {cause}.") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
 

@@ -2,8 +2,9 @@
 
 from ipaddress import ip_address
 from pathlib import Path
+from typing import Any
 
-from pydantic import Field, FilePath, SecretStr
+from pydantic import Field, FilePath, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from workers.engines.cpus import usable_cpus
@@ -15,6 +16,8 @@ class StartupError(Exception):
 
 
 class Settings(BaseSettings, Limits):
+    """The settings of one service, with the limits on its jobs."""
+
     model_config = SettingsConfigDict(env_prefix="REWEIGH_", env_ignore_empty=True)
 
     host: str = Field("127.0.0.1", min_length=1, description="The address to listen on.")
@@ -30,6 +33,7 @@ class Settings(BaseSettings, Limits):
     api_key: SecretStr | None = Field(None, description="The bearer key; if it is set, it is always required.")
     no_auth: bool = Field(False, description="Whether to ask for no key even beyond loopback.")
     allowed_hosts: str = Field("", description="Names by which a proxy reaches the service, separated by commas.")
+    root_path: str = Field("", pattern=r"^(/[A-Za-z0-9._~-]+)*$", description="The path under which a proxy serves it.")
 
     dask: str | None = Field(None, description="A Dask scheduler's address, to run chunks there.")
     dask_tls_ca: FilePath | None = Field(None, description="The authority that signed the cluster's certificates.")
@@ -37,12 +41,29 @@ class Settings(BaseSettings, Limits):
     dask_tls_key: FilePath | None = Field(None, description="That certificate's private key.")
 
     max_body_bytes: int = Field(16 * 2**20, gt=0, description="Size of a request's body.")
+    max_silence_seconds: float = Field(30, gt=0, description="Time for a request's headers, or each KiB of its body.")
     max_queue: int = Field(2_000, gt=0, description="Jobs that are queued or running.")
     max_streams: int = Field(1_000, gt=0, description="Open event streams.")
     max_service_mib: int = Field(4_096, gt=0, description="Memory of the service, past which new jobs must wait.")
     max_worker_mib: int = Field(1_024, ge=512, description="Memory of a local worker.")
     max_chunk_seconds: float = Field(600, gt=0, description="Time that one chunk may take.")
     max_stall_seconds: float = Field(5, gt=0, description="Time that a local worker may hold a chunk and use no CPU.")
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _ignore_service_link(cls, value: Any) -> Any:
+        """Beside a Service named reweigh, Kubernetes sets REWEIGH_PORT=tcp://ADDRESS:PORT for its clients."""
+        return cls.model_fields["port"].default if isinstance(value, str) and value.startswith("tcp://") else value
+
+    @field_validator("host")
+    @classmethod
+    def _without_brackets(cls, host: str) -> str:
+        return host[1:-1] if host.startswith("[") and host.endswith("]") and ":" in host else host
+
+    @field_validator("root_path", mode="before")
+    @classmethod
+    def _with_one_leading_slash(cls, path: Any) -> Any:
+        return f"/{path.strip('/')}".rstrip("/") if isinstance(path, str) else path
 
     @property
     def limits(self) -> Limits:

@@ -1,11 +1,6 @@
 """Numba kernels: one decorator with a safe disk cache, and the random bits that kernels share."""
 
-import hashlib
-import os
-import tempfile
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -13,6 +8,7 @@ import numpy as np
 from numba.core import event
 
 from workers import compiling
+from workers.kernel_cache import keep_on_disk
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -30,41 +26,13 @@ class _MarkCompiling(event.Listener):  # type: ignore[misc]
 event.register("numba:compiler_lock", _MarkCompiling())
 
 
-@cache
-def _cache_root() -> Path | None:
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = Path(chosen) if chosen else Path(user_cache, "reweigh")
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
-    except OSError:
-        return None
-    return root
-
-
-def _sources(function: Any, seen: dict[str, bytes]) -> dict[str, bytes]:
-    """The file of `function` and the numbers that it imports, and the same for every kernel that it can reach."""
-    if (name := function.__code__.co_filename) not in seen:
-        numbers = [(key, value) for key, value in function.__globals__.items() if isinstance(value, int | float)]
-        seen[name] = Path(name).read_bytes() + repr(numbers).encode()
-        for value in function.__globals__.values():
-            if isinstance(value, numba.core.dispatcher.Dispatcher):
-                _sources(value.py_func, seen)
-    return seen
-
-
 def compiled(function: Kernel, **options: Any) -> Kernel:
-    """Compile on first use. Numba's own cache misses a change to the options, or to a callee or constant in another
-    file, so each set of sources gets its own directory. With nowhere to write, every process compiles afresh."""
-    root, usual = _cache_root(), numba.config.CACHE_DIR
-    if root:
-        sources = _sources(function, {__file__: Path(__file__).read_bytes()})
-        numba.config.CACHE_DIR = str(root / hashlib.sha256(b"".join(sorted(sources.values()))).hexdigest()[:16])
-    try:
-        return numba.njit(cache=bool(root), nogil=True, error_model="numpy", **options)(function)
-    finally:
-        numba.config.CACHE_DIR = usual
+    """Compile on first use, or load what an earlier process compiled."""
+    options = {"nogil": True, "error_model": "numpy", **options}
+    kernel = numba.njit(**options)(function)
+    if not numba.config.DISABLE_JIT:
+        keep_on_disk(kernel, options)
+    return kernel
 
 
 def inlined(function: Kernel) -> Kernel:

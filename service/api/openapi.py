@@ -17,7 +17,9 @@ A bearer key is needed unless the service listens on loopback only and none is s
 
 def build_schema(app: FastAPI) -> dict[str, Any]:
     """FastAPI's schema, with the bodies that routes read by hand."""
-    schema = get_openapi(title=app.title, version=app.version, description=DESCRIPTION, routes=app.routes)
+    schema = get_openapi(
+        title=app.title, version=app.version, description=DESCRIPTION, routes=app.routes, servers=app.servers
+    )
     components = schema["components"]["schemas"]
     shapes: dict[str, Any] = {"JobSpec": AnyJob, "Extension": Extension, "ProblemDetails": ProblemDetails}
     for name, shape in shapes.items():

@@ -17,3 +17,14 @@ def test_options_win_over_the_environment_and_a_bad_value_is_named(monkeypatch):
     monkeypatch.setenv("REWEIGH_WORKERS", "many")
     with pytest.raises(StartupError, match="REWEIGH_WORKERS"):
         read_settings()
+
+
+def test_the_link_that_kubernetes_makes_to_a_service_is_not_taken_for_the_port(monkeypatch):
+    monkeypatch.setenv("REWEIGH_PORT", "tcp://10.96.0.7:80")
+    assert (read_settings().port, read_settings(port=9000).port) == (8000, 9000)
+
+
+def test_a_root_path_is_tidied_or_refused():
+    assert [read_settings(root_path=path).root_path for path in ("/", "a/b/", "//a")] == ["", "/a/b", "/a"]
+    with pytest.raises(StartupError, match="REWEIGH_ROOT_PATH"):
+        read_settings(root_path="https://example.org/a")

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from workers.core.fold import Chunk
 
 Failure = Literal["sampling", "limit", "internal", "lost", "cut_off"]
-Abandon = Callable[[], None]
+Abandon = Callable[[], float]
+"""Gives up a chunk, and says how many seconds of CPU it has used, or 0 if that is not known."""
 OnCompiling = Callable[[bool], None]
 # A chunk that has run this long no longer holds up short jobs.
 OVERDUE_SECONDS = 0.5
@@ -63,8 +64,9 @@ class Task:
     started: float = field(default_factory=time.monotonic)
     abandoned: float | None = None
 
-    def abandon(self) -> None:
+    def abandon(self) -> float:
         self.abandoned = time.monotonic()
+        return 0.0
 
     def set_compiling(self, compiling: bool) -> None:
         changed, self.compiling = compiling != self.compiling, compiling
@@ -97,7 +99,8 @@ class EngineStatus:
     """Workers lost or replaced so far."""
     trouble: str | None
     """Why the engine is not ready, if it is not."""
-    failed_warm_ups: int = 0
+    failed_warm_ups: tuple[str, ...] = ()
+    """The examples that failed."""
 
 
 class Engine(Protocol):

@@ -7,6 +7,7 @@ import gc
 import socket
 import struct
 import sys
+import time
 from contextlib import suppress
 
 from workers.compiling import reporting_to
@@ -32,15 +33,15 @@ def serve(connection: socket.socket, memory_bytes: int) -> None:
     _limit_memory(memory_bytes)
     runner, requests = Runner(), connection.makefile("rb")
     with suppress(ConnectionError), reporting_to(lambda compiling: send("compiling", compiling)):
-        send("up", sampler_version())
+        send("up", sampler_version(), time.process_time())
         while header := requests.read(LENGTH.size):
             match decode(requests.read(*LENGTH.unpack(header))):
                 case ["run", key, None, _] if key not in runner:
                     send("forgotten")
                 case ["run", key, recipe, chunk]:
-                    send("done", runner.run(key, recipe, chunk))
+                    send("done", runner.run(key, recipe, chunk), time.process_time())
                 case ["warm", document]:
-                    send("done", warm_up(document))
+                    send("done", warm_up(document), time.process_time())
                 case ["forget", key]:
                     runner.forget(key)
 

@@ -7,6 +7,7 @@ worker, and would wait for ever when there is none.
 import asyncio
 import logging
 import math
+import secrets
 import time
 import warnings
 from collections.abc import Callable, Coroutine, Iterable
@@ -15,6 +16,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 from distributed import Client, Future, KilledWorker, Security
 
@@ -23,7 +25,7 @@ from workers.core.records import decode, encode
 from workers.engines import remote
 from workers.engines.base import Abandon, EngineStatus, Failure, OnCompiling, Outcome, Recipe, Task, WorkerLimits
 from workers.engines.version import sampler_version
-from workers.engines.warmup import warm_up_jobs
+from workers.engines.warmup import WarmUps
 
 log = logging.getLogger(__name__)
 
@@ -54,9 +56,15 @@ def tls(authority: Path, certificate: Path, key: Path | None) -> Security:
 
 
 class DaskCluster:
+    """The engine whose workers belong to a Dask scheduler."""
+
     def __init__(self, address: str, security: Security | None, limits: WorkerLimits, *, warm: bool) -> None:
         self._address, self._security, self._limits = address, security, limits
-        self._examples = warm_up_jobs() if warm else []
+        self._examples = WarmUps()
+        if warm:
+            self._examples.load()
+        self._tickets: WeakValueDictionary[str, Task] = WeakValueDictionary()
+        """The chunks on workers, by the names under which those report that they are compiling."""
         self._client: Any = None
         self._spoilt: Any = None
         """The last client to drop a result, which the next poll replaces."""
@@ -91,7 +99,8 @@ class DaskCluster:
             # As a task's result, the job's data is sent once, and the workers copy it among themselves.
             held = self._recipes[recipe.key] = self._call(member, bytes, encode(recipe))
         task = Task(done, recipe, on_compiling=on_compiling)
-        self._place(member, task, remote.run_chunk, recipe.key, held, encode(chunk), sampler_version())
+        self._tickets[ticket := secrets.token_hex(8)] = task
+        self._place(member, task, remote.run_chunk, recipe.key, held, encode(chunk), sampler_version(), ticket)
         return task.abandon
 
     def release(self, recipe: Recipe) -> None:
@@ -106,7 +115,10 @@ class DaskCluster:
             trouble = next(reasons, f"The Dask scheduler at {self._address} has no workers.")
         busy = sum(task.wanted for member in fit for task in member.tasks)
         warm = bool(fit) and all(member.warmed == len(self._examples) for member in fit)
-        return EngineStatus(self.size, busy, warm, self._losses, trouble)
+        failed = tuple(self._examples.failed)
+        return EngineStatus(
+            self.size, busy, warm and not failed, self._losses, trouble or self._examples.trouble, failed
+        )
 
     async def close(self) -> None:
         for task in self._background:
@@ -165,12 +177,19 @@ class DaskCluster:
 
         member.tasks[task] = self._spawn(run())
 
+    def _hear_compiling(self, event: tuple[float, tuple[str, bool]]) -> None:
+        ticket, compiling = event[1]
+        task = self._tickets.get(ticket)
+        # The news travels apart from the chunk's result, and may come after it.
+        if task and any(task in member.tasks for member in self._members.values()):
+            task.set_compiling(compiling)
+
     def _warm(self, member: Member) -> None:
-        def warmed(_: Outcome) -> None:
-            member.warmed += 1
+        def warmed(outcome: Outcome) -> None:
+            member.warmed += self._examples.record(member.warmed, outcome)
 
         if not (self._recipes or member.unfit or member.tasks) and member.warmed < len(self._examples):
-            self._place(member, Task(warmed), remote.warm_up, self._examples[member.warmed])
+            self._place(member, Task(warmed), remote.warm_up, self._examples.document(member.warmed))
 
     async def _stay_connected(self) -> None:
         reported = None
@@ -181,6 +200,7 @@ class DaskCluster:
                         options = {"asynchronous": True, "set_as_default": False, "direct_to_workers": False}
                         self._client = Client(self._address, timeout=2, security=self._security, **options)
                         await self._client
+                        self._client.subscribe_topic(remote.COMPILING_TOPIC, self._hear_compiling)
                     if self._client.status != "running" or self._client is self._spoilt:
                         raise ConnectionError("the connection was lost")
                     identity = await self._client.scheduler.identity(n_workers=-1)
@@ -245,7 +265,7 @@ class DaskCluster:
             fault = version != sampler_version() and f"its samplers are version {version}, not {sampler_version()}"
         except Exception as error:
             fault = f"it or the scheduler cannot load Reweigh ({error.__cause__ or error!r})"
-        advice = "Install the service's versions of Reweigh, NumPy, SciPy and Numba there."
+        advice = "Install the service's versions of Reweigh, NumPy, SciPy, Numba and llvmlite there."
         unfit = f"The Dask worker at {member.address} is not used: {fault}. {advice}" if fault else None
         if unfit and unfit != member.unfit:
             log.warning("worker refused", extra={"reason": unfit})

@@ -25,6 +25,7 @@ from workers.engines.base import (
     WorkerLimits,
 )
 from workers.engines.process import WorkerProcess
+from workers.engines.warmup import WarmUps
 
 if TYPE_CHECKING:
     from workers.core.fold import Chunk
@@ -33,42 +34,54 @@ log = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.1
 RETRY_START_SECONDS = 1.0
+START_ATTEMPTS = 3
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Left alone, glibc hands NumPy's temporaries back to the system and then page-faults them in again.
 KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(128 << 20), "MALLOC_MMAP_THRESHOLD_": str(32 << 20)}
 
 
 class LocalPool:
-    def __init__(self, size: int, limits: WorkerLimits, *, warm: bool, spares: int) -> None:
-        """Starts processes at once, so that they load the mathematics while the caller does."""
+    """The engine whose workers are children of this process."""
+
+    def __init__(self, size: int, limits: WorkerLimits, *, warm: bool, spares: int, patient: bool = True) -> None:
+        """Starts processes at once, so that they load the mathematics while the caller does.
+
+        While no worker can start, a `patient` pool keeps its jobs waiting, and any other fails them.
+        """
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
         for name, value in KEEP_FREED_MEMORY.items():
             os.environ.setdefault(name, value)
         self.size = size
-        self._limits, self._warm, self._spares = limits, warm, spares
+        self._limits, self._warm, self._spares, self._patient = limits, warm, spares, patient
         self._workers = [WorkerProcess(limits) for _ in range(max(1, size - 1))]
         self._attendants: set[asyncio.Task[None]] = set()
         self._jobs: set[str] = set()
-        self._examples: list[bytes] = []
+        self._examples = WarmUps()
         self._compiled = 0
         """How many of the examples some worker has run, and so left in the cache."""
         self._served = False
         self._restarts = 0
         self._start_failure: str | None = None
+        self._failed_starts = 0
         self._next_start = 0.0
 
-    async def start(self, on_room: Callable[[], None]) -> None:
-        from workers.engines.warmup import warm_up_jobs  # Loads the mathematics, which __init__ must not wait for.
+    @property
+    def given_up(self) -> str | None:
+        """Why a pool that is not patient has stopped waiting for a worker, if it has."""
+        hopeless = not self._patient and self._failed_starts >= START_ATTEMPTS
+        return self._start_failure if hopeless and not any(worker.up for worker in self._workers) else None
 
+    async def start(self, on_room: Callable[[], None]) -> None:
         self._on_room = on_room
-        self._examples = warm_up_jobs() if self._warm else []
+        if self._warm:
+            self._examples.load()
         for worker in self._workers:
             self._attend(worker)
         self._ticker = asyncio.create_task(self._tick())
 
     def has_room(self, patience: float = math.inf) -> bool:
         taken = sum(task.wanted and task.age < patience for worker in self._workers if (task := worker.task))
-        return taken < self.size and any(worker.idle for worker in self._workers)
+        return taken < self.size and (any(worker.idle for worker in self._workers) or self.given_up is not None)
 
     def admit(self, recipe: Recipe) -> None:
         self._jobs.add(recipe.key)
@@ -78,9 +91,11 @@ class LocalPool:
     ) -> Abandon:
         idle = (worker for worker in self._workers if worker.idle)
         task = Task(done, recipe, encode(chunk), on_compiling)
-        max(idle, key=lambda worker: (recipe.key in worker.jobs, worker.warmed)).run(task)
+        if reason := self.given_up:
+            asyncio.get_running_loop().call_soon(task.finish, Outcome(failure="lost", detail=reason))
+            return task.abandon
         self._served = True
-        return task.abandon
+        return max(idle, key=lambda worker: (recipe.key in worker.jobs, worker.warmed)).run(task)
 
     def release(self, recipe: Recipe) -> None:
         self._jobs.discard(recipe.key)
@@ -90,14 +105,15 @@ class LocalPool:
     def status(self) -> EngineStatus:
         up = [worker for worker in self._workers if worker.up]
         warm = sum(worker.warmed == len(self._examples) for worker in up) >= self.size
-        trouble = None
+        trouble = self._examples.trouble
         if not up:
             trouble = self._start_failure or "The workers are starting."
         elif not warm and not self._served:
             # A pool that is busy from its start has no time to warm, and is plainly at work.
             trouble = "The workers are warming up. Jobs are accepted meanwhile."
         busy = sum(worker.task is not None and worker.task.wanted for worker in up)
-        return EngineStatus(len(up), busy, warm, self._restarts, trouble)
+        failed = tuple(self._examples.failed)
+        return EngineStatus(len(up), busy, warm and not failed, self._restarts, trouble, failed)
 
     async def close(self) -> None:
         tasks = [self._ticker, *self._attendants]
@@ -113,7 +129,7 @@ class LocalPool:
 
             def on_idle() -> None:
                 nonlocal was_up
-                was_up, self._start_failure = True, None
+                was_up, self._start_failure, self._failed_starts = True, None, 0
                 self._on_room()
                 self._warm_idle_workers()
 
@@ -132,6 +148,7 @@ class LocalPool:
 
     def _failed_to_start(self, reason: str) -> None:
         self._start_failure = f"A worker could not start: {reason}"
+        self._failed_starts += 1
         self._next_start = time.monotonic() + RETRY_START_SECONDS
 
     async def _tick(self) -> None:
@@ -167,13 +184,10 @@ class LocalPool:
         for worker in self._workers:
             leads = worker.warmed == self._compiled
             if worker.idle and worker.warmed < len(self._examples) and not (leads and led):
-                worker.warm(self._examples[worker.warmed], partial(self._warmed, worker))
+                worker.warm(self._examples.document(worker.warmed), partial(self._warmed, worker))
                 led = led or leads
 
     def _warmed(self, worker: WorkerProcess, outcome: Outcome) -> None:
-        if outcome.failure:
-            log.warning("warm-up failed", extra={"reason": outcome.detail})
-            # It is not tried again: it might kill one worker after another.
-            self._examples[worker.warmed] = b""
-        worker.warmed += 1
-        self._compiled = max(self._compiled, worker.warmed)
+        if self._examples.record(worker.warmed, outcome):
+            worker.warmed += 1
+            self._compiled = max(self._compiled, worker.warmed)

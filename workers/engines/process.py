@@ -11,7 +11,7 @@ import psutil
 
 from workers.core.records import decode, encode
 from workers.engines import child
-from workers.engines.base import Failure, Outcome, Task, WorkerLimits
+from workers.engines.base import Abandon, Failure, Outcome, Task, WorkerLimits
 from workers.engines.spawning import spawn
 from workers.engines.version import sampler_version
 
@@ -32,6 +32,7 @@ class WorkerProcess:
         self.killed: tuple[Failure, str] | None = None
         self._compiling = False
         self._compiled_at = self._cpu_seconds = self._stalled_seconds = 0.0
+        self._cpu_before_task = 0.0
         self._socket, theirs = socket.socketpair()
         with theirs:
             self._process = spawn("reweigh-worker", child.serve, theirs, limits.memory_bytes)
@@ -41,11 +42,20 @@ class WorkerProcess:
     def idle(self) -> bool:
         return self.up and self.task is None and not self.killed
 
-    def run(self, task: Task) -> None:
+    def run(self, task: Task) -> Abandon:
         assert task.recipe is not None
         self.task, key = task, task.recipe.key
         self._send("run", key, None if key in self.jobs else task.recipe, task.chunk)
         self.jobs.add(key)
+
+        def abandon() -> float:
+            task.abandon()
+            with suppress(psutil.Error):
+                if self.task is task:
+                    return self._task_cpu_seconds(sum(psutil.Process(self.pid).cpu_times()[:2]))
+            return 0.0
+
+        return abandon
 
     def warm(self, document: bytes, done: Callable[[Outcome], None]) -> None:
         self.task = Task(done)
@@ -81,7 +91,7 @@ class WorkerProcess:
             f"exited with status {code}" if code >= 0 else f"was ended by signal {-code} ({signal.strsignal(-code)})"
         )
         failure, reason = self.killed or ("lost", f"The worker {cause}.")
-        self._finish(Outcome(failure=failure, detail=reason))
+        self._finish(Outcome(None, self._task_cpu_seconds(self._cpu_seconds), failure, reason))
         return reason
 
     def inspect(self, interval: float) -> None:
@@ -111,18 +121,22 @@ class WorkerProcess:
 
     def _receive(self, message: list[object]) -> None:
         match message:
-            case ["up", version] if version != sampler_version():
+            case ["up", version, _] if version != sampler_version():
                 self.kill("lost", "Reweigh's files have changed since the service started. Restart it.")
-            case ["up", _]:
-                self.up = True
+            case ["up", _, float(cpu_seconds)]:
+                self.up, self._cpu_before_task = True, cpu_seconds
             case ["compiling", bool(compiling)]:
                 self._compiling, self._compiled_at = compiling, time.monotonic()
                 if self.task:
                     self.task.set_compiling(compiling)
             case ["forgotten"] if self.task and self.task.recipe:
                 self._send("run", self.task.recipe.key, self.task.recipe, self.task.chunk)
-            case ["done", bytes(outcome)]:
+            case ["done", bytes(outcome), float(cpu_seconds)]:
+                self._cpu_before_task = cpu_seconds
                 self._finish(decode(outcome))
+
+    def _task_cpu_seconds(self, total: float) -> float:
+        return max(0.0, total - self._cpu_before_task)
 
     def _finish(self, outcome: Outcome) -> None:
         task, self.task = self.task, None

@@ -4,11 +4,16 @@ import threading
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from distributed import get_worker
+
+from workers.compiling import reporting_to
 from workers.core.records import decode
 from workers.engines.version import sampler_version
 
 if TYPE_CHECKING:
     from workers.engines.runner import Runner
+
+COMPILING_TOPIC = "reweigh-compiling"
 
 # A model may keep scratch arrays, so threads do not share one.
 _thread = threading.local()
@@ -20,11 +25,12 @@ def prepare() -> str:
     return sampler_version()
 
 
-def run_chunk(key: str, recipe: bytes, chunk: bytes, version: str) -> bytes:
+def run_chunk(key: str, recipe: bytes, chunk: bytes, version: str, ticket: str) -> bytes:
     if version != sampler_version():
         raise RuntimeError("Another release of Reweigh has taken this worker's address.")
     runner = _runner()
-    return runner.run(key, None if key in runner else decode(recipe), chunk)
+    with reporting_to(lambda compiling: get_worker().log_event(COMPILING_TOPIC, (ticket, compiling))):
+        return runner.run(key, None if key in runner else decode(recipe), chunk)
 
 
 def warm_up(document: bytes) -> bytes:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import psutil
 
+from workers.compiling import compiling
 from workers.core.fold import Fold
 from workers.core.phase import Problem
 from workers.core.records import decode, encode
@@ -26,6 +27,7 @@ class Runner:
 
     def __init__(self) -> None:
         self._problems: OrderedDict[str, tuple[Problem, int]] = OrderedDict()
+        self._process = psutil.Process()
 
     def __contains__(self, key: str) -> bool:
         return key in self._problems
@@ -39,14 +41,15 @@ class Runner:
         def work() -> object:
             if key not in self._problems:
                 assert recipe is not None
-                self._build(recipe)
+                with compiling():
+                    self._build(recipe)
             self._problems.move_to_end(key)
             return decode(chunk).run(*self._problems[key])
 
         return _attempt(work)
 
     def _build(self, recipe: Recipe) -> None:
-        memory = psutil.Process().memory_info
+        memory = self._process.memory_info
         while self._problems and (len(self._problems) >= MOST_PROBLEMS or memory().rss > ROOMY_BYTES):
             self._problems.popitem(last=False)
         spec = parse_job(json.loads(recipe.document))
@@ -64,7 +67,7 @@ def warm_up(document: bytes) -> bytes:
         fold = Fold(spec.problem(Limits()), spec.stop)
         while fold.state.index < WARM_UP_CHUNKS and (chunk := fold.plan()):
             fold.add(chunk, chunk.run(fold.problem, 0))
-            if fold.report and fold.report.degrees > 0 and not fold.report.doubts:
+            if fold.verdict and fold.verdict.maturity > 0 and fold.verdict.reliable:
                 break
 
     return _attempt(work)

@@ -5,12 +5,16 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
+from workers.sources import code_of
+
+LIBRARIES = ("numpy", "scipy", "numba", "llvmlite")
+
 
 @cache
 def sampler_version() -> str:
     engines = Path(__file__).parent
-    digest = hashlib.sha256(" ".join(version(name) for name in ("numpy", "scipy", "numba")).encode())
+    digest = hashlib.sha256(" ".join(map(version, LIBRARIES)).encode())
     for path in sorted(engines.parent.rglob("*.py")):
         if path.parent != engines:
-            digest.update(path.read_text(encoding="utf-8").encode())
+            digest.update(code_of(path))
     return digest.hexdigest()[:16]

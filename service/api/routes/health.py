@@ -1,13 +1,30 @@
 """Routes for whatever watches the service."""
 
+from typing import Literal
+
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from pydantic import BaseModel, Field
 
 from service.errors import ApiError, problems
-from service.schemas import Health, Readiness
 
 router = APIRouter(tags=["operation"])
+
+
+class Health(BaseModel):
+    """The service is alive."""
+
+    status: Literal["ok"] = Field(description="The service answers.")
+
+
+class Readiness(BaseModel):
+    """The service is fit for work."""
+
+    status: Literal["ready"] = Field(description="Jobs start without delay.")
+    workers: int = Field(description="Workers that can take chunks.")
+    warm: bool = Field(description="Whether they have all loaded the examples' kernels.")
+    failed_warm_ups: list[str] = Field(description="The examples that failed as warm-ups. The service's log says why.")
 
 
 @router.head("/healthz", include_in_schema=False)
@@ -24,7 +41,9 @@ async def get_readiness(request: Request) -> Readiness:
     status = request.app.state.engine.status()
     if status.trouble:
         raise ApiError(503, status.trouble, headers={"Retry-After": "1"})
-    return Readiness(status="ready", workers=status.workers, warm=status.warm)
+    return Readiness(
+        status="ready", workers=status.workers, warm=status.warm, failed_warm_ups=list(status.failed_warm_ups)
+    )
 
 
 @router.get("/metrics", response_class=PlainTextResponse, responses=problems(401, 403))

@@ -1,17 +1,19 @@
-"""The dashboard and the schema's viewer. Every file comes from this process, so both work offline."""
+"""The examples, the dashboard and the schema's viewer. Every file comes from this process, so all work offline."""
 
 import hashlib
+import json
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from pydantic_core import to_json
 
-from service.errors import ApiError
+from service.errors import ApiError, problems
 from workers.examples import example_files
 
-router = APIRouter(include_in_schema=False)
+router = APIRouter()
 
 _DIRECTORY = Path(__file__).parents[2] / "dashboard"
 _VIEWER_FILES = ("swagger-ui-bundle.js", "swagger-ui.css")
@@ -26,22 +28,28 @@ _MEDIA_TYPES = {
 _POLICY = "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 
 
-@router.get("/")
+@router.get("/v1/examples", tags=["jobs"], responses=problems(401, 403))
+def list_examples() -> dict[str, dict[str, Any]]:
+    """The example jobs, by name. Each can be submitted as it is."""
+    return {name: json.loads(path.read_bytes()) for name, path in example_files().items()}
+
+
+@router.get("/", include_in_schema=False)
 def get_dashboard(request: Request) -> Response:
     return get_file(request, "index.html")
 
 
-@router.get("/docs")
+@router.get("/docs", include_in_schema=False)
 def get_viewer(request: Request) -> Response:
     return get_file(request, "docs.html")
 
 
-@router.get("/favicon.ico")
+@router.get("/favicon.ico", include_in_schema=False)
 def get_icon(request: Request) -> Response:
     return get_file(request, "icon.svg")
 
 
-@router.get("/static/{name}")
+@router.get("/static/{name}", include_in_schema=False)
 def get_file(request: Request, name: str) -> Response:
     if name not in _files():
         raise ApiError(404, f"The dashboard has no file '{name}'.")

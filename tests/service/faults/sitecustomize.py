@@ -26,6 +26,17 @@ if "resource_tracker" not in " ".join(sys.orig_argv):
 
     Chunk.run = run
 
+    if failing := os.environ.get("FAILING_WARM_UPS"):
+        import workers.engines.runner as runner
+
+        def warm_up(document):
+            return runner._attempt(lambda: 1 / 0 if failing.encode() in document else None)
+
+        runner.warm_up = warm_up
+
+    if "--multiprocessing-fork" in sys.orig_argv and os.path.exists(os.environ.get("NO_WORKERS_WHILE", "")):
+        os._exit(3)
+
     if version := os.environ.get("PRETEND_SAMPLER_VERSION"):
         import workers.engines.version
 
