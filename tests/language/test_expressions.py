@@ -169,5 +169,4 @@ def test_blocks_and_layouts_do_not_change_the_answer(size, count):
     text = "sum(cumsum(z)[1:] * z[:-1]) + sum(z^2) + max(z) + z[::-1] @ exp(z)"
     evaluator = Evaluator([Scope.of().with_variables({"z": (size,)}).expression(text, "")])
     expected = (np.cumsum(z, 0)[1:] * z[:-1]).sum(0) + (z**2).sum(0) + z.max(0) + (z[::-1] * np.exp(z)).sum(0)
-    assert evaluator.program.block < count
     np.testing.assert_allclose(evaluator({"z": z})[0], expected, rtol=1e-9, atol=1e-9)

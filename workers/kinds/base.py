@@ -17,6 +17,7 @@ from pydantic_core import CoreSchema, core_schema
 from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Spec, fold_case
+from workers.language.graph import Backend
 from workers.limits import Limits
 from workers.spelling import nearest
 from workers.stats.draws import MOST_DRAWS
@@ -30,6 +31,8 @@ class Method(Spec):
     """A method with its options. Subclasses narrow `name` to a literal."""
 
     name: str
+    backend: Annotated[Backend, ANY_CASE] = "compiled"
+    """`numpy` is a slower, separate implementation of expressions and of simple walks, for cross-checks."""
 
     @model_serializer(mode="wrap")
     def _name_alone(self, serialise: SerializerFunctionWrapHandler) -> Any:

@@ -84,7 +84,9 @@ class Mathematics(Spec):
     """The id of an uploaded table, whose columns are added to `data`."""
 
     def scope(self, limits: Limits) -> Scope:
-        return Scope.of(self.data, self.define, limits)
+        scope = Scope.of(self.data, self.define, limits)
+        scope.graph.backend = self.method.backend  # type: ignore[attr-defined]  # Each kind adds its own `method`.
+        return scope
 
 
 def alphabetical(name: str) -> tuple[str, str]:

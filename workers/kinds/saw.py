@@ -35,8 +35,6 @@ class SimpleGrowth(Method):
 
     name: Literal["naive", "non_reversing", "rosenbluth"]
     """The method's name."""
-    backend: Annotated[Literal["compiled", "numpy"], ANY_CASE] = "compiled"
-    """`numpy` is a slower, separate implementation, for cross-checks."""
 
 
 class Perm(Method):

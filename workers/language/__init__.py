@@ -32,9 +32,9 @@ evaluated like any other. `Program` runs bare nodes, with no rule for NaN.
 """
 
 from workers.language.evaluator import Evaluator
-from workers.language.graph import Node, Shape, in_order
+from workers.language.graph import Node, Shape, Values, in_order
 from workers.language.likelihood import log_likelihoods
-from workers.language.program import Program, Values
+from workers.language.program import Program
 from workers.language.scope import Expression, Scope, Text, child_pointer
 
 __all__ = [

@@ -7,12 +7,12 @@ import numpy as np
 
 from workers.arrays import Bools, Floats
 from workers.errors import SamplingError, SpecError
-from workers.language.graph import ExpressionError, Node, in_order
+from workers.language.graph import ExpressionError, Node, Values, in_order
 from workers.language.operations import has_nan
-from workers.language.program import Program, Values
+from workers.language.passes.wide import widen
+from workers.language.program import Program
 from workers.language.scope import Expression
 from workers.language.syntax import shorten
-from workers.language.wide import widen
 
 _SHOWN = 12
 _MOST_WIDENED = 2000
@@ -79,8 +79,8 @@ class Evaluator:
 def _wide_program(node: Node) -> Program:
     with suppress(ExpressionError):  # near the limits on work, it may not fit
         if len(in_order([node])) <= _MOST_WIDENED:
-            return Program(widen([node])[0])
-    return Program([node, node.apply("sign"), node.apply("abs").apply("log")])
+            return Program(widen([node])[0], seldom=True)
+    return Program([node, node.apply("sign"), node.apply("abs").apply("log")], seldom=True)
 
 
 def check_work(program: Program, pointer: str) -> None:

@@ -1,19 +1,23 @@
 """Expressions as a graph of primitive operations, with constants folded and equal nodes shared."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from workers.arrays import Floats
-from workers.language.operations import OPERATIONS, has_nan
+from workers.language.operations import OPERATIONS, Operation, has_nan
 from workers.limits import Limits
 
 Shape = tuple[int, ...]
+Values = Mapping[str, Floats | float]
+"""The inputs of a graph by name, each shaped (*shape, count) or the same for all samples."""
+Backend = Literal["compiled", "numpy"]
 T = TypeVar("T")
 
 
@@ -58,10 +62,15 @@ class Node:
     work: int = 0  # arithmetic operations a sample
     value: Floats | None = None
     sole_value: float = math.nan  # of a constant whose elements are all equal
+    origin: "Node | None" = field(default=None, repr=False)  # the operation that a constant was folded from
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def operation(self) -> Operation:
+        return OPERATIONS[self.op]
 
     @property
     def extent(self) -> Extent:
@@ -148,8 +157,10 @@ def common_shape(shapes: Iterable[Shape]) -> Shape:
     return common
 
 
-def in_order(roots: Iterable[Node], sources: Mapping[Node, Node] | None = None) -> list[Node]:
-    """Every node that the roots need, each after its arguments (or, for an input, after its source)."""
+def in_order(
+    roots: Iterable[Node], sources: Mapping[Node, Node] | None = None, leaves: Container[Node] = ()
+) -> list[Node]:
+    """Every node that the roots need, each after its arguments or its source. It looks no further than `leaves`."""
     ordered: list[Node] = []
     seen: set[Node] = set()
     pending = [(root, False) for root in roots][::-1]
@@ -160,14 +171,34 @@ def in_order(roots: Iterable[Node], sources: Mapping[Node, Node] | None = None) 
         elif node not in seen:
             seen.add(node)
             pending.append((node, True))
-            needs = (sources[node],) if sources and node in sources else node.args
+            needs = (sources[node],) if sources and node in sources else () if node in leaves else node.args
             pending.extend((need, False) for need in reversed(needs))
     return ordered
 
 
+def inline(roots: Sequence[Node], sources: Mapping[Node, Node]) -> list[Node]:
+    """The roots with each key of `sources` replaced by its value, which may itself use other keys."""
+    if not roots or not sources:
+        return list(roots)
+    graph, new = roots[0].graph, dict[Node, Node]()
+    with graph.unmetered():
+        for node in in_order(roots, sources):
+            if node in sources:
+                new[node] = graph.broadcast(new[sources[node]], node.shape)
+            elif (args := tuple(new[arg] for arg in node.args)) == node.args:
+                new[node] = node
+            else:
+                new[node] = graph.make(node.op, args, node.shape, node.settings, node.work)
+    return [new[root] for root in roots]
+
+
 class Graph:
+    """The nodes of one job. It keeps the job within its limits, and knows which back end is to run it."""
+
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
+        self.backend: Backend = "compiled"
+        self._most_work: float = limits.max_sample_work
         self.nodes: dict[Hashable, Node] = {}
         self._folding_work = self._optional_work = 0.0
         self._findings: dict[Hashable, Any] = {}
@@ -199,10 +230,10 @@ class Graph:
         shape = common_shape(arg.shape for arg in args)
         if op in _NEUTRAL:
             neutral, either_side = _NEUTRAL[op]
-            if args[0].shape == shape and args[1].always(neutral):
-                return args[0]
-            if either_side and args[1].shape == shape and args[0].always(neutral):
-                return args[1]
+            for kept, other in (args, args[::-1])[: 1 + either_side]:
+                # A factor such as 1 - 1e-20 only rounds to 1, and a stable form may need what it lost.
+                if kept.shape == shape and other.always(neutral) and not (op == "multiply" and other.origin):
+                    return kept
         elif op == "where" and (args[0].always(1) or args[0].always(0)):
             return self.broadcast(args[1] if args[0].always(1) else args[2], shape)
         elif op == "negative" and args[0].op == "negative":
@@ -221,12 +252,26 @@ class Graph:
             return known
         operation = OPERATIONS[op]
         work = 0 if operation.view else max(work, math.prod(shape))
-        if work > (limit := self.limits.max_sample_work):
+        if work > (limit := self._most_work):
             raise ExpressionError(f"this takes {work:,} operations; the limit is {limit:,}")
-        varies = Varies.BY_SAMPLE if operation.random else max(arg.varies for arg in args)
+        varies = Varies.BY_SAMPLE if operation.random else max((arg.varies for arg in args), default=Varies.NEVER)
         node = Node(self, op, args, settings, shape, varies, work)
-        self.nodes[key] = node = self._fold(node) if varies == Varies.NEVER else node
+        self.nodes[key] = node = replace(self._fold(node), origin=node) if varies == Varies.NEVER else node
         return node
+
+    @contextmanager
+    def unmetered(self) -> Iterator[None]:
+        """For nodes that are derived from checked ones, and so take a small multiple of their work."""
+        before = self._most_work, self._folding_work
+        self._most_work = math.inf
+        try:
+            yield
+        finally:
+            self._most_work, self._folding_work = before
+
+    def placeholder(self, shape: Shape) -> Node:
+        """An input that is like no other. No user's name has a space."""
+        return self.input(f"placeholder {len(self.nodes)}", shape)
 
     def affords(self, work: float) -> bool:
         """Whether there is room for optional work on constants, which is then counted."""
@@ -238,7 +283,7 @@ class Graph:
         operation = OPERATIONS[node.op]
         # Each element costs both memory and time, and a slow function mostly time.
         self._folding_work += max(node.size, node.work * operation.cost / 10)
-        if self._folding_work > (limit := self.limits.max_sample_work):
+        if self._folding_work > (limit := self._most_work):
             raise ExpressionError(f"the job's constant terms take over {limit:,} operations, the limit")
         values = [np.asarray(arg.value)[..., None] for arg in node.args]
         if operation.view:

@@ -1,179 +1,79 @@
-"""Run graph nodes as a flat list of NumPy calls on reused buffers, a cache-sized block at a time."""
+"""Evaluate nodes on arrays of samples, by the back end that the spec implies."""
 
-import threading
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from workers.arrays import Floats
-from workers.language.graph import Node, Varies, in_order
-from workers.language.operations import OPERATIONS
+from workers.language.backends.interpreter import Interpreter
+from workers.language.backends.llvm.kernel import Kernel, TooLargeError
+from workers.language.backends.stages import Stages, is_lowered
+from workers.language.graph import Node, Values, Varies, in_order, inline
 
-Values = Mapping[str, Floats | float]
-
-_CACHED_NUMBERS = 96 * 1024  # most of a 1 MiB second-level cache
-_MOST_NUMBERS = 2 * 1024 * 1024
-_NUMBERS_A_CALL = 2048  # with fewer, NumPy's call overhead outweighs the cache misses saved
-_LONGEST_BLOCK = 8192
-_KEPT_BINDINGS = 4
-
-
-@dataclass(frozen=True, slots=True)
-class _Binding:
-    """A program laid out for one block length."""
-
-    inputs: list[tuple[str, Floats]]
-    calls: list[Callable[[], Any]]
-    outputs: list[Floats]
-
-
-class _Workspace(threading.local):
-    def __init__(self) -> None:
-        self.memory = np.empty(0)
-        self.bindings: dict[int, _Binding] = {}
-        self.rng: np.random.Generator | None = None
+MOST_COMPILED_NODES = 2000
+_COPY_COST = 0.7
 
 
 class Program:
     """Evaluates several nodes at once. `sources` feeds input nodes from other nodes instead of the caller.
 
-    `cost` is rough nanoseconds a sample, `work` arithmetic operations a sample, and `width` the numbers held
-    for each sample of a block. None depends on a clock or on the machine.
+    It is compiled at its first call, unless the job asks for NumPy or it is too large. One that is `seldom` called
+    is not worth compiling. A call may skip the first `optional` outputs, and still makes the same draws.
+
+    `work` is arithmetic operations a sample, and `cost` rough nanoseconds. Neither of them, nor the choice of back
+    end, depends on a clock or on the machine.
     """
 
-    def __init__(self, outputs: Sequence[Node], sources: Mapping[Node, Node] | None = None) -> None:
-        self.outputs = tuple(outputs)
-        self.sources = dict(sources or {})
+    def __init__(
+        self,
+        outputs: Sequence[Node],
+        sources: Mapping[Node, Node] | None = None,
+        seldom: bool = False,
+        optional: int = 0,
+    ) -> None:
+        self.outputs, self.sources, self.optional = tuple(outputs), dict(sources or {}), optional
         self.nodes = in_order(outputs, self.sources)
         self.inputs = [node for node in self.nodes if node.op == "input" and node not in self.sources]
-        self._rows, self.width = self._allocate()
-        steps = [node for node in self.nodes if node.varies == Varies.BY_SAMPLE and node.work]
-        self.work = sum(node.work for node in steps)
-        efficient = _NUMBERS_A_CALL * len(steps) // max(self.work, 1)
-        block = min(max(_CACHED_NUMBERS // self.width, efficient), _MOST_NUMBERS // self.width, _LONGEST_BLOCK)
-        self.block = block - block % 8 if block >= 8 else max(block, 1)
-        copied = sum(node.size for node in (*self.inputs, *outputs))
-        arithmetic = sum(node.work * OPERATIONS[node.op].cost for node in steps)
-        self.cost = 1.5 * arithmetic + 0.8 * copied + 1500 * (len(steps) + 4) / self.block
-        self._workspace = _Workspace()
+        self._steps = [node for node in self.nodes if node.varies == Varies.BY_SAMPLE and node.work]
+        self.work = sum(node.work for node in self._steps)
+        wanted = not seldom and all(node.graph.backend == "compiled" for node in outputs)
+        self.compiled = wanted and bool(self._steps) and len(self.nodes) <= MOST_COMPILED_NODES
 
     def __call__(
-        self, values: Values, count: int | None = None, rng: np.random.Generator | None = None
+        self, values: Values, count: int | None = None, rng: np.random.Generator | None = None, brief: bool = False
     ) -> list[Floats]:
-        """A new array of shape (*node.shape, count) for each output. NaN is passed through."""
-        if count is None:
-            count = sample_count(values)
-        results = [np.empty((*node.shape, count)) for node in self.outputs]
-        workspace = self._workspace
-        workspace.rng = rng
-        with np.errstate(all="ignore"):
-            for start in range(0, count, self.block):
-                length = min(self.block, count - start)
-                binding = workspace.bindings.get(length) or self._bind(length)
-                block = (..., slice(start, start + length))
-                for name, buffer in binding.inputs:
-                    value = values[name]
-                    whole = length == count or not isinstance(value, np.ndarray) or not value.ndim
-                    buffer[...] = value if whole else value[block]  # type: ignore[index]
-                for call in binding.calls:
-                    call()
-                for result, output in zip(results, binding.outputs, strict=True):
-                    result[block] = output
-        return results
+        """A new array of shape (*node.shape, count) for each output, but the optional ones if `brief`. NaN is passed
+        through."""
+        return self.runner(values, sample_count(values) if count is None else count, rng, self.optional * brief)
 
-    def _borrowed_from(self, node: Node) -> Node | None:
-        """The node whose memory this one only looks at."""
-        if node.op in OPERATIONS and OPERATIONS[node.op].view:
-            return node.args[0]
-        return self.sources.get(node)
+    @cached_property
+    def cost(self) -> float:
+        if not self.compiled:
+            return self._interpreter.cost
+        copied = sum(node.size for node in (*self.inputs, *self.outputs[self.optional :]))
+        return _COPY_COST * copied + sum(map(compiled_cost, self._steps))
 
-    def _allocate(self) -> tuple[dict[Node, int], int]:
-        """Give each per-sample node its first row in the workspace, reusing the rows of dead values."""
-        owner: dict[Node, Node] = {}
-        last_use: dict[Node, int] = {}
-        for position, node in enumerate(self.nodes):
-            lender = self._borrowed_from(node)
-            owner[node] = owner[lender] if lender else node
-            last_use.update((owner[arg], position) for arg in node.args)
-        last_use.update((owner[node], len(self.nodes)) for node in self.outputs)
+    @cached_property
+    def runner(self) -> Kernel | Stages | Interpreter:
+        if self.compiled:
+            outputs = inline(self.outputs, self.sources)
+            with suppress(TooLargeError):
+                return Kernel(outputs, self.optional) if all(map(is_lowered, in_order(outputs))) else Stages(outputs)
+        return self._interpreter
 
-        rows: dict[Node, int] = {}
-        free: defaultdict[int, list[int]] = defaultdict(list)
-        width = 0
-        for position, node in [*((-1, node) for node in self.inputs), *enumerate(self.nodes)]:
-            if node.varies != Varies.BY_SAMPLE or owner[node] is not node or node in rows:
-                continue
-            used = dict.fromkeys(owner[arg] for arg in node.args)
-            dying = [arg for arg in used if arg in rows and last_use[arg] == position]
-            in_place = (
-                node.op != "input"
-                and isinstance(OPERATIONS[node.op].run, np.ufunc)
-                and all(owner[arg] is arg for arg in node.args if owner[arg] in dying)
-            )
-            if in_place and (reused := next((arg for arg in dying if arg.shape == node.shape), None)):
-                rows[node] = rows[reused]
-                dying.remove(reused)
-            elif free[node.size]:
-                rows[node] = free[node.size].pop()
-            else:
-                rows[node], width = width, width + node.size
-            for arg in dying:
-                free[arg.size].append(rows[arg])
-        return rows, max(width, 1)
-
-    def _bind(self, length: int) -> _Binding:
-        workspace = self._workspace
-        if workspace.memory.size < self.width * length:
-            workspace.memory = np.empty(self.width * length)
-            workspace.bindings.clear()
-        arrays: dict[Node, Floats] = {}
-        calls = []
-        for node in self.nodes:
-            if node.value is not None:
-                arrays[node] = node.value[..., None]
-            elif node in self.sources:
-                source = arrays[self.sources[node]]
-                shape = (*node.shape, length)
-                arrays[node] = source if source.shape == shape else np.broadcast_to(source, shape)
-            elif node.op == "input":
-                arrays[node] = self._buffer(node, length)
-            elif (operation := OPERATIONS[node.op]).view:
-                arrays[node] = operation.run(arrays[node.args[0]], *node.settings)
-            else:
-                arrays[node] = self._buffer(node, length)
-                arguments = [arrays[arg] for arg in node.args]
-                if isinstance(operation.run, np.ufunc):  # a ufunc's quickest path is for true scalars
-                    arguments = [a.reshape(()) if a.shape == (1,) else a for a in arguments]
-                generator = [_CurrentGenerator(workspace)] if operation.random else []
-                calls.append(operation.call([*generator, *arguments], arrays[node], node.settings))
-        if len(workspace.bindings) >= _KEPT_BINDINGS:
-            workspace.bindings.popitem()
-        inputs = [(node.settings[0], arrays[node]) for node in self.inputs]
-        workspace.bindings[length] = _Binding(inputs, calls, [arrays[node] for node in self.outputs])
-        return workspace.bindings[length]
-
-    def _buffer(self, node: Node, length: int) -> Floats:
-        if node.varies != Varies.BY_SAMPLE:
-            return np.empty((*node.shape, 1))
-        start = self._rows[node] * length
-        memory = self._workspace.memory[start : start + node.size * length]
-        # NumPy's inner loop follows memory, so a long vector in a short block is stored sample by sample.
-        if length < 128 and node.size > 4 * length:
-            return memory.reshape((*node.shape, length), order="F")
-        return memory.reshape((*node.shape, length))
+    @cached_property
+    def _interpreter(self) -> Interpreter:
+        return Interpreter(inline(self.outputs, self.sources))
 
 
-class _CurrentGenerator:
-    """Stands in a bound call for whichever generator the program is later given."""
-
-    def __init__(self, workspace: _Workspace) -> None:
-        self._workspace = workspace
-
-    def __getattr__(self, method: str) -> Any:
-        return getattr(self._workspace.rng, method)
+def compiled_cost(node: Node) -> float:
+    """Rough nanoseconds a sample for one operation in a compiled program."""
+    operation = node.operation
+    if inner := [each for each in in_order(operation.inner(node)) if each.work]:
+        return node.work * sum(map(compiled_cost, inner)) / sum(each.work for each in inner)
+    return node.work * (operation.lowering.cost if operation.lowering else 1.5 * operation.cost + 3 * _COPY_COST)
 
 
 def sample_count(values: Values) -> int:

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import llvmlite.binding as llvm
 
+from workers.compiling import compiling
 from workers.language.backends.llvm.ir import Code, Value
 
 P = ParamSpec("P")
@@ -91,7 +92,8 @@ class Compiler:
         text = code.text(result)
         with _LOCK:
             if text not in self._kernels:
-                self._kernels[text] = self._link(code, text)
+                with compiling():
+                    self._kernels[text] = self._link(code, text)
                 self._characters += len(text)
             self._kernels.move_to_end(text)
             while self._characters > CACHED_CHARACTERS and len(self._kernels) > 1:

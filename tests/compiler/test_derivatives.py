@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from hypothesis import given, reject, settings
+
+from tests.compiler.expressions import expressions, samples, scope
+from tests.compiler.test_kernels import QUICK
+from workers.errors import SpecError
+from workers.language import Program, Scope, log_likelihoods
+from workers.language.backends.interpreter import Interpreter
+from workers.language.derivatives import gradient
+from workers.language.families import FAMILIES
+from workers.language.graph import inline
+
+
+def assert_matches_differences(output, values, sources=None, tolerance=2e-6):
+    """Along a random direction, by both back ends. Richardson's step removes the differences' own error."""
+    inputs = [output.graph.input(name, x.shape[:-1]) for name, x in values.items()]
+    slopes, (value,) = gradient(output, inputs, sources), inline([output], sources or {})
+    count, rng = next(iter(values.values())).shape[-1], np.random.default_rng(5)
+    direction = {name: rng.normal(size=x.shape) for name, x in values.items()}
+
+    def difference(step):
+        ends = [
+            Interpreter([value])({k: x + h * direction[k] for k, x in values.items()}, count, None)[0]
+            for h in (step, -step)
+        ]
+        return (ends[0] - ends[1]) / (2 * step)
+
+    coarse, fine = difference(2e-5), difference(1e-5)
+    expected, size = (4 * fine - coarse) / 3, np.abs(Interpreter([value])(values, count, None)[0])
+    assert np.isfinite(expected).mean() > 0.4
+    for run in (Program(slopes), Interpreter(slopes)):
+        found = sum(
+            (g * direction[name]).reshape(-1, count).sum(axis=0)
+            for name, g in zip(values, run(values, count, None), strict=True)
+        )
+        allowed = tolerance * (1 + np.abs(expected)) + 1e-9 * size + 10 * np.abs(fine - coarse)
+        assert (np.abs(found - expected) <= allowed)[np.isfinite(expected)].all()
+
+
+@settings(QUICK, max_examples=80)
+@given(expressions((), 3, False))
+def test_gradients_of_random_expressions(text):
+    try:
+        output = scope().expression(text, "/f").node
+    except SpecError:
+        reject()
+    assert_matches_differences(output, samples(9))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "log10(2 + x^2) + tan(y / 3) + sinh(x) * cosh(y) + expm1(x) + log1p(y^2) + erfc(x)",
+        "asin(tanh(x)) * acos(tanh(y)) + atan2(x, y) + abs(x) + x % (1 + y^2) + min(x, y) * max(x, 0.2)",
+        "where(x > 0, sqrt(x) + log(x) * y, y^2)",
+        "prod(v * [1, 0, 1] + [0, y - y, 0]) + prod([x - x, 2, 3] + v * [0, 1, 1] + (y - y))",
+        "logpdf(v, mvnormal(d * y, [[3, tanh(x), 0.1], [tanh(x), 2 + y^2, 0.5], [0.1, 0.5, exp(w[0]) + 1]]))",
+        "sum(logpdf(A, mvnormal(v, [[2, tanh(x), 0], [tanh(x), 2, 0], [0, 0, 1]])))",
+        "sum(logpdf([1, 3, 3], choice([1, 2, 3], exp(v) / sum(exp(v)))))",
+        "cdf(2, choice([1, 2, 3], exp(v) / sum(exp(v))))",
+    ],
+)
+def test_gradients_of_chosen_expressions(text):
+    assert_matches_differences(scope().expression(text, "/f").node, samples(9))
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_gradients_through_each_distribution(name):
+    family, names = FAMILIES[name], scope()
+    by_constraint = {"probability": "expit({})", "count": "7", "real": "{}", "any": "{}"}
+    parameters = [
+        by_constraint.get(rule, "(1 + {}^2)").format(f"v[{i}]") for i, rule in enumerate(family.parameters.values())
+    ]
+    text = f"{name}({', '.join(['-1 - v[0]^2', '2 + v[1]^2'] if name == 'uniform' else parameters)})"
+    point = "1" if family.discrete else "expit(x)"
+    output = names.expression(
+        f"logpdf({point}, {text}) + cdf({point} * (1 - {int(family.discrete)}), {text})", "/f"
+    ).node
+    if not family.discrete:
+        fixed = text.replace("v[", "d[")
+        for each in (text, fixed):
+            output += names.distribution(each, "").from_normal(names.graph.input("y", ())).apply("atan")
+    assert_matches_differences(output, samples(9), tolerance=2e-5)
+
+
+def test_gradient_of_a_hierarchy_through_its_sources():
+    rng = np.random.default_rng(0)
+    data = {
+        "g": rng.integers(6, size=50).tolist(),
+        "X": rng.normal(size=(50, 3)).tolist(),
+        "k": rng.integers(2, size=50).tolist(),
+    }
+    names = Scope.of(data).with_variables({"a": (6,), "b": (3,), "z": (10,)})
+    (term,) = log_likelihoods(names, {"k": "bernoulli_logit(a[g] + X @ b)"}, "")
+    sources = {
+        names.graph.input("a", (6,)): names.expression("exp(z[0]) * z[1:7]", "", scalar=False).node,
+        names.graph.input("b", (3,)): names.expression("z[7:]", "", scalar=False).node,
+    }
+    assert_matches_differences(term.node, {"z": rng.normal(size=(10, 12))}, sources)

@@ -1,0 +1,173 @@
+"""What a kernel can address: its arguments, its data and its scratch memory.
+
+Sizes, offsets and numbers are read from a table at run time. So the text of a kernel holds only its structure, and
+the same machine code serves other data of any length.
+"""
+
+import math
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from workers.arrays import Floats
+from workers.language.backends.llvm.ir import LANES, Bits, Code, Index, Mask, Pointer, Real, V, Value, Variable
+
+Shape = tuple[int, ...]
+Position = tuple[Index, ...]
+
+_TWO_TO_52 = 2.0**52
+
+
+class Array:
+    """The elements of one value for the samples that are in the lanes. `at` writes the code that fetches one."""
+
+    def __init__(self, shape: Shape, at: Callable[..., Real]) -> None:
+        self.shape, self.at = shape, at
+
+    @staticmethod
+    def of(number: Real) -> "Array":
+        return Array((), lambda: number)
+
+    def broadcast_at(self, position: Position) -> Real:
+        own = position[len(position) - len(self.shape) :]
+        return self.at(*(each.like(0) if length == 1 else each for each, length in zip(own, self.shape, strict=True)))
+
+    def gather(self, rows: Bits, *rest: Index) -> Real:
+        """For each lane, the element in a row of its own."""
+        result = Variable(rows.code.real(0))
+        with distinct(rows) as (row, lanes):
+            result.value = lanes.where(self.at(row, *rest), result.value)
+        return result.value
+
+
+class Buffer(Array):
+    """An array in scratch memory, with the lanes of each element side by side."""
+
+    def __init__(self, frame: "Frame", shape: Shape) -> None:
+        super().__init__(shape, lambda *position: self._address(position).load(Real))
+        self._frame, self._start = frame, frame.slot(frame.scratch_words)
+        self._columns = frame.slot(shape[-1]) if len(shape) == 2 else None
+        frame.scratch_words += LANES * math.prod(shape)
+
+    def put(self, position: Position, value: Real) -> None:
+        self._address(position).store(value)
+
+    def fill(self, number: float) -> "Buffer":
+        with self._frame.each(self.shape) as position:
+            self.put(position, self._frame.code.real(number))
+        return self
+
+    def assign(self, source: Array) -> "Buffer":
+        with self._frame.each(self.shape) as position:
+            self.put(position, source.broadcast_at(position))
+        return self
+
+    def _address(self, position: Position) -> Pointer:
+        start = self._frame.scratch + self._start()
+        if self._columns:
+            return start + (position[0] * self._columns() + position[1]) * LANES
+        return start + position[0] * LANES if position else start
+
+
+class Data(Array):
+    """An array that all samples share, read where NumPy keeps it."""
+
+    def __init__(self, frame: "Frame", shape: Shape, start: Callable[[], Pointer], strides: Sequence[int]) -> None:
+        super().__init__(shape, lambda *position: self._address(position).spread())
+        self._start, self._strides = start, [frame.slot(stride) for stride in strides]
+
+    def gather(self, rows: Bits, *rest: Index) -> Real:
+        return self._address((rows.code.index(0), *rest)).gather(rows * self._strides[0]().spread())
+
+    def _address(self, position: Position) -> Pointer:
+        address = self._start()
+        for each, stride in zip(position, self._strides, strict=True):
+            address += each * stride()
+        return address
+
+
+class Frame:
+    """One kernel as it is being written. It is called with its table, its scratch memory, the state of a random
+    generator, and a list of the call's own arguments."""
+
+    def __init__(self, fuses: bool) -> None:
+        self.code = Code([Pointer] * 4, fuses)
+        self._table, self.scratch, self.generator, self._arguments = (
+            Pointer(self.code, parameter.name) for parameter in self.code.parameters
+        )
+        self.words: list[int] = []
+        self.scratch_words = 0
+        self.kept: list[NDArray[Any]] = []
+        """The arrays whose addresses are in `words`."""
+
+    def slot(self, value: int) -> Callable[[], Index]:
+        """Puts an integer in the table, and gives what reads it, at any place in the code."""
+        place = self._add(value)
+        return lambda: _unchanging(self._table + place, Index)
+
+    def integer(self, value: int) -> Index:
+        return self.slot(value)()
+
+    def argument(self, place: int, kind: type[V]) -> V:
+        return _unchanging(self._arguments + place, kind)
+
+    def constant(self, value: Floats) -> Array:
+        if value.ndim:
+            return Data(self, value.shape, self._pointer(value), [stride // 8 for stride in value.strides])
+        place = self._add(struct.unpack("q", value.tobytes())[0])
+        return Array((), lambda: self.code.spread(Real, str(_unchanging(self._table + place, _Double))))
+
+    def integers(self, values: NDArray[np.int64]) -> Callable[[Index], Index]:
+        start = self._pointer(np.ascontiguousarray(values))
+        return lambda position: (start() + position).load(Index)
+
+    def buffer(self, shape: Shape) -> Buffer:
+        return Buffer(self, shape)
+
+    @contextmanager
+    def each(self, shape: Shape) -> Iterator[Position]:
+        """Loops over every position in the shape, in ascending order."""
+        with ExitStack() as loops:
+            yield tuple(loops.enter_context(self.code.range(self.integer(length))) for length in shape)
+
+    def _pointer(self, array: NDArray[Any]) -> Callable[[], Pointer]:
+        self.kept.append(array)
+        place = self._add(array.ctypes.data)
+        return lambda: _unchanging(self._table + place, Pointer)
+
+    def _add(self, word: int) -> int:
+        self.words.append(word)
+        return len(self.words) - 1
+
+
+class _Double(Value):
+    type = "double"
+
+
+def _unchanging(address: Pointer, kind: type[V]) -> V:
+    """A load that LLVM may move out of loops."""
+    return address.code.emit(kind, f"load {kind.type}, {address}, align 8, !invariant.load !{{}}")
+
+
+def as_rows(index: Real, length: Index) -> tuple[Bits, Mask]:
+    """An index as integers, and where it is a valid one. The others are made 0."""
+    shifted = index + _TWO_TO_52
+    valid = (index >= 0) & (index < length.real()) & (shifted - _TWO_TO_52).equals(index)
+    return valid.select(shifted.as_bits() & (2**52 - 1), 0), valid
+
+
+@contextmanager
+def distinct(rows: Bits) -> Iterator[tuple[Index, Mask]]:
+    """Loops over the different values in the lanes, each with the lanes that hold it."""
+    code = rows.code
+    pending = Variable(code.index(2**LANES - 1))
+    with code.loop() as loop:
+        row = code.emit(Index, f"extractelement {rows}, {pending.value.trailing_zeros()}")
+        lanes = rows.equals(row.spread())
+        yield row, lanes
+        pending.value = pending.value & (lanes.packed() ^ -1)
+        loop.leave_if(pending.value.equals(0))

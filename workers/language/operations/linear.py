@@ -1,0 +1,162 @@
+"""Products of vectors and matrices, and triangular factors."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy
+
+from workers.arrays import Floats
+from workers.language.backends.llvm.frame import Array, Frame
+from workers.language.backends.llvm.ir import Variable
+from workers.language.backends.llvm.lowering import Whole
+from workers.language.operations.arrays import reshaped, transposed
+from workers.language.operations.base import Operation, Trait, partials
+from workers.language.operations.reductions import accumulating
+
+if TYPE_CHECKING:
+    from workers.language.graph import Node
+
+_ROWS_AT_ONCE = 4
+_LOPSIDED = 1e-8
+
+
+def _dot(left: Floats, right: Floats, out: Floats) -> None:
+    if left.shape[-1] == 1 and right.shape[-1] == out.shape[-1]:
+        np.matmul(left[:, 0], right, out=out)
+    elif left.flags.f_contiguous and right.flags.f_contiguous:
+        np.vecdot(left.T, right.T, out=out)
+    else:
+        np.einsum("cn,cn->n", left, right, out=out)
+
+
+def _matmul(left: Floats, right: Floats, out: Floats) -> None:
+    """Matrix (r, c, n) times vector (c, n) or matrix (c, k, n)."""
+    if left.shape[-1] == 1 and right.ndim == 2:
+        np.matmul(left[..., 0], right, out=out)
+    elif right.ndim == 2:
+        np.einsum("rcn,cn->rn", left, right, out=out)
+    else:
+        out[...] = np.moveaxis(np.moveaxis(left, -1, 0) @ np.moveaxis(right, -1, 0), 0, -1)
+
+
+def _write_matmul(frame: Frame, node: "Node", left: Array, right: Array) -> Array:
+    """Several rows at once share each load of the right side, and hide the latency of their sums."""
+    code, out, height = frame.code, frame.buffer(node.shape), frame.integer(left.shape[0])
+    with code.range(height, step=_ROWS_AT_ONCE) as first, frame.each(node.shape[1:]) as column:
+        rows = [(first + offset).minimum(height - 1) for offset in range(_ROWS_AT_ONCE)]
+        totals = [Variable(code.real(0)) for _ in rows]
+        with frame.each(right.shape[:1]) as (inner,):
+            factor = right.at(inner, *column)
+            for row, total in zip(rows, totals, strict=True):
+                total.value = left.at(row, inner).fma(factor, total.value)
+        for row, total in zip(rows, totals, strict=True):
+            out.put((row, *column), total.value)
+    return out
+
+
+def _product(left: "Node", right: "Node") -> "Node":
+    shape = (left.shape[0], *right.shape[1:])
+    return left.graph.make("matmul", (left, right), shape, work=left.shape[0] * right.size)
+
+
+def _matmul_derivative(node: "Node", gradient: "Node", place: int) -> "Node":
+    left, right = node.args
+    if place:
+        return _product(transposed(left), gradient)
+    if len(right.shape) == 1:
+        return reshaped(gradient, (gradient.size, 1)).apply("scale", right)
+    return _product(gradient, transposed(right))
+
+
+def _cholesky(matrix: Floats, out: Floats) -> None:
+    """Column by column, so that a matrix which is not a covariance gives NaN in its own sample alone."""
+    out[...] = 0
+    if matrix.shape[-1] == 1:
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix[..., 0], lower=True)
+        out[..., 0] = np.nan if failed else factor
+    else:
+        for j in range(len(matrix)):
+            column = matrix[j:, j] - np.einsum("ikn,kn->in", out[j:, :j], out[j, :j])
+            out[j:, j] = column / np.sqrt(column[0])
+    lopsided = np.abs(matrix - matrix.swapaxes(0, 1)).max(axis=(0, 1)) > _LOPSIDED * np.abs(matrix).max(axis=(0, 1))
+    out[..., lopsided] = np.nan
+
+
+def _write_cholesky(frame: Frame, node: "Node", matrix: Array) -> Array:
+    code, size, out = frame.code, frame.integer(node.shape[0]), frame.buffer(node.shape)
+    largest, skew, root = (Variable(code.real(0)) for _ in range(3))
+    with frame.each(node.shape) as (i, j):
+        largest.value = largest.value.at_least(abs(matrix.at(i, j)))
+        skew.value = skew.value.at_least(abs(matrix.at(i, j) - matrix.at(j, i)))
+    zero = (skew.value > largest.value * _LOPSIDED).where(math.nan, 0.0)
+    with code.range(size) as j, code.range(size, start=j) as i:
+        rest = Variable(matrix.at(i, j) + zero)
+        with code.range(j) as k:
+            rest.value = out.at(i, k).fma(-out.at(j, k), rest.value)
+        with code.when(i.equals(j)):
+            root.value = rest.value.sqrt()
+        out.put((j, i), zero)
+        out.put((i, j), rest.value / root.value)
+    return out
+
+
+def _cholesky_derivative(factor: "Node", gradient: "Node", _: int) -> "Node":
+    """L⁻ᵀ Φ(Lᵀ Ḡ) L⁻¹, made symmetric, where Φ keeps the lower triangle and halves the diagonal (Murray 2016)."""
+    graph, size = factor.graph, factor.shape[0]
+    inverse = graph.make("invert_lower", (factor,), factor.shape, work=factor.work)
+    middle = _product(transposed(factor), gradient) * graph.constant(np.tri(size) - np.eye(size) / 2)
+    result = _product(transposed(inverse), _product(middle, inverse))
+    return (result + transposed(result)) * 0.5
+
+
+def _invert_lower(factor: Floats, out: Floats) -> None:
+    if factor.shape[-1] == 1:
+        out[..., 0] = scipy.linalg.lapack.dtrtri(factor[..., 0], lower=True)[0]
+        return
+    out[...] = 0
+    for i in range(len(factor)):
+        out[i, :i] = -np.einsum("kn,kjn->jn", factor[i, :i], out[:i, :i]) / factor[i, i]
+        out[i, i] = 1 / factor[i, i]
+
+
+def _write_invert_lower(frame: Frame, node: "Node", factor: Array) -> Array:
+    code, out = frame.code, frame.buffer(node.shape).fill(0)
+    with frame.each(node.shape[:1]) as (i,):
+        reciprocal = 1 / factor.at(i, i)
+        with code.range(i) as j:
+            total = Variable(code.real(0))
+            with code.range(i, start=j) as k:
+                total.value = factor.at(i, k).fma(out.at(k, j), total.value)
+            out.put((i, j), -total.value * reciprocal)
+        out.put((i, i), reciprocal)
+    return out
+
+
+def _invert_lower_derivative(inverse: "Node", gradient: "Node", _: int) -> "Node":
+    lower = inverse.graph.constant(np.tri(inverse.shape[0]))
+    return _product(transposed(inverse), _product(gradient * lower, transposed(inverse))) * -lower
+
+
+OPERATIONS = {
+    "dot": Operation(
+        _dot,
+        0.3,
+        Trait.SMOOTH,
+        partials(lambda y, a, b: b, lambda y, a, b: a),
+        replace(accumulating(0, lambda total, a, b: a.fma(b, total)), cost=0.3),
+    ),
+    "matmul": Operation(_matmul, 0.08, Trait.SMOOTH, _matmul_derivative, Whole(_write_matmul, 0.12)),
+    "cholesky": Operation(_cholesky, 1, Trait.SMOOTH, _cholesky_derivative, Whole(_write_cholesky, 0.3)),
+    "invert_lower": Operation(
+        _invert_lower, 1, Trait.SMOOTH, _invert_lower_derivative, Whole(_write_invert_lower, 0.3)
+    ),
+    "diagonal": Operation(
+        lambda matrix, out: np.copyto(out, np.diagonal(matrix).T),
+        0.5,
+        Trait.SMOOTH,
+        lambda node, gradient, _: node.graph.constant(np.eye(node.size)).apply("scale", gradient),
+        Whole(lambda _, node, matrix: Array(node.shape, lambda row: matrix.at(row, row))),
+    ),
+}

@@ -1,0 +1,122 @@
+"""The special functions behind distributions: their normalisers, cdfs and quantiles."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from scipy import special
+
+from workers.language import quantiles
+from workers.language.backends.llvm import library
+from workers.language.backends.llvm.lowering import elementwise
+from workers.language.operations.base import ByElement, Operation, Trait, chain, differenced, partials
+
+if TYPE_CHECKING:
+    from workers.language.graph import Node
+
+_TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
+_MILLS_SERIES_FROM = -300.0
+
+
+def _function(
+    run: Callable[..., Any], traits: Trait, slope: Callable[..., "Node"], write: Callable[..., Any], cost: float
+) -> Operation:
+    return Operation(run, 15, traits, partials(slope), elementwise(write, cost))
+
+
+def _exp(x: "Node") -> "Node":
+    return x.apply("exp")
+
+
+def _log_normal(z: "Node") -> "Node":
+    return z.apply("square") * -0.5 - math.log(2 * math.pi) / 2
+
+
+def log_gamma_density(x: "Node", shape: "Node") -> "Node":
+    return (shape - 1).apply("xlogy", x) - x - shape.apply("gammaln")
+
+
+def log_beta_density(x: "Node", a: "Node", b: "Node") -> "Node":
+    return (a - 1).apply("xlogy", x) + (b - 1).apply("xlog1py", -x) - a.apply("betaln", b)
+
+
+def log_student_t_density(x: "Node", df: "Node") -> "Node":
+    normaliser = (df / 2).apply("betaln", 0.5) + df.apply("log") / 2
+    return (df + 1) * -0.5 * (x.apply("square") / df).apply("log1p") - normaliser
+
+
+_LOG_DENSITIES: dict[str, Callable[..., "Node"]] = {
+    "gamma": lambda x, shape, *_: log_gamma_density(x, shape),
+    "beta": log_beta_density,
+    "student_t": lambda x, df, *_: log_student_t_density(x, df),
+}
+
+
+def _log_ndtr_slope(y: "Node", z: "Node") -> "Node":
+    """Far out, the two logarithms cancel, and the series of Mills's ratio takes over."""
+    return (z < _MILLS_SERIES_FROM).apply("where", -z - (1 - 2 / z.apply("square")) / z, _exp(_log_normal(z) - y))
+
+
+def _quantile_derivative(node: "Node", gradient: "Node", place: int) -> "Node | None":
+    """dx/dz = φ(z) / f(x). A count has none."""
+    family, *constants = node.settings
+    z, *parameters = (*node.args, *map(node.graph.node, constants))
+    if family not in _LOG_DENSITIES or (place == 2 and family != "beta"):
+        return None
+    if place:
+        return chain(gradient, differenced(place)(node, *node.args))
+    return chain(gradient, _exp(_log_normal(z) - _LOG_DENSITIES[family](node, *parameters)))
+
+
+OPERATIONS = {
+    "erf": _function(special.erf, Trait.SMOOTH, lambda y, x: _exp(-x * x) * _TWO_OVER_ROOT_PI, library.erf, 5),
+    "erfc": _function(special.erfc, Trait.STEEP, lambda y, x: _exp(-x * x) * -_TWO_OVER_ROOT_PI, library.erfc, 6),
+    "erfinv": _function(
+        special.erfinv, Trait.SINGULAR, lambda y, x: _exp(y * y) / _TWO_OVER_ROOT_PI, library.erfinv, 6
+    ),
+    "ndtr": _function(special.ndtr, Trait.STEEP, lambda y, z: _exp(_log_normal(z)), library.ndtr, 6),
+    "ndtri": _function(special.ndtri, Trait.SINGULAR, lambda z, u: _exp(-_log_normal(z)), library.ndtri, 6),
+    "log_ndtr": _function(special.log_ndtr, Trait.SMOOTH, _log_ndtr_slope, library.log_ndtr, 9),
+    "gammaln": _function(special.gammaln, Trait.SINGULAR, lambda y, x: x.apply("digamma"), library.gammaln, 8),
+    "digamma": _function(special.digamma, Trait.SINGULAR, differenced(0), library.digamma, 8),
+    "betaln": Operation(
+        special.betaln,
+        200,
+        Trait.SINGULAR,
+        partials(
+            lambda y, a, b: a.apply("digamma") - (a + b).apply("digamma"),
+            lambda y, a, b: b.apply("digamma") - (a + b).apply("digamma"),
+        ),
+        elementwise(library.betaln, 25),
+    ),
+    "gammainc": Operation(
+        special.gammainc,
+        200,
+        Trait.STEEP,
+        partials(differenced(0), lambda y, shape, x: _exp(log_gamma_density(x, shape))),
+        None,
+    ),
+    "gammaincc": Operation(
+        special.gammaincc,
+        200,
+        Trait.STEEP,
+        partials(differenced(0), lambda y, shape, x: -_exp(log_gamma_density(x, shape))),
+        None,
+    ),
+    "betainc": Operation(
+        special.betainc,
+        200,
+        Trait.STEEP,
+        partials(differenced(0), differenced(1), lambda y, a, b, x: _exp(log_beta_density(x, a, b))),
+        None,
+    ),
+    "stdtr": Operation(
+        special.stdtr,
+        200,
+        Trait.SMOOTH,
+        partials(differenced(0), lambda y, df, x: _exp(log_student_t_density(x, df))),
+        None,
+    ),
+    "exact_quantile": Operation(quantiles.exact, 1500, Trait.SMOOTH, ByElement(_quantile_derivative), None),
+    "tabulated_quantile": Operation(quantiles.tabulated, 12, Trait.SMOOTH, ByElement(_quantile_derivative), None),
+}
