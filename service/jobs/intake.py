@@ -15,7 +15,7 @@ from service.bodies import decode_object
 from service.errors import invalid
 from service.pointers import faults
 from service.schemas import Extension
-from service.tables.binding import with_columns
+from service.tables.binding import with_columns, with_notes
 from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.kinds import parse_job
@@ -119,7 +119,7 @@ def _reread(source: bytes, limits: Limits) -> JobSpec:
 
 def _build(spec: JobSpec, limits: Limits) -> Problem:
     with as_422(None):
-        return spec.problem(limits)
+        return with_notes(spec.problem(limits), spec)
 
 
 def _with_rule(spec: bytes, rule: dict[str, Any]) -> bytes:
@@ -164,8 +164,7 @@ def accept(spec: JobSpec, columns: Columns | None, limits: Limits) -> Accepted:
     with as_422(document):
         if columns is not None:
             spec, source = parse_job(document), to_json(document)
-        problem = spec.problem(limits)
-    return Accepted(spec.kind, echoed, source, problem, Stop.model_validate(echo["stop"]))
+    return Accepted(spec.kind, echoed, source, _build(spec, limits), Stop.model_validate(echo["stop"]))
 
 
 def rebuild(source: bytes, limits: Limits) -> Problem:

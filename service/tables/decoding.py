@@ -6,7 +6,7 @@ import re
 
 from charset_normalizer import from_bytes
 
-from service.tables.model import MOST_ROWS, TableError, TooLarge, quote
+from service.tables.model import MOST_ROWS, NOT_A_TABLE, TableError, TooLarge, quote
 
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
 _LINE_END = re.compile(r"\r*\n|\r")
@@ -16,6 +16,11 @@ _OTHER_FORMATS = {
     b"\x1f\x8b": "compressed with gzip",
     b"PAR1": "a Parquet file",
     b"\x93NUMPY": "a NumPy array",
+}
+_OTHER_TEXTS = {
+    "JSON": re.compile(r'\s*(?:\{\s*["}]|\[\s*(?:[\[{"]|-?[\d.]+\s*,|(?:-?[\d.]+\s*)?\]\s*\Z))'),
+    "HTML or XML": re.compile(r"\s*<(?:\?xml|!doctype|!--|(?:html|head|body|table|div|meta)\b)", re.IGNORECASE),
+    "a rich-text document": re.compile(r"\{\\rtf"),
 }
 
 
@@ -29,6 +34,9 @@ def decode_lines(content: bytes, encoding: str | None, notes: list[str]) -> list
     start = text[:2000]
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", start)) > 10 + len(start) / 50:
         raise TableError("The file is not text or .xlsx. Save it as CSV.")
+    for form, opening in _OTHER_TEXTS.items():
+        if opening.match(start.lstrip("\ufeff")):
+            raise TableError(f"{NOT_A_TABLE}: it is {form}. Save the data as CSV or .xlsx.")
     # Marks are also left in the middle of files that were joined, and NUL and Ctrl-Z pad old exports.
     return _LINE_END.split(text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a"))
 

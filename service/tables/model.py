@@ -1,16 +1,18 @@
 """What the stages of reading a table pass to each other."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
 MOST_CELLS = 2_000_000
 MOST_ROWS = 500_000
 MOST_COLUMNS = 2_000
+NOT_A_TABLE = "This does not look like a table"
 
 Cell = str | float
 """Text without the space around it, or a number that a workbook stored as one."""
+_Short = Annotated[str, Field(max_length=200)]
 
 
 class TableError(Exception):
@@ -27,9 +29,11 @@ class Options(BaseModel):
     """Answers to what a file may leave open."""
 
     decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark.")
-    header_row: int | None = Field(None, ge=1, description="The row that names the columns, counted from 1.")
+    header_row: int | None = Field(None, ge=0, description="The row that names the columns, from 1; 0 if none does.")
     sheet: str | None = Field(None, max_length=200, description="The name of a workbook's sheet.")
     encoding: str | None = Field(None, max_length=40, description="The encoding of a text file, such as `cp1251`.")
+    missing: list[_Short] = Field([], max_length=20, description="Further marks of a missing value, such as `-999`.")
+    labels: list[_Short] = Field([], max_length=200, description="Columns to read as labels, whatever they hold.")
 
 
 class Row(NamedTuple):
@@ -63,6 +67,10 @@ class Table:
     columns: list[Column]
     notes: list[str]
     """Whatever was left out or inferred."""
+
+
+def as_text(cell: Cell) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else cell
 
 
 def quote(cell: Cell) -> str:

@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from service.tables.model import Cell, quote
+from service.tables.model import Cell, Row, quote
 
 Values = list[float | None]
 
@@ -19,6 +19,13 @@ MARKS = {"point": ".", "comma": ","}
 # Not Unicode normalisation, which would make 102 of 10².
 _TYPOGRAPHY = str.maketrans("０１２３４５６７８９．，＋－−–\u00a0\u202f\u2009’", "0123456789.,+---   '")
 _PLAIN = re.compile(r"[+-]?[0-9]++(?:\.[0-9]*+)?(?:[eE][+-]?[0-9]++)?")
+
+
+_DATE = re.compile(
+    r"\d{1,4}([-/.])(?:\d{1,2}|[A-Za-z]{3})\1\d{1,4}|\d{1,2}:\d\d"
+    r"|(?:\d{1,2}\.? [^\W\d]{3,9}\.?|[^\W\d]{3,9}\.? \d{1,2},) \d{4}\b"
+)
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}|Err:\d{3}")
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -50,6 +57,33 @@ def is_number(cell: Cell) -> bool:
 
 def is_text(cell: Cell) -> bool:
     return cell not in MISSING and not is_number(cell)
+
+
+def is_date(cell: Cell) -> bool:
+    """Or a time."""
+    return isinstance(cell, str) and bool(_DATE.match(cell))
+
+
+def is_spoilt(cell: Cell) -> bool:
+    """Whether a number was meant but cannot be read, as in `<0.5`, `(3)`, `2 ± 1`, `#DIV/0!` or a formula."""
+    text = str(cell)
+    if text.startswith("=") or _SPREADSHEET_ERROR.fullmatch(text):
+        return True
+    return is_number(re.split(r"±|\+/-", text)[0].strip("()<>≤≥~≈*?- ")) and not is_number(text)
+
+
+def mark_missing(rows: Iterable[Row], marks: Sequence[str]) -> Iterator[Row]:
+    """The rows with NA for each of the user's own marks. The mark -999 also stands for -999.0."""
+    words = {mark.strip() for mark in marks}
+    codes = {parse(word, "point") for word in words} - {None}
+
+    def is_mark(cell: Cell) -> bool:
+        # Zeros after either decimal mark, but not three, which may be a thousand.
+        plain = re.sub(r",(?!000$)0+$", "", cell) if codes and isinstance(cell, str) else cell
+        return cell != "" and (cell in words or (bool(codes) and parse(plain, "point") in codes))
+
+    for row in rows:
+        yield Row(row.number, ["NA" if is_mark(cell) else cell for cell in row.cells]) if words else row
 
 
 class Readings:
@@ -111,7 +145,7 @@ class Readings:
         truths = str(filled[0][1]).lower() in TRUTHS
         for place, cell in filled:
             if truths and str(cell).lower() not in TRUTHS:
-                return place, f"{quote(cell)} is neither true nor false, as the cells above it are"
+                return place, f"{quote(cell)} is neither true nor false, as the cells above it are. {_offer(cell)}"
             if not truths and not is_number(cell):
                 return place, f"{quote(cell)} {_what_it_is(str(cell), any(map(is_number, self._cells[:200])))}"
         firsts = (next((place for place, cell in filled if not _is_finite(cell, mark)), 0) for mark in self._marks)
@@ -136,11 +170,18 @@ def _is_finite(cell: Cell, mark: str) -> bool:
 
 def _what_it_is(cell: str, among_numbers: bool) -> str:
     if cell.startswith("="):
-        return "is a formula with no stored result. Open the file in a spreadsheet and save it again"
-    if re.fullmatch(r"#[A-Z/0]+[!?]", cell):
-        return "is a spreadsheet's error. Mend it, or write NA for a missing value"
-    if re.match(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}:\d\d", cell):
+        return "is a formula with no stored result. Open the file in a spreadsheet, recalculate it and save it"
+    if _SPREADSHEET_ERROR.fullmatch(cell):
+        return f"is a spreadsheet's error. Mend it. {_offer(cell)}"
+    if is_date(cell):
         return "is a date or a time, not a number"
     if is_number(cell.strip("()-")):
         return "is not a number. If it is negative, write it with a minus sign in front"
-    return "is not a number" + (". A missing value is written NA or left empty" if among_numbers else "")
+    return f"is not a number. {_offer(cell)}" if among_numbers else "is not a number"
+
+
+def _offer(cell: Cell) -> str:
+    return (
+        f"If it marks a missing value, give the option `missing` as {quote(cell)}. "
+        "If the column holds labels, name it in the option `labels`"
+    )

@@ -2,13 +2,14 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
 from service.tables.layout import SAMPLE_ROWS, find_header
-from service.tables.model import MOST_CELLS, MOST_COLUMNS, Cell, Row, TableError, TooLarge
-from service.tables.numbers import is_number
+from service.tables.model import MOST_CELLS, MOST_COLUMNS, Cell, Options, Row, TableError, TooLarge
+from service.tables.numbers import is_number, mark_missing
 
 SPACES, WIDE_SPACES, NO_SEPARATOR = " ", "  ", "\0"
 _SEPARATORS = ("\t", ";", "|", ",", SPACES, WIDE_SPACES)
@@ -17,15 +18,15 @@ _WORD = re.compile(r'"((?:[^"]|"")*+)"(?![^ \t])|([^ \t]++(?: [(\[](?![-\d.,]*[)
 _COMMENT = re.compile(r"#+(?:\s|$)|```")
 
 
-def likely_separators(lines: list[str], header_row: int | None) -> list[str]:
+def likely_separators(lines: list[str], options: Options) -> list[str]:
     """Those under which most of the text is numbers below a header. There are several if they do equally well."""
     if declared := re.fullmatch(r'"?sep=([^"\w])"?', lines[0], re.IGNORECASE):
         return [declared[1]]
+    if (header_row := options.header_row) == 0:
+        return [_without_header(lines, options)]
     scores, even_from = {}, set[int]()
     for separator in _SEPARATORS:
-        rows: list[Row] = []
-        with suppress(TableError):  # Reported later, if this turns out to be the separator.
-            rows.extend(islice(split_rows(lines, separator), SAMPLE_ROWS + (header_row or 0)))
+        rows = _sample(lines, separator, options)
         with suppress(TableError):
             header = rows[find_header(rows, header_row)]
             body = [row for row in rows if row.number > header.number]
@@ -40,6 +41,41 @@ def likely_separators(lines: list[str], header_row: int | None) -> list[str]:
                     even_from.add(header.number)
     best = max(scores.values(), default=0)
     return [separator for separator, score in scores.items() if score == best] or [_by_count(lines, header_row)]
+
+
+def _sample(lines: list[str], separator: str, options: Options) -> list[Row]:
+    rows: list[Row] = []
+    with suppress(TableError):  # Reported later, if this turns out to be the separator.
+        marked = mark_missing(split_rows(lines, separator), options.missing)
+        rows.extend(islice(marked, SAMPLE_ROWS + (options.header_row or 0)))
+    return rows
+
+
+def _without_header(lines: list[str], options: Options) -> str:
+    """The first separator that splits most rows of numbers alike. No header shows whether commas are decimal marks."""
+    for separator in _SEPARATORS:
+        rows = [row for row in _sample(lines, separator, options) if not is_comment(lines[row.number - 1])]
+        with_numbers = [row for row in rows if any(map(is_number, row.cells))]
+        widths = Counter(len(row.cells) for row in with_numbers if len(row.cells) > 1)
+        if 2 * max(widths.values(), default=0) <= len(with_numbers) or 4 * len(with_numbers) < len(rows):
+            continue
+        # Split at its commas, '1,5 2,5' has the cell '5 2'.
+        cells = [str(cell) for row in with_numbers for cell in row.cells]
+        decimal = options.decimal == "comma" and not any("," in cell for cell in cells)
+        if separator != "," or not (decimal or any(re.fullmatch(r"\d+\s+[-+]?\d+", cell) for cell in cells[1:-1])):
+            return separator
+    return NO_SEPARATOR if options.decimal == "comma" else _by_count(lines, None)
+
+
+def looks_like_table(lines: list[str]) -> bool:
+    """Unlike prose, a table has numbers at one place in many rows of one length, or is largely made of numbers."""
+    for separator in (*_SEPARATORS, NO_SEPARATOR):
+        rows = _sample(lines, separator, Options())
+        found = Counter((len(row.cells), place) for row in rows for place, x in enumerate(row.cells) if is_number(x))
+        most = max(found.values(), default=0)
+        if most >= 5 or (most and 2 * most >= len(rows)) or 3 * found.total() > sum(len(row.filled) for row in rows):
+            return True
+    return False
 
 
 def _by_count(lines: list[str], header_row: int | None) -> str:
