@@ -1,7 +1,7 @@
 """The vector library beside NumPy and SciPy: nanoseconds an element, the worst error, and the time to compile.
 
 Times are for typical arguments that fit in the cache, and are the least of many short runs. Errors are against
-mpmath, over the whole range. Arguments name the functions to run; by default all.
+mpmath, over the whole range, in the units that `Reference` explains. Arguments name the functions; by default all.
 """
 
 import ctypes
@@ -60,7 +60,7 @@ def measure_function(name: str) -> list[object]:
     typical = np.atleast_2d(reference.regions[0](np.random.default_rng(0), COUNT))
     ours, compiling = time_kernel(lambda _, *arguments: function(*arguments), typical)
     theirs = nanoseconds(lambda: reference.rival(*typical))
-    arguments = reference.arguments(POINTS_A_REGION)
+    arguments = reference.arguments(POINTS_A_REGION // 5 if reference.exponential else POINTS_A_REGION)
     errors = reference.judge(arguments)
     with np.errstate(all="ignore"):
         worst = [errors(run(*arguments)).max() for run in (vectorised(function, len(arguments)), reference.rival)]

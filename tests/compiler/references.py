@@ -1,5 +1,6 @@
 """For each function of the vector library: its exact value, NumPy's or SciPy's version, and where to compare them."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -75,6 +76,79 @@ def exact_mod(x, y):
         return x - y * mp.floor(x / y)
 
 
+def gamma_points(shapes, deviations=None):
+    """Draws from the distribution, or points up to so many standard deviations from its mean."""
+
+    def draw(rng, count):
+        a = shapes(rng, count)
+        if deviations is None:
+            return a, rng.gamma(a).clip(1e-300)
+        return a, abs(a + np.sqrt(a) * rng.uniform(-deviations, deviations, count))
+
+    return draw
+
+
+def beta_points(first, second, deviations=None):
+    def draw(rng, count):
+        a, b = first(rng, count), second(rng, count)
+        if deviations is None:
+            return a, b, rng.beta(a, b).clip(1e-300, 1 - 1e-16)
+        return a, b, special.expit(np.log(a / b) + np.sqrt(1 / a + 1 / b) * rng.uniform(-1, 1, count) * deviations)
+
+    return draw
+
+
+def positive_series(ratio):
+    """1 + r(0) + r(0) r(1) + …, in fixed point, which is far quicker than mpmath's floats."""
+    one = total = term = 1 << (mp.mp.prec + 20)
+    for k in itertools.count():
+        top, bottom = ratio(k)
+        term = term * top // bottom
+        total += term
+        if term < total >> mp.mp.prec:
+            return mp.mpf(total) / one
+
+
+def whole_multiples(*numbers):
+    """1 and the numbers, times a power of two that makes them all whole."""
+    shift = max(0, *(-mp.mpf(number).exp for number in numbers))
+    return 1 << shift, *(int(mp.ldexp(number, shift)) for number in numbers)
+
+
+def exact_gammainc(a, x):
+    one, whole_a, whole_x = whole_multiples(a, x)
+    series = positive_series(lambda k: (whole_x, whole_a + (k + 1) * one))
+    return mp.exp(a * mp.log(x) - x - mp.loggamma(a + 1)) * series
+
+
+def complement(function, *arguments):
+    """1 − function, with as many more bits as the subtraction takes."""
+    for bits in (0, 200, 1100):
+        with mp.extraprec(bits):
+            rest = 1 - function(*arguments)
+        if rest > mp.ldexp(1, -50 - bits):
+            break
+    return max(rest, mp.mpf(0))
+
+
+def beta_series(a, b, x):
+    one, whole_a, whole_b, whole_x = whole_multiples(a, b, x)
+    series = positive_series(lambda k: ((whole_a + whole_b + k * one) * whole_x, (whole_a + (k + 1) * one) * one))
+    return mp.exp(a * mp.log(x) + b * mp.log1p(-x) - exact_betaln(a, b)) * series / a
+
+
+def exact_betainc(a, b, x):
+    if x in (0, 1):
+        return x
+    return beta_series(a, b, x) if x < 0.7 else complement(beta_series, b, a, 1 - x)
+
+
+def exact_stdtr(df, t):
+    with mp.extraprec(100):
+        half = exact_betainc(df / 2, mp.mpf(0.5), df / (df + t * t)) / 2
+    return half if t < 0 else 1 - half
+
+
 def reflection_terms(x):
     return 0 if x > 0 else max(abs(mp.loggamma(1 - x)), abs(mp.log(abs(mp.sinpi(x)) / mp.pi)))
 
@@ -93,6 +167,7 @@ class Reference:
     ulps: float
     regions: list
     terms: Callable | None = None
+    exponential: bool = False  # The ulp is then scaled by 1 + |log result|: the result is the exponential of a sum.
 
     def arguments(self, count, seed=0):
         rng = np.random.default_rng(seed)
@@ -107,6 +182,8 @@ class Reference:
             rounded = np.array([float(value) for value in exact])
             terms = [float(self.terms(*point)) if self.terms else 0 for point in points]
             ulp = np.spacing(np.maximum(abs(rounded), terms).clip(max=LARGEST / 2))
+            if self.exponential:
+                ulp *= 1 + abs(np.log(rounded.clip(SMALLEST)))
             residue = [float((value - near) / unit) for value, near, unit in zip(exact, rounded, ulp, strict=True)]
 
         def errors(results):
@@ -126,6 +203,10 @@ SINES = [between(-1, 1), TINY, around(-0.5, 0.5), signed(lambda rng, count: 1 - 
 GAMMAS = [between(0, 20), between(0, 3), sizes(), around(0.5, 1, 1.4616321449683623, 2, 8), between(-30, 0), TINY]
 GAMMAS += [lambda rng, count: np.round(sizes(1, 1e3)(rng, count)) * -1 + signed(sizes(1e-12, 0.5))(rng, count)]
 WHOLE = [between(-10, 10), ANY, signed(sizes(2.0**50, 2.0**54)), around(-1, 0, 1, 2)]
+SHAPES = sizes(0.01, 3000)
+INCOMPLETE_GAMMAS = [gamma_points(between(1, 10)), gamma_points(SHAPES), gamma_points(sizes(0.5, 1e5), 35)]
+INCOMPLETE_GAMMAS += [gamma_points(sizes(500, 1e6), 4), both(sizes(1e-20, 2), between(0, 4))]
+INCOMPLETE_GAMMAS += [both(sizes(1e-300, 10), sizes(SMALLEST, 700)), both(SHAPES, sizes(1e-9, 700))]
 
 REFERENCES = {
     "exp": Reference(mp.exp, np.exp, 1.5, EXPONENTS),
@@ -172,20 +253,20 @@ REFERENCES = {
     "atan": Reference(mp.atan, np.atan, 2.5, [between(-3, 3), ANY, MODERATE, around(1)]),
     "atan2": Reference(mp.atan2, np.atan2, 3, [both(between(-3, 3), between(-3, 3)), both(ANY, ANY)]),
     "erf": Reference(mp.erf, special.erf, 2.5, [between(-3, 3), TINY, MODERATE, around(1)]),
-    "erfc": Reference(mp.erfc, special.erfc, 7, [between(-3, 3), between(-7, 28), TINY, MODERATE]),
-    "erfinv": Reference(exact_erfinv, special.erfinv, 7, SINES),
-    "ndtr": Reference(mp.ncdf, special.ndtr, 7, [between(-4, 4), between(-39, 9), TINY, MODERATE]),
+    "erfc": Reference(mp.erfc, special.erfc, 6, [between(-3, 3), between(-7, 28), TINY, MODERATE]),
+    "erfinv": Reference(exact_erfinv, special.erfinv, 6, SINES),
+    "ndtr": Reference(mp.ncdf, special.ndtr, 6, [between(-4, 4), between(-39, 9), TINY, MODERATE]),
     "log_ndtr": Reference(
-        exact_log_ndtr, special.log_ndtr, 7, [between(-4, 4), between(-39, 39), negative(sizes()), MODERATE]
+        exact_log_ndtr, special.log_ndtr, 6, [between(-4, 4), between(-39, 39), negative(sizes()), MODERATE]
     ),
     "ndtri": Reference(
         exact_ndtri,
         special.ndtri,
-        7,
+        6,
         [between(0, 1), sizes(SMALLEST, 1), around(0.5), lambda rng, count: 1 - sizes(2e-16, 1)(rng, count)],
     ),
-    "gammaln": Reference(lambda x: mp.loggamma(x).real, special.gammaln, 7, GAMMAS, terms=reflection_terms),
-    "digamma": Reference(mp.digamma, special.digamma, 7, GAMMAS, terms=lambda x: 0 if x > 0 else mp.log(3 - x)),
+    "gammaln": Reference(lambda x: mp.loggamma(x).real, special.gammaln, 6, GAMMAS, terms=reflection_terms),
+    "digamma": Reference(mp.digamma, special.digamma, 6, GAMMAS, terms=lambda x: 0 if x > 0 else mp.log(3 - x)),
     "betaln": Reference(
         exact_betaln,
         special.betaln,
@@ -196,5 +277,36 @@ REFERENCES = {
             both(sizes(1e-300, 1e300), sizes(1e-300, 1e300)),
         ],
         terms=betaln_terms,
+    ),
+    "gammainc": Reference(exact_gammainc, special.gammainc, 60, INCOMPLETE_GAMMAS, exponential=True),
+    "gammaincc": Reference(
+        lambda a, x: complement(exact_gammainc, a, x), special.gammaincc, 60, INCOMPLETE_GAMMAS, exponential=True
+    ),
+    "betainc": Reference(
+        exact_betainc,
+        special.betainc,
+        60,
+        [
+            beta_points(between(1, 10), between(1, 10)),
+            beta_points(SHAPES, SHAPES),
+            beta_points(sizes(1, 3000), sizes(1, 3000), 30),
+            beta_points(sizes(500, 1e5), sizes(500, 1e5), 4),
+            beta_points(SHAPES, sizes(1e3, 1e12)),
+            beta_points(sizes(1e3, 1e12), SHAPES),
+            lambda rng, count: (*sizes(1e-20, 30)(rng, (2, count)), rng.random(count)),
+        ],
+        exponential=True,
+    ),
+    "stdtr": Reference(
+        exact_stdtr,
+        special.stdtr,
+        60,
+        [
+            both(between(1, 30), between(-4, 4)),
+            both(sizes(1e-3, 1e18), between(-4, 4)),
+            both(sizes(1e-3, 1e18), between(-37, 9)),
+            both(sizes(1e-3, 10), signed(sizes(1e-20, LARGEST))),
+        ],
+        exponential=True,
     ),
 }

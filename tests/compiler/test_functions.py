@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import special
 
 from tests.compiler.references import LARGEST, REFERENCES, SMALLEST
 from tests.compiler.support import processors, vectorised
@@ -20,7 +21,7 @@ EDGES = [*EDGES, *(-edge for edge in EDGES), np.nan]
 
 @cache
 def sample(name):
-    arguments = REFERENCES[name].arguments(200)
+    arguments = REFERENCES[name].arguments(40 if REFERENCES[name].exponential else 200)
     return arguments, REFERENCES[name].judge(arguments)
 
 
@@ -43,8 +44,10 @@ def test_error_is_a_few_ulp_over_the_whole_range(name, processor):
 @every_function
 def test_special_values_are_those_of_numpy_and_scipy(name, processor):
     arguments = edges(name)
-    if name == "betaln":  # SciPy overflows at the ends of the range. The test of its limits is below.
+    if name == "betaln":  # SciPy overflows at the ends of the range. Tests of the limits are below.
         arguments = arguments[:, ~((arguments < 1e-300) | (arguments > 1e3)).any(axis=0)]
+    elif REFERENCES[name].exponential:  # The same.
+        arguments = arguments[:, ~np.isin(abs(arguments), [SMALLEST, 1e-300, 2.0**53, 1e300, LARGEST]).any(axis=0)]
     with np.errstate(all="ignore"):
         expected = REFERENCES[name].rival(*arguments)
     results = compiled(name, processor)(*arguments)
@@ -106,3 +109,30 @@ def test_limits_of_betaln(processor):
         ]
     )
     np.testing.assert_allclose(compiled("betaln", processor)(a, b), expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("name", ["gammainc", "betainc", "stdtr"])
+def test_distribution_functions_rise_from_0_to_1_whatever_the_shapes(name, processor):
+    scales = [1e-300, 1e-100, 1e-9, 0.1, 0.5, 1, 7, 999, 1e3, 1e9, 1e30, 1e100, 1e300]
+    sizes = np.unique([*scales, *np.geomspace(SMALLEST, 1e308, 200), *np.arange(0, 12, 0.125)])
+    points = {
+        "gammainc": np.append(sizes, np.inf),
+        "betainc": np.unique([*sizes[sizes < 1], *(1 - sizes[sizes < 1])]),
+        "stdtr": np.unique([-np.inf, *-sizes, *sizes, np.inf]),
+    }[name]
+    for shapes in itertools.product(scales, repeat=2 if name == "betainc" else 1):
+        results = compiled(name, processor)(*np.broadcast_arrays(*shapes, points))
+        assert (results[0], results[-1]) == (0, 1), shapes
+        assert (results[1:] >= results[:-1] * (1 - 1e-13) - 1e-307).all(), shapes
+
+
+def test_distribution_functions_of_huge_shapes_are_normal(processor):
+    z = np.arange(-8, 8, 0.25)
+    shape = np.full_like(z, 2.0**98)
+    results = [
+        compiled("gammainc", processor)(shape, shape + z * 2.0**49),
+        compiled("gammaincc", processor)(shape, shape - z * 2.0**49),
+        compiled("betainc", processor)(2 * shape, 2 * shape, 0.5 + z * 2.0**-51),
+        compiled("stdtr", processor)(shape, z),
+    ]
+    np.testing.assert_allclose(results, [special.ndtr(z)] * 4, rtol=1e-12)

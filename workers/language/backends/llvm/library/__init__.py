@@ -11,6 +11,7 @@ from workers.language.backends.llvm.library.exponentials import cosh, exp, expm1
 from workers.language.backends.llvm.library.gamma_functions import betaln, digamma, gammaln
 from workers.language.backends.llvm.library.gaussian import erf, erfc, erfinv, log_ndtr, ndtr, ndtri
 from workers.language.backends.llvm.library.generator import STATE_WORDS, new_state, normal, uniform
+from workers.language.backends.llvm.library.incomplete import betainc, gammainc, gammaincc, stdtr
 from workers.language.backends.llvm.library.logarithms import (
     expit,
     log,
@@ -31,6 +32,7 @@ __all__ = [
     "atan",
     "atan2",
     "beta",
+    "betainc",
     "betaln",
     "binomial",
     "ceil",
@@ -45,6 +47,8 @@ __all__ = [
     "expm1",
     "floor",
     "gamma",
+    "gammainc",
+    "gammaincc",
     "gammaln",
     "log",
     "log1p",
@@ -61,6 +65,7 @@ __all__ = [
     "sin",
     "sinh",
     "softplus",
+    "stdtr",
     "student_t",
     "tan",
     "tanh",

@@ -32,6 +32,11 @@ def stirling_error(x: Real) -> Real:
     return reciprocal * polynomial(reciprocal * reciprocal, STIRLING)
 
 
+def gammaln_of_one_plus(x: Real) -> Real:
+    """log Γ(1 + x) for 0 ≤ x ≤ ½, without rounding the sum."""
+    return x * (x - 1.0) * rational(x + 0.5, GAMMALN)
+
+
 @routine
 def gammaln_positive(x: Real) -> Real:
     """`gammaln` for x ≥ 0."""

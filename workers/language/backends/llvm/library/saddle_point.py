@@ -18,12 +18,14 @@ from workers.language.backends.llvm.library.logarithms import log
 
 def _deviance(count: Real, mean: Real, excess: Real) -> Real:
     """count log(count / mean) − excess."""
-    s = excess / (count + mean)
+    s = excess * 0.5 / count.fma(0.5, mean * 0.5)
     square = s * s
     near = s * (count * square).fma(polynomial(square, LOG), excess)
 
     def far() -> Real:
-        return (count > 0.0).where(count * log(count / mean), 0.0) - excess
+        ratio = count / mean
+        logarithm = patch(log(ratio), (ratio < 1e-300) | (ratio > 1e300), lambda: log(count) - log(mean))
+        return (count > 0.0).where(count * logarithm, 0.0) - excess
 
     return patch(near, ~(square < 0.0294), far, rarely=False)
 
