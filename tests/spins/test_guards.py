@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pydantic import ValidationError
@@ -7,7 +9,7 @@ from tests.support import assert_close, run_job, warning_codes
 from workers.errors import SpecError
 from workers.kinds import parse_job
 from workers.limits import Limits
-from workers.methods.spins import pilot
+from workers.methods.spins import smc
 
 
 @pytest.mark.parametrize(
@@ -24,6 +26,7 @@ from workers.methods.spins import pilot
         ({"sites": 3, "edges": [[0, 1, 1]], "coupling": 2}, "/model/coupling"),
         ({"shape": [3], "beta": -1e300, "coupling": 1e100}, "/model/beta"),
         ({"shape": [3], "method": "importance"}, "/method"),
+        ({"shape": [3], "method": {"name": "smc", "backend": "numpy"}}, "/method/backend"),
         ({"shape": [100, 100], "method": {"name": "smc", "particles": 10**6}}, "/method/particles"),
     ],
 )
@@ -47,7 +50,7 @@ def test_a_weak_first_order_transition_is_crossed():
 
 
 def test_a_phase_that_cooling_misses_is_flagged(monkeypatch):
-    monkeypatch.setattr(pilot, "LONGEST_POPULATION", 3e7)
+    monkeypatch.setattr(smc, "SMC_EFFORT", replace(smc.SMC_EFFORT, longest_chunks=0.5))
     model, exact = mean_field_potts(colors=10, sites=100, beta=5.1)
     result = run_job({**job(**model), "stop": {"samples": 1000}})
     assert result.estimates["energy"].value > exact["energy"] + 20

@@ -7,7 +7,7 @@ from workers.compiled import compiled
 from workers.kinds import parse_job
 from workers.lanes import LANES, decay, load, store
 from workers.limits import Limits
-from workers.methods.spins import sweeps
+from workers.methods.spins.kernels import sweeps
 
 TRIANGLE = [[0, 1, 1], [1, 2, -2], [2, 0, 1]]
 MODELS = {
@@ -24,7 +24,7 @@ MODELS = {
 def test_moves_reach_the_boltzmann_law_and_track_the_energy(model, cluster_period):
     system = parse_job(job(**model)).problem(Limits()).model
     spins, count = np.zeros((1000, system.sites, LANES), np.uint8), 60
-    betas, dampings = np.full(count, system.coldness), np.full(count, 0.3)
+    betas, dampings = np.full(count, system.scaled_beta), np.full(count, 0.3)
     energies, _ = sweeps.anneal(spins, system.graph, betas, dampings, cluster_period, np.uint64(7))
     rows = spins.swapaxes(1, 2).reshape(-1, system.sites)
     assert system.energy(energies) == pytest.approx(hamiltonian(model, system.as_seen(rows).T), abs=1e-4)

@@ -43,6 +43,7 @@ def test_auto(fields, method):
         ({"steps": 20, "torus": 5, "method": "pivot"}, "/method", "'perm'"),
         ({"steps": 500, "beta": 0.6, "method": "pivot"}, "/method", "'perm'"),
         ({"steps": 500, "method": "pivot", "stop": {"on": "z"}}, "/method", "'perm'"),
+        ({"steps": 20, "method": {"name": "perm", "backend": "numpy"}}, "/method/backend", "'rosenbluth'"),
         ({"steps": 50_000, "method": {"name": "smc", "particles": 100_000}}, "/method/particles", "memory"),
     ],
 )

@@ -27,6 +27,26 @@ SCALAR_OPERATION = 0.5
 UNPREDICTABLE_BRANCH = 5.0
 CACHE_MISS = 40.0
 
+# Growing a lattice walk by one step.
+INTERLEAVED_STEP = 3.0
+"""With many short walks side by side on a grid. A step within a stride costs the same."""
+STRIDE_CHOICE = 10.0
+GUIDED_CHOICE = 15.0
+SITE_LOOKUP = 4.0
+"""For each neighbour, in a hash table."""
+TORUS_SITE_LOOKUP = 10.0
+TREE_NODE = 2.5
+"""For each dimension of a node that a pivot move visits."""
+
+# For one spin configuration among 64 that move together.
+SWEEP_SITE, SWEEP_LINK = 0.14, 0.03
+GENERAL_COUPLINGS = 4.0
+"""The factor for a sweep that cannot use a table of chances."""
+CLUSTER_SITE, CLUSTER_LINK = 1.0, 0.6
+MEASURE_SITE, MEASURE_SITE_COLOR, MEASURE_LINK = 0.2, 0.05, 0.1
+# For each colour, in placing the spins of one configuration.
+PLACE_SITE, PLACE_LINK = 4.0, 2.0
+
 FIRST_CHUNK = 2e6
 """Short, so that a job shows an estimate at once."""
 FULL_CHUNK = 6e7

@@ -3,9 +3,9 @@
 Chunk number n is always what the state after n folds asks for. Chunks planned further ahead are a guess that
 the phase will last, and are dropped if it does not. So the bits depend on neither clocks nor workers.
 
-The stop rule belongs to the fold. It reaches the samplers in two ways only: it may choose the first phase, and
-`stop.samples` may make chunks smaller. When a job is extended, the fold undoes whichever of these the new rule would
-have done differently, so the job ends as if it had had that rule from the start.
+The stop rule belongs to the fold. It reaches the samplers in two ways only: its goal may choose how the job
+starts, and `stop.samples` may make chunks smaller. When a job is extended, the fold undoes whichever of these the new
+rule would have done differently, so the job ends as if it had had that rule from the start.
 """
 
 import hashlib
@@ -36,13 +36,14 @@ class Chunk(Record):
     position: int
     """Its place in the phase."""
     size: int
+    variant: str | None = None
+    """Which of the problem's variants it belongs to, if any."""
 
     def run(self, problem: Problem, seed: int) -> Any:
         sequence = np.random.SeedSequence(seed, spawn_key=(self.index,))
         with _sampling(problem):
-            return self.phase.run(
-                problem.model, self.position, self.size, np.random.Generator(np.random.SFC64(sequence))
-            )
+            rng = np.random.Generator(np.random.SFC64(sequence))
+            return self.phase.run(problem.variant(self.variant).model, self.position, self.size, rng)
 
 
 class State(Record):
@@ -58,7 +59,8 @@ class State(Record):
     unreliable_at: int = 0
     """The sample count at the latest report that was unreliable."""
     origin: bytes = b""
-    """A digest of the job's first phase."""
+    """A digest of the job's first phase and its variant."""
+    variant: str | None = None
     before_limit: "tuple[int, State] | None" = None
     """A `stop.samples` that has made a chunk smaller, and the state just before it first did."""
 
@@ -83,10 +85,9 @@ class Fold:
 
     def extend(self, stop: Stop) -> None:
         """Go on under a new rule. All pending chunks are void."""
-        goal, fresh = self._goal(stop), self._fresh_state(stop)
-        self._stop, self.target, self.estimates = stop, goal.estimate, self.problem.shown(goal)
+        self._stop, self.target, fresh = stop, self._goal(stop).estimate, self._fresh_state(stop)
         self._resume(self.state)
-        if self.stop_reason():
+        if self.target in self.estimates and self.stop_reason():
             return  # The work so far meets the new rule, so none of it needs doing again.
         if self.state.origin != fresh.origin:
             self._resume(fresh)
@@ -95,7 +96,7 @@ class Fold:
 
     def plan(self, pending: Sequence[Chunk] = ()) -> Chunk | None:
         """The chunk after `pending`, those planned but not yet folded; None if that must wait for them."""
-        state, model = self.state, self.problem.model
+        state, model = self.state, self.model
         position = state.position + len(pending)
         if position == state.phase.length(model):
             return None
@@ -106,14 +107,14 @@ class Fold:
                 return None
             room = max(room, 1)  # A round of chunks that reports only as a whole has to be finished.
         size = state.phase.size(model, position, room)
-        return Chunk(state.index + len(pending), state.phase, position, size)
+        return Chunk(state.index + len(pending), state.phase, position, size, state.variant)
 
     def add(self, chunk: Chunk, tally: Any) -> bool:
         """Fold in the next chunk, and say whether there is a new report.
 
         If `state.position` is 0 afterwards, a new phase has begun and all pending chunks are void.
         """
-        before, model, phase = self.state, self.problem.model, self.state.phase
+        before, model, phase = self.state, self.model, self.state.phase
         assert chunk.index == before.index, "chunks fold in order"
         with _sampling(self.problem):
             if before.position:
@@ -134,13 +135,26 @@ class Fold:
         return report is not None
 
     @property
+    def _variant(self) -> Problem:
+        return self.problem.variant(self.state.variant)
+
+    @property
+    def model(self) -> Any:
+        return self._variant.model
+
+    @property
+    def estimates(self) -> tuple[str, ...]:
+        """The names of those that the job gives, the primary first."""
+        return self._variant.estimates
+
+    @property
     def samples(self) -> int:
         return self.state.reported[2] if self.state.reported else 0
 
     @property
     def stage(self) -> str | None:
         """What the job is doing, in words; None once it is simply adding samples to an estimate."""
-        stage = self.state.phase.stage(self.problem.model)
+        stage = self.state.phase.stage(self.model)
         return None if self.report and stage == SAMPLING else stage
 
     def stop_reason(self) -> StopReason | None:
@@ -195,7 +209,7 @@ class Fold:
             return {"series": {}, "draws": {}}
         phase, tally, _ = self.state.reported
         with _sampling(self.problem):
-            series, draws = phase.series(self.problem.model, tally), phase.draws(self.problem.model, tally)
+            series, draws = phase.series(self.model, tally), phase.draws(self.model, tally)
         return {
             "series": plain(series or {}),
             "draws": plain(draws.columns if draws and self.problem.draws != 0 else {}),
@@ -205,16 +219,19 @@ class Fold:
         return Goal(stop.on or self.problem.estimates[0], fixed_samples=stop.samples is not None)
 
     def _fresh_state(self, stop: Stop) -> State:
-        first = self.problem.first_phase(self._goal(stop))
-        return State(first, origin=hashlib.sha256(encode(first)).digest())
+        goal = self._goal(stop)
+        name = goal.estimate if goal.estimate in self.problem.variants else None
+        variant = self.problem.variant(name)
+        first = variant.first_phase(goal)
+        return State(first, origin=hashlib.sha256(encode((first, variant.estimates))).digest(), variant=name)
 
     def _resume(self, state: State) -> None:
         self.state, self.report, self.verdict = state, None, None
         if state.reported:
             phase, tally, _ = state.reported
             with _sampling(self.problem):
-                report = phase.report(self.problem.model, tally)
-            if report and all(name in report.estimates for name in self.estimates):
+                report = phase.report(self.model, tally)
+            if report:
                 self.report, self.verdict = report, self._judge(report)
 
     def _judge(self, report: Report) -> Verdict:
@@ -228,12 +245,12 @@ class Fold:
                 "Extend it, or raise stop.seconds."
             )
         estimates = dict.fromkeys(self.estimates, UNKNOWN)
-        return Report(self.problem.method, estimates, ess=0, facts=(Fault(ALL, Code.NO_ESTIMATE, message),))
+        return Report(self._variant.method, estimates, ess=0, facts=(Fault(ALL, Code.NO_ESTIMATE, message),))
 
     def _time_needed(self, elapsed_seconds: float) -> str:
         # Whatever the cost model says, the work has proved to take longer than the job had.
         least = 2 * elapsed_seconds
-        nanoseconds = self.state.phase.cost_to_estimate(self.problem.model)
+        nanoseconds = self.state.phase.cost_to_estimate(self.model)
         if nanoseconds is None:
             return f"It needs over {_rounded(elapsed_seconds)} s; try {_rounded(max(2 * least, 1))} s."
         return f"It needs roughly {_rounded(max(elapsed_seconds + nanoseconds / 1e9, least))} s."

@@ -13,7 +13,7 @@ Only `run` may do real work: the other methods are called by the service between
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -172,14 +172,13 @@ class Problem:
     """The names of the estimates, the primary first."""
     notes: tuple[JobWarning, ...] = ()
     """Warnings about the spec, which every result carries."""
-    on_request: tuple[str, ...] = ()
-    """Costly estimates that are given only when the goal is one of them."""
+    variants: Mapping[str, "Problem"] = field(default_factory=dict)
+    """By estimate, the problem to solve instead when the goal is that estimate, as one that is costly may need."""
     draws: int | None = None
     """How many draws the user wants kept, if not the default."""
 
     def first_phase(self, goal: Goal) -> Phase[Any, Any]:
         return self.start if isinstance(self.start, Phase) else self.start(goal)
 
-    def shown(self, goal: Goal) -> tuple[str, ...]:
-        """The estimates that a job with this goal gives."""
-        return self.estimates + self.on_request if goal.estimate in self.on_request else self.estimates
+    def variant(self, name: str | None) -> "Problem":
+        return self if name is None else self.variants[name]

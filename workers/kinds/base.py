@@ -100,6 +100,6 @@ class JobSpec(Spec):
 def check_stop(stop: Stop, problem: Problem, limits: Limits) -> None:
     if "seconds" in stop.model_fields_set and stop.seconds > limits.max_seconds:
         raise SpecError("/stop/seconds", f"A job may run for at most {limits.max_seconds:g} seconds.")
-    if stop.on is not None and stop.on not in (known := problem.estimates + problem.on_request):
+    if stop.on is not None and stop.on not in (known := list(dict.fromkeys([*problem.estimates, *problem.variants]))):
         names = nearest(stop.on, known, count=5, cutoff=0)
         raise SpecError("/stop/on", f"This job has no such estimate. It has {', '.join(names)}.")

@@ -7,7 +7,7 @@ from pydantic import Field
 from workers.errors import SpecError
 from workers.fields import WHOLE
 from workers.kinds.base import Method
-from workers.result import JobWarning
+from workers.result import Code, JobWarning
 
 Particles = Annotated[int, Field(ge=2, le=10_000_000), WHOLE]
 
@@ -46,6 +46,12 @@ def unsuited(method: Method, subject: str, suited: str) -> SpecError:
     return SpecError("/method", f"The method '{method.name}' does not work on {subject}. Use {suited}.")
 
 
+def check_compiled(method: Method, subject: str, advice: str = "Leave out 'backend'.") -> None:
+    """Refuse the NumPy back end where there is only a compiled one."""
+    if method.backend != "compiled":
+        raise SpecError("/method/backend", f"The method '{method.name}' has no NumPy back end for {subject}. {advice}")
+
+
 def check_particles(particles: int | None, most: int) -> None:
     if particles and particles > most:
         raise SpecError("/method/particles", f"At most {most:,} particles of this model fit in a worker's memory.")
@@ -53,4 +59,4 @@ def check_particles(particles: int | None, most: int) -> None:
 
 def proposal_unused(method: str) -> JobWarning:
     message = f"The method '{method}' ignores the proposal. To use it, choose 'importance'."
-    return JobWarning(code="proposal_unused", message=message)
+    return JobWarning(code=Code.PROPOSAL_UNUSED, message=message)

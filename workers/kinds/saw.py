@@ -1,5 +1,7 @@
 """The `saw` kind, and the `saw` model of `partition_function`."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field
@@ -8,25 +10,18 @@ from workers.core.phase import Phase, Problem
 from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Spec
 from workers.kinds.base import Auto, ByName, JobSpec, Method
-from workers.kinds.methods import Smc, check_particles, unsuited
+from workers.kinds.methods import Smc, check_compiled, check_particles, unsuited
 from workers.limits import Limits
-from workers.methods.walks import interleaved
-from workers.methods.walks.growth import Growth
-from workers.methods.walks.paired import PAIRED, PairedPilot
+from workers.methods.walks import auto
+from workers.methods.walks.kernels.population import largest_population
 from workers.methods.walks.perm import PermPilot
 from workers.methods.walks.pivot import Pivot as PivotChains
-from workers.methods.walks.population import largest_population
-from workers.methods.walks.resampled import ResampledPilot
-from workers.methods.walks.tally import PROBABILITY
-from workers.targets.lattices import CONTACTS, EXTENSION, GYRATION, LATTICES, LatticeName, Walks
+from workers.methods.walks.pivot_with_perm import PIVOT_WITH_PERM, PivotWithPermPilot
+from workers.methods.walks.rosenbluth import Rosenbluth
+from workers.methods.walks.smc import WalkSmcPilot
+from workers.methods.walks.tally import COUNTS, PROBABILITY
+from workers.targets.lattices import CONTACTS, EXTENSION, GYRATION, LATTICES, OBSERVABLES, LatticeName, Walks
 from workers.targets.sites import LONGEST_WALK
-
-COUNTS = ("z", "log_z", PROBABILITY)
-# Where `auto` changes from one method to the next.
-LONGEST_ROSENBLUTH, LONGEST_PERM, LONGEST_COUNTED = 25, 300, 2000
-# Pivots move a compact walk so slowly that a chain would not forget its start. So up to each of these lengths, they
-# are allowed only this multiple of the beta at which walks collapse.
-PIVOT_BETAS = ((30, 2.0), (100, 1.0), (LONGEST_WALK, 0.5))
 
 
 class SimpleGrowth(Method):
@@ -55,6 +50,8 @@ GrowthMethod = SimpleGrowth | Perm
 
 
 class WalkFields(Spec):
+    """The fields that describe a set of walks."""
+
     steps: Annotated[int, Field(ge=1, le=LONGEST_WALK), WHOLE]
     """The length of the walk."""
     lattice: Annotated[LatticeName, ANY_CASE] = "square"
@@ -68,8 +65,8 @@ class WalkFields(Spec):
     )
     """Further estimates to give. They take time, so they are left out unless named."""
 
-    def walks(self, pointer: str, limits: Limits, wanted: str | None = None) -> Walks:
-        """`pointer` locates these fields in the job, and `wanted` is an estimate that it names elsewhere."""
+    def walks(self, pointer: str, limits: Limits, wanted: Collection[str | None] = ()) -> Walks:
+        """`pointer` locates these fields in the job, and `wanted` are estimates that it names elsewhere."""
         lattice = LATTICES[self.lattice]
         if self.steps > limits.max_walk_steps:
             raise SpecError(f"{pointer}/steps", f"A walk may have at most {limits.max_walk_steps} steps.")
@@ -78,7 +75,7 @@ class WalkFields(Spec):
             raise SpecError(f"{pointer}/steps", detail)
         # A walk cannot even touch itself around a larger torus.
         side = self.torus if self.torus and self.torus <= self.steps + 1 else 0
-        extras = [name for name in (GYRATION, CONTACTS) if name in (*self.measure, wanted)]
+        extras = [name for name in (GYRATION, CONTACTS) if name in (*self.measure, *wanted)]
         return Walks(lattice, self.steps, float(self.beta), side, (EXTENSION, *extras))
 
 
@@ -102,43 +99,53 @@ class SawJob(WalkFields, JobSpec):
     """How to sample. `auto` gives counts up to 2,000 steps, and beyond that if `stop.on` names one."""
 
     def build(self, limits: Limits) -> Problem:
-        walks = self.walks("", limits, self.stop.on)
-        obstacle = "a job that stops on a count, since it gives none" if self.stop.on in COUNTS else _no_pivot(walks)
+        """Naming an estimate in `stop.on` asks for it, and `extend` may name another; each has its variant."""
+        _check_backend(self.method)
+        problem = self._problem_for(self.stop.on or EXTENSION, limits)
+        variants = {}
+        for name in OBSERVABLES if isinstance(self.method, Pivot) else (*OBSERVABLES, *COUNTS):
+            variant = self._problem_for(name, limits)
+            differs = (variant.method, variant.estimates) != (problem.method, problem.estimates)
+            # Extending a job never takes an estimate away.
+            if differs and set(variant.estimates) >= set(problem.estimates):
+                variants[name] = variant
+        return replace(problem, variants=variants)
+
+    def _problem_for(self, target: str, limits: Limits) -> Problem:
+        walks = self.walks("", limits, (self.stop.on, target))
+        obstacle = (
+            "a job that stops on a count, since it gives none" if target in COUNTS else auto.pivot_obstacle(walks)
+        )
         if isinstance(self.method, Pivot) and obstacle:
             raise unsuited(self.method, obstacle, "'perm'")
-        # Attraction helps growth and hinders pivots.
-        long = walks.steps > (LONGEST_COUNTED if walks.beta > 0 else LONGEST_PERM)
-        pivots = isinstance(self.method, Auto) and long and not obstacle
-        if isinstance(self.method, Pivot) or (pivots and walks.steps > LONGEST_COUNTED):
-            return Problem(walks, PivotChains(), "pivot", walks.observables)
-        start, method = (PairedPilot(), PAIRED) if pivots else _growth(walks, self.method)
-        return Problem(walks, start, method, (EXTENSION, *COUNTS, *walks.observables[1:]))
+        name = auto.choose(walks, can_pivot=not obstacle) if isinstance(self.method, Auto) else self.method.name
+        if name == "pivot":
+            return Problem(walks, PivotChains(), name, walks.observables)
+        start = PivotWithPermPilot(PermPilot()) if name == PIVOT_WITH_PERM else _counting(walks, self.method, name)
+        return Problem(walks, start, name, (EXTENSION, *COUNTS, *walks.observables[1:]))
 
 
 def count_problem(model: SawModel, method: Method, limits: Limits) -> Problem:
+    _check_backend(method)
     walks = model.walks("/model", limits)
-    return Problem(walks, *_growth(walks, method), ("log_z", "z", *walks.observables, PROBABILITY))
+    name = auto.choose(walks, can_pivot=False) if isinstance(method, Auto) else method.name
+    return Problem(walks, _counting(walks, method, name), name, ("log_z", "z", *walks.observables, PROBABILITY))
 
 
-def _no_pivot(walks: Walks) -> str | None:
-    """What keeps pivots from reaching all walks in good time, if anything does."""
-    if walks.side:
-        return "a torus that the walk can wrap, where pivots cannot reach every walk"
-    limit = walks.lattice.collapse * next(share for steps, share in PIVOT_BETAS if walks.steps <= steps)
-    if walks.beta > limit:
-        return f"walks of this length with beta above {limit:g}, which pivots can hardly move"
-    return None
+def _check_backend(method: Method) -> None:
+    if not isinstance(method, SimpleGrowth):
+        check_compiled(method, "walks", "Only 'naive', 'non_reversing' and 'rosenbluth' have one.")
 
 
-def _growth(walks: Walks, method: Method) -> tuple[Phase[Walks, Any], str]:
-    """The first phase and the name of a method that counts."""
+def _counting(walks: Walks, method: Method, name: str) -> Phase[Walks, Any]:
+    """The first phase of a method that counts walks. `name` is the method's, or the one that `auto` chose."""
     if isinstance(method, SimpleGrowth):
-        return Growth(method.name, method.backend == "compiled"), method.name
+        return Rosenbluth(name, compiled=method.backend == "compiled")
     if isinstance(method, Smc):
         check_particles(method.particles, largest_population(walks))
-        return ResampledPilot(method.particles), "smc"
-    if not isinstance(method, Auto | Perm):
-        raise unsuited(method, "walks", "'rosenbluth', 'perm' or 'smc'")
-    if isinstance(method, Auto) and walks.steps <= LONGEST_ROSENBLUTH and interleaved.suits(walks):
-        return Growth("rosenbluth"), "rosenbluth"
-    return PermPilot(), "perm"
+        return WalkSmcPilot(method.particles)
+    if name == "rosenbluth":
+        return Rosenbluth(name)
+    if name == "perm":
+        return PermPilot()
+    raise unsuited(method, "walks", "'rosenbluth', 'perm' or 'smc'")

@@ -12,19 +12,22 @@ from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Count, Spec
 from workers.kinds.base import Auto, Method
 from workers.kinds.dynamic import Sdwis
-from workers.kinds.methods import Ais, Sis, Smc, check_particles, unsuited
+from workers.kinds.methods import Ais, Sis, Smc, check_compiled, check_particles, unsuited
 from workers.limits import Limits
-from workers.methods.dynamic.spins import SdwisRecipe
-from workers.methods.spins.annealing import MOST_SPINS
-from workers.methods.spins.pilot import AisRecipe, Choice, GrowthCheck, Recipe
-from workers.methods.spins.summary import ESTIMATES
-from workers.result import JobWarning
+from workers.methods.dynamic.spins import SpinSdwisPilot
+from workers.methods.spins import auto
+from workers.methods.spins.ais import SpinAisPilot
+from workers.methods.spins.settings import POPULATION
+from workers.methods.spins.sis import SpinSisPilot
+from workers.methods.spins.smc import SpinSmcPilot
+from workers.methods.spins.tally import ESTIMATES
+from workers.result import Code, JobWarning
 from workers.targets.spins import SpinSystem, grid_edges
 
 MOST_EDGES, MOST_PARTICLES, MOST_SITE_COLORS = 500_000, 2**20, 2**23
 LARGEST_ENERGY = 1e100
 # Flips are decided in float32, which beyond this cannot tell a weak coupling from the rounding of a strong one.
-COLDEST = 1e6
+LARGEST_BETA = 1e6
 
 Energy = Annotated[float, Field(ge=-LARGEST_ENERGY, le=LARGEST_ENERGY)]
 Edge = Annotated[list[Energy], Field(min_length=2, max_length=3, fail_fast=True)]
@@ -32,6 +35,8 @@ Boundary = Annotated[Literal["periodic", "free"], ANY_CASE]
 
 
 class SpinModel(Spec):
+    """The fields that Ising and Potts models share."""
+
     type: str
     beta: float
     """Inverse temperature; it may be zero or negative."""
@@ -53,7 +58,7 @@ class SpinModel(Spec):
             "A periodic side of 2 joins its sites twice, and one of 1 joins each site to itself. "
             "If that is not meant, drop the side or use a free boundary."
         )
-        return (JobWarning(code="short_side", message=message),)
+        return (JobWarning(code=Code.SHORT_SIDE, message=message),)
 
     def system(self, colors: int, field: float | None, limits: Limits) -> SpinSystem:
         """Only the Ising model has a `field`."""
@@ -70,8 +75,10 @@ class SpinModel(Spec):
         else:
             edges, couplings = self._listed_edges(shape[0])
         system = SpinSystem(shape, edges, couplings, field or 0.0, colors, self.beta, field is not None)
-        if system.strongest and system.coldness > COLDEST:
-            detail = f"beta times the largest coupling or field is {system.coldness:.3g}; the limit is {COLDEST:g}."
+        if system.strongest and system.scaled_beta > LARGEST_BETA:
+            detail = (
+                f"beta times the largest coupling or field is {system.scaled_beta:.3g}; the limit is {LARGEST_BETA:g}."
+            )
             raise SpecError("/model/beta", detail)
         return system
 
@@ -108,20 +115,21 @@ class PottsModel(SpinModel):
 def spin_problem(model: IsingModel | PottsModel, method: Method, limits: Limits) -> Problem:
     colors, field = (2, model.field) if isinstance(model, IsingModel) else (model.colors, None)
     system = model.system(colors, field, limits)
-    most = min(MOST_PARTICLES, MOST_SPINS // system.sites)
+    check_compiled(method, "spins")
+    most = min(MOST_PARTICLES, POPULATION.most_spins // system.sites)
     start: Phase[SpinSystem, Any]
     match method:
         case Auto():
-            return Problem(system, Choice(), "smc", ESTIMATES, model.notes())
+            return Problem(system, auto.first_phase(system), "smc", ESTIMATES, model.notes())
         case Sis():
-            start = GrowthCheck()
+            start = SpinSisPilot()
         case Ais():
-            start = AisRecipe()
+            start = SpinAisPilot()
         case Smc():
             check_particles(method.particles, most)
-            start = Recipe(method.particles)
+            start = SpinSmcPilot(method.particles)
         case Sdwis():
-            start = SdwisRecipe(rules=method.rules(0, method.iterations, most))
+            start = SpinSdwisPilot(rules=method.rules(0, method.iterations, most))
         case _:
             raise unsuited(method, "a spin model", "auto, sis, ais, smc or sdwis")
     return Problem(system, start, method.name, ESTIMATES, model.notes())

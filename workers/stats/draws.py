@@ -27,6 +27,11 @@ def keeping_draws(count: int | None) -> Iterator[None]:
         _wanted.reset(token)
 
 
+def draws_requested() -> bool:
+    """Whether the job said how many draws it wants."""
+    return _wanted.get() is not None
+
+
 def draw_limit(numbers_each: int, usual: int = DEFAULT_DRAWS) -> int:
     """How many draws the job keeps: those that it asked for, or else the `usual` number, as far as they fit."""
     wanted = _wanted.get()

@@ -80,6 +80,15 @@ class Range(Fact):
     high: float = math.inf
 
 
+class StepSize(Fact):
+    """The terms change in steps of up to `sizes`, which may be too rare to have been drawn, as in a cold system.
+
+    Without this fact, terms that all agree are taken to have steps as large as their value.
+    """
+
+    sizes: Floats | float
+
+
 class ErrorFloor(Fact):
     """The standard errors are at least this, for a reason that the scatter of the samples cannot show."""
 

@@ -68,7 +68,7 @@ class Tally(Record):
             Exponential(("z",), "log_z"),
             *([Averaged(tuple(names), self.means, ess)] if names else []),
         )
-        estimates = total_estimates(self.z) | named_estimates(names, self.means)
+        estimates = total_estimates(self.z) | (named_estimates(names, self.means) if names else {})
         return Report(method, estimates, ess=ess, degrees=self.ess - 1, facts=facts, advice=advice)
 
     def report(self, method: str, names: Sequence[str], advice: str) -> Report:

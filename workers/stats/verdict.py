@@ -223,7 +223,7 @@ def _terms(case: _Case) -> Iterator[_Complaint]:
     explained = {
         name for fact in report.stated(facts.Fault) if fact.code == Code.NO_HITS for name in case.affected(fact.about)
     }
-    constant, bounded = report.covered(facts.Constant), report.covered(facts.Bounded)
+    constant, bounded = report.covered(facts.Constant) | report.covered(facts.StepSize), report.covered(facts.Bounded)
     tame = {
         name
         for fact in report.stated(facts.LargestTerm)

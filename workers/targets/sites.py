@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from workers.arrays import Ints
-from workers.compiled import fused
+from workers.compiled import lean_inlined
 
 _BITS = 21
 _MASK, _BIAS = (1 << _BITS) - 1, 1 << (_BITS - 1)
@@ -34,24 +34,24 @@ def empty_table(steps: int) -> Ints:
     return np.zeros(1 << min(22, max(10, (16 * steps).bit_length())), np.int64)
 
 
-@fused
+@lean_inlined
 def coordinates(position: int) -> tuple[int, int, int]:
     return (position & _MASK) - _BIAS, (position >> _BITS & _MASK) - _BIAS, (position >> 2 * _BITS) - _BIAS
 
 
-@fused
+@lean_inlined
 def squared_length(x: float, y: float, z: float, metric: tuple[float, float]) -> float:
     return metric[0] * (x * x + y * y + z * z) - metric[1] * ((x + y + z) * (x + y + z))
 
 
-@fused
+@lean_inlined
 def extension(position: int, metric: tuple[float, float]) -> float:
     """The squared distance from the origin."""
     x, y, z = coordinates(position)
     return squared_length(x, y, z, metric)
 
 
-@fused
+@lean_inlined
 def gyration(positions: Ints, metric: tuple[float, float]) -> float:
     """The squared radius of gyration."""
     sum_x = sum_y = sum_z = 0
@@ -63,7 +63,7 @@ def gyration(positions: Ints, metric: tuple[float, float]) -> float:
     return squares / sites - squared_length(sum_x / sites, sum_y / sites, sum_z / sites, metric)
 
 
-@fused
+@lean_inlined
 def site_key(position: int, side: int) -> int:
     """Never zero, and the same for all positions that are one site of the torus."""
     if side == 0:
@@ -73,13 +73,13 @@ def site_key(position: int, side: int) -> int:
     return 1 + int(np.int64(x % period) + (np.int64(y % period) << _BITS) + (np.int64(z % period) << 2 * _BITS))
 
 
-@fused
+@lean_inlined
 def home(table: Ints, key: int) -> Any:
     """The first slot to try."""
     return (np.uint64(key) * np.uint64(_SCATTER) >> np.uint64(2 * _BITS)) & np.uint64(len(table) - 1)
 
 
-@fused
+@lean_inlined
 def find(table: Ints, key: int) -> Any:
     """The slot that holds `key`, or else the empty one where it belongs."""
     slot = home(table, key)

@@ -87,7 +87,7 @@ class SpinSystem:
         return math.copysign(self.strongest or 1.0, self.beta)
 
     @property
-    def coldness(self) -> float:
+    def scaled_beta(self) -> float:
         """Beta in kernel units; never negative."""
         return self.beta * self.unit
 

@@ -1,4 +1,4 @@
-"""`sdwis` on a spin model: the sweeps of a rung extend each member, and one more is the proposal of an R-type move."""
+"""`sdwis` for spins: the sweeps of a temperature step extend each member, and one more proposes an R-type move."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,9 +12,9 @@ from workers.inference.replicates import Replicates
 from workers.inference.tempering import Tempering
 from workers.lanes import LANES
 from workers.methods.dynamic.population import Climber, Rules, trace_columns, traced
-from workers.methods.spins.annealing import Plan, PopulationAnnealing
-from workers.methods.spins.pilot import Recipe
-from workers.methods.spins.target import Configurations, Rung, SpinTarget
+from workers.methods.spins.annealing import Plan
+from workers.methods.spins.smc import SpinSmc, SpinSmcPilot
+from workers.methods.spins.target import Configurations, SpinTarget, TemperatureStep
 from workers.targets.spins import SpinSystem
 
 
@@ -23,14 +23,15 @@ class SweepMover:
     """A sweep keeps the target f. With its time reversal as T(y, x), the ratio is 1."""
 
     target: SpinTarget
-    power: float
+    inverse_temperature: float
 
     def select(self, particles: Configurations, ancestors: Ints) -> Configurations:
         return self.target.select(particles, ancestors)
 
     def propose(self, particles: Configurations, rng: np.random.Generator) -> tuple[Configurations, Floats]:
         count = len(particles.energies)
-        return self.target.sweep(particles.spins.copy(), count, self.power, Rung(0.0, 1), rng), np.zeros(count)
+        moved = self.target.sweep(particles.spins.copy(), count, self.inverse_temperature, TemperatureStep(0.0, 1), rng)
+        return moved, np.zeros(count)
 
     def choose(self, goes: Bools, proposed: Configurations, particles: Configurations) -> Configurations:
         spins = proposed.spins
@@ -39,7 +40,9 @@ class SweepMover:
         return Configurations(spins, np.where(goes, proposed.energies, particles.energies), particles.mean_energies)
 
 
-class SpinSdwis(PopulationAnnealing):
+class SpinSdwis(SpinSmc):
+    """Population annealing with dynamic weighting in place of resampling."""
+
     rules: Rules
 
     @property
@@ -52,11 +55,13 @@ class SpinSdwis(PopulationAnnealing):
         return traced(self.plan.population(target, size, climber.climb(size, rng), rng), climber.population)
 
     def series(self, model: SpinSystem, tally: Replicates) -> Mapping[str, Any]:
-        levels = len(self.plan.schedule.powers)
+        levels = len(self.plan.schedule.inverse_temperatures)
         return {**super().series(model, tally), **{name: x[:levels] for name, x in trace_columns(tally).items()}}
 
 
-class SdwisRecipe(Recipe):
+class SpinSdwisPilot(SpinSmcPilot):
+    """Tunes the schedule as for `smc`."""
+
     rules: Rules = field(kw_only=True)
 
     def production(self, system: SpinSystem, plan: Plan) -> Phase[SpinSystem, Any]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from workers.compiled import compiled, random_bits, random_unit
 from workers.lanes import LANES, Lanes, convert, decay, in_registers, load, spread, store, uniforms, where
-from workers.methods.spins.clusters import flip_clusters
+from workers.methods.spins.kernels.clusters import flip_clusters
 from workers.targets.spins import Colors, Graph
 
 CLUSTER_SHARE = 0.15

@@ -1,136 +1,93 @@
-"""The pilots of spin jobs, and the choice that `auto` makes."""
+"""The pilot of annealing: a first schedule, then pilot runs with more and more sweeps until they are enough."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from workers.core.phase import FULL_CHUNK_NANOSECONDS, Phase, Pilot
-from workers.inference.replicates import Populations
+from workers.core import cost
+from workers.core.phase import Phase, Pilot
 from workers.lanes import LANES
-from workers.methods.spins.annealing import MOST_SPINS, Annealing, Plan, PopulationAnnealing
-from workers.methods.spins.growth import Growth, growth_nanoseconds, weigh
-from workers.methods.spins.schedule import Rehearsal, Schedule, survey
+from workers.methods.spins.annealing import Plan
+from workers.methods.spins.schedule import PilotRun, Schedule, first_schedule
+from workers.methods.spins.settings import PILOT, Effort
 from workers.methods.spins.target import SpinTarget
-from workers.stats.weights import Weights
 from workers.targets.spins import SpinSystem
 
-LONGEST_POPULATION = 1.2e9
-"""Nanoseconds; a minute must hold the pilot and a few dozen populations."""
-LONGEST_AIS_BLOCK = 3e9
-LARGE_SITES = 2000
-"""From here `auto` gives up the series for `sis` where that suits, since annealing would take long."""
-LARGEST_LAG = 1.0
 
-
-class Recipe(Pilot[SpinSystem]):
-    """How a method anneals. This one is `smc`."""
-
-    particles: int | None = None
+class AnnealingPilot(Pilot[SpinSystem]):
+    """Chooses the temperatures. A subclass for each method says how hard to anneal, and what follows the pilot."""
 
     @property
-    def spreads(self) -> tuple[float, float]:
-        """The variance of a log weight that more sweeps would not repay, and the most that will do."""
-        return 1.3, 5.0
+    def effort(self) -> Effort:
+        raise NotImplementedError
+
+    def relative_variance(self, plan: Plan) -> float:
+        """What one particle adds to the relative variance of Ẑ."""
+        raise NotImplementedError
+
+    def production(self, system: SpinSystem, plan: Plan) -> Phase[SpinSystem, Any]:
+        raise NotImplementedError
 
     @property
     def longest(self) -> float:
-        return LONGEST_POPULATION / LANES
+        """The most nanoseconds for one particle."""
+        return self.effort.longest_chunks * cost.FULL_CHUNK / LANES
 
-    def variance(self, spread: float) -> float:
-        return spread
+    def stage(self, model: SpinSystem) -> str:
+        return "choosing temperatures"
+
+    def cost_to_estimate(self, model: SpinSystem) -> float:
+        # The variance of a log weight is about sites / sweeps, so a system needs about as many sweeps as it has sites.
+        return _remaining_cost(min(model.sites * SpinTarget(model).sweep_nanoseconds, self.longest))
 
     def learn(self, model: SpinSystem, rng: np.random.Generator) -> Phase[SpinSystem, Any]:
-        schedule, _ = survey(SpinTarget(model, search_sweeps=2), self.longest, rng)
-        return Rehearsing(self, schedule, None)
-
-    def production(self, system: SpinSystem, plan: Plan) -> Phase[SpinSystem, Any]:
-        return PopulationAnnealing(self.populations(system, plan), plan)
-
-    def populations(self, system: SpinSystem, plan: Plan) -> Populations:
-        if self.particles:
-            return Populations.fixed(self.particles)
-
-        def whole(size: float) -> int:
-            return LANES * max(1, round(min(size, MOST_SPINS / system.sites, 2**17) / LANES))
-
-        most = LONGEST_POPULATION / plan.nanoseconds
-        first = whole(min(max(24 * plan.spread, 4e6 / plan.nanoseconds), most))
-        return Populations(first, LANES, whole(4 * most), whole(FULL_CHUNK_NANOSECONDS / plan.nanoseconds))
+        schedule, _ = first_schedule(SpinTarget(model, search_sweeps=2), self.longest, rng)
+        return SweepPilot(self, schedule, None)
 
 
-class AisRecipe(Recipe):
-    @property
-    def spreads(self) -> tuple[float, float]:
-        return 0.6, 2.0
+class SweepPilot(Pilot[SpinSystem]):
+    """Anneals once, then settles on the schedule or tries again with more sweeps."""
 
-    @property
-    def longest(self) -> float:
-        return LONGEST_AIS_BLOCK / LANES
-
-    def variance(self, spread: float) -> float:
-        return math.expm1(min(spread, 100.0))
-
-    def production(self, system: SpinSystem, plan: Plan) -> Phase[SpinSystem, Any]:
-        return Annealing(plan)
-
-
-class Rehearsing(Pilot[SpinSystem]):
-    """Climb once, then settle or try again with more sweeps."""
-
-    recipe: Recipe
+    method: AnnealingPilot
     schedule: Schedule
     fallback: Plan | None
     """The last plan, if it would do."""
 
+    def stage(self, model: SpinSystem) -> str:
+        return "tuning the number of sweeps"
+
+    def cost_to_estimate(self, model: SpinSystem) -> float:
+        so_far = _remaining_cost(self.schedule.nanoseconds(SpinTarget(model)))
+        return max(so_far, self.method.cost_to_estimate(model))
+
     def learn(self, model: SpinSystem, rng: np.random.Generator) -> Phase[SpinSystem, Any]:
-        recipe, target = self.recipe, SpinTarget(model)
-        ideal, tolerable = recipe.spreads
-        tolerable *= 1.6 if model.frustrated else 1.0  # There the spread falls only as the log of the sweeps.
-        rehearsal = Rehearsal.of(target, self.schedule, rng)
-        cost = self.schedule.nanoseconds(target)
-        last = cost > 0.6 * recipe.longest
-        lagging = (last or rehearsal.spread <= tolerable) and bool(rehearsal.lag(target, rng) > LARGEST_LAG)
-        plan = Plan(self.schedule, rehearsal.energies, cost, rehearsal.spread, lagging)
-        if not lagging and self.fallback and self._loss(plan) > 1.6 * self._loss(self.fallback):
-            return recipe.production(model, self.fallback)  # A glass: more particles do more than more sweeps.
-        if rehearsal.spread <= 1.25 * ideal and not lagging:
-            return recipe.production(model, plan)
+        method, effort, target = self.method, self.method.effort, SpinTarget(model)
+        run, nanoseconds = PilotRun.of(target, self.schedule, rng), self.schedule.nanoseconds(target)
+        tolerable = run.variance <= effort.tolerable_variance * (PILOT.frustrated_tolerance if model.frustrated else 1)
+        last = nanoseconds > PILOT.last_share * method.longest
+        hysteresis = (last or tolerable) and run.shows_hysteresis(target, rng)
+        plan = Plan(self.schedule, run.energies, nanoseconds, run.variance, hysteresis)
+
+        if not hysteresis and self.fallback and self._loss(plan) > PILOT.worse * self._loss(self.fallback):
+            return method.production(model, self.fallback)
+        if not hysteresis and run.variance <= PILOT.near_ideal * effort.ideal_variance:
+            return method.production(model, plan)
         if last:
-            schedule = rehearsal.improved(target, recipe.longest)
-            return recipe.production(model, replace(plan, schedule=schedule, nanoseconds=schedule.nanoseconds(target)))
-        growth = float(np.clip(rehearsal.spread / ideal, 3.0 if lagging else 2.0, 6.0))
-        schedule = rehearsal.improved(target, min(growth * cost, 0.75 * recipe.longest))
-        will_do = rehearsal.spread <= tolerable and not lagging
-        return replace(self, schedule=schedule, fallback=plan if will_do else None)
+            schedule = run.improved(target, method.longest)
+            return method.production(model, replace(plan, schedule=schedule, nanoseconds=schedule.nanoseconds(target)))
+
+        least, most = PILOT.growth
+        growth = np.clip(
+            run.variance / effort.ideal_variance, PILOT.growth_after_hysteresis if hysteresis else least, most
+        )
+        schedule = run.improved(target, min(float(growth) * nanoseconds, PILOT.largest_share * method.longest))
+        return replace(self, schedule=schedule, fallback=plan if tolerable and not hysteresis else None)
 
     def _loss(self, plan: Plan) -> float:
-        return self.recipe.variance(plan.spread) * plan.nanoseconds
+        return self.method.relative_variance(plan) * plan.nanoseconds
 
 
-class GrowthCheck(Pilot[SpinSystem]):
-    """Before `sis`: choose the proposal that gives least weight to configurations found by annealing."""
-
-    def learn(self, model: SpinSystem, rng: np.random.Generator) -> Growth:
-        exact = model.coldness == 0 or not len(model.graph.neighbours) or not (model.has_loops or model.field)
-        scores = {model.coldness: -math.inf}
-        if not exact:
-            _, found = survey(SpinTarget(model, search_sweeps=4), LONGEST_POPULATION / LANES, rng)
-            rows = found.rows(np.arange(len(found.energies)))
-            warmer = [0.8 * model.coldness, *(c / model.largest_flip for c in (32, 16, 8, 4, 2, 1))]
-            candidates = [model.coldness, *(coldness for coldness in warmer if coldness < model.coldness)]
-            scores = {coldness: Weights(weigh(model, rows, coldness, None)[0]).log_mean for coldness in candidates}
-        best = min(scores, key=scores.__getitem__)
-        return Growth(growth_nanoseconds(model), best, exact, model.coldness * model.largest_flip > 4, scores[best])
-
-
-class Choice(Pilot[SpinSystem]):
-    def learn(self, model: SpinSystem, rng: np.random.Generator) -> Phase[SpinSystem, Any]:
-        if model.sites >= LARGE_SITES:
-            logs = weigh(model, np.empty((LANES, model.sites), np.uint8), model.coldness, rng)[0]
-            if logs.var() < 1.5:
-                growth = GrowthCheck().learn(model, rng)
-                if growth.log_typical_weight < Weights(logs).log_mean + 3:
-                    return growth
-        return Recipe().learn(model, rng)
+def _remaining_cost(particle_nanoseconds: float) -> float:
+    """Pilot runs grow quickly, so together they cost about twice the last. One block of production follows."""
+    return 3 * LANES * particle_nanoseconds

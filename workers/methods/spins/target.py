@@ -1,7 +1,7 @@
 """A spin system as a target of tempering: the prior is uniform, and the likelihood is exp(−beta H).
 
-A rung is climbed in as many equal steps as it has sweeps, so every sweep adds to the weight:
-log u = −Σₖ (betaₖ − betaₖ₋₁) H(sₖ₋₁) = −(the rung's rise in beta) × (the mean of those energies).
+A temperature step is made in as many equal parts as it has sweeps, so every sweep adds to the weight:
+log u = −Σₖ (betaₖ − betaₖ₋₁) H(sₖ₋₁) = −(the step in beta) × (the mean of those energies).
 """
 
 import math
@@ -11,21 +11,28 @@ import numpy as np
 
 from workers.arrays import Floats, Ints
 from workers.compiled import kernel_seed
+from workers.core import cost
 from workers.core.records import Record
 from workers.lanes import LANES
-from workers.methods.spins import sweeps
+from workers.methods.spins.kernels import sweeps
 from workers.targets.spins import Colors, SpinSystem
 
+_HOT_DAMPING, _COLD_DAMPING = 0.5, 0.08
 
-class Rung(Record):
-    rise: float
-    """In power, during the move."""
+
+class TemperatureStep(Record):
+    """The moves from one temperature to the next."""
+
+    size: float
+    """The rise in inverse temperature, as a share of the model's beta."""
     sweeps: int
     clusters: bool = False
 
 
 @dataclass(frozen=True)
 class Configurations:
+    """The particles of a spin system."""
+
     spins: Colors
     """(blocks, sites, LANES); lanes beyond the number of energies are spare."""
     energies: Floats
@@ -39,48 +46,60 @@ class Configurations:
 
 
 class SpinTarget:
+    """Moves and weighs configurations for tempering. A search for temperatures makes `search_sweeps` a step."""
+
     def __init__(self, system: SpinSystem, search_sweeps: int = 0) -> None:
         self.system, self.search_sweeps = system, search_sweeps
         sites, links = system.sites, len(system.graph.neighbours)
-        self.sweep_nanoseconds = (0.14 * sites + 0.03 * links) * (1.0 if system.graph.step else 4.0) + 3
-        cluster_nanoseconds = 1.0 * sites + 0.6 * links
-        self._measure_nanoseconds = (0.2 + 0.05 * system.colors) * sites + 0.1 * links + 30
+        by_table = cost.SWEEP_SITE * sites + cost.SWEEP_LINK * links
+        self.sweep_nanoseconds = by_table * (1 if system.graph.step else cost.GENERAL_COUPLINGS) + 3 * cost.ARITHMETIC
+        cluster_nanoseconds = cost.CLUSTER_SITE * sites + cost.CLUSTER_LINK * links
+        by_site = cost.MEASURE_SITE + cost.MEASURE_SITE_COLOR * system.colors
+        self._measure_nanoseconds = by_site * sites + cost.MEASURE_LINK * links + 2 * cost.TALLY
         # Sweeps and cluster moves then share the time equally, which is never worse than half the best mix.
         self.cluster_period = math.ceil(cluster_nanoseconds / self.sweep_nanoseconds)
-        self.typical_pull = math.sqrt(float((system.graph.couplings**2).sum()) / sites + system.graph.field**2)
+        self.typical_coupling = math.sqrt(float((system.graph.couplings**2).sum()) / sites + system.graph.field**2)
 
-    def nanoseconds(self, rung: Rung) -> float:
+    def nanoseconds(self, step: TemperatureStep) -> float:
         """For one configuration, measuring and weighting included."""
-        clusters = -(-rung.sweeps // self.cluster_period) * self.cluster_period if rung.clusters else 0
-        return (rung.sweeps + clusters) * self.sweep_nanoseconds + self._measure_nanoseconds
+        clusters = -(-step.sweeps // self.cluster_period) * self.cluster_period if step.clusters else 0
+        return (step.sweeps + clusters) * self.sweep_nanoseconds + self._measure_nanoseconds
 
     def start(self, size: int, rng: np.random.Generator) -> tuple[Configurations, Floats]:
         system = self.system
         spins = rng.integers(system.colors, size=(-(-size // LANES), system.sites, LANES), dtype=np.uint8)
-        return self.sweep(spins, size, 0.0, Rung(0.0, 0), rng), np.full(size, system.sites * math.log(system.colors))
+        return self.sweep(spins, size, 0.0, TemperatureStep(0.0, 0), rng), np.full(
+            size, system.sites * math.log(system.colors)
+        )
 
     def select(self, particles: Configurations, ancestors: Ints) -> Configurations:
         spins = sweeps.gather(particles.spins, ancestors)
         return Configurations(spins, particles.energies[ancestors], particles.mean_energies[ancestors])
 
     def log_likelihood(self, particles: Configurations) -> Floats:
-        return -self.system.coldness * (particles.mean_energies + self.system.offset)
+        return -self.system.scaled_beta * (particles.mean_energies + self.system.offset)
 
-    def move(self, particles: Configurations, power: float, tuning: Rung, rng: np.random.Generator) -> Configurations:
+    def move(
+        self, particles: Configurations, power: float, tuning: TemperatureStep, rng: np.random.Generator
+    ) -> Configurations:
         return self.sweep(particles.spins, len(particles.energies), power, tuning, rng)
 
     def tune(
-        self, particles: Configurations, power: float, previous: Rung | None, rng: np.random.Generator
-    ) -> tuple[Configurations, Rung]:
-        rung = Rung(0.0, self.search_sweeps)
-        moved = self.move(particles, power, rung, rng)
-        return Configurations(moved.spins, moved.energies, moved.energies), rung
+        self, particles: Configurations, power: float, previous: TemperatureStep | None, rng: np.random.Generator
+    ) -> tuple[Configurations, TemperatureStep]:
+        step = TemperatureStep(0.0, self.search_sweeps)
+        moved = self.move(particles, power, step, rng)
+        return Configurations(moved.spins, moved.energies, moved.energies), step
 
-    def sweep(self, spins: Colors, size: int, power: float, rung: Rung, rng: np.random.Generator) -> Configurations:
-        betas = self.system.coldness * (power + rung.rise * (np.arange(1, rung.sweeps + 1) / max(rung.sweeps, 1)))
-        # Heat alone decorrelates best when half of all flips are taken, and a cold system when nearly all are.
-        dampings = np.maximum(0.08, 0.5 / (1 + (self.typical_pull * betas) ** 6))
-        period = self.cluster_period if rung.clusters else 0
+    def sweep(
+        self, spins: Colors, size: int, beta_share: float, step: TemperatureStep, rng: np.random.Generator
+    ) -> Configurations:
+        betas = self.system.scaled_beta * (
+            beta_share + step.size * (np.arange(1, step.sweeps + 1) / max(step.sweeps, 1))
+        )
+        # A hot system decorrelates best when half of all free flips are taken, and a cold one when nearly all are.
+        dampings = np.maximum(_COLD_DAMPING, _HOT_DAMPING / (1 + (self.typical_coupling * betas) ** 6))
+        period = self.cluster_period if step.clusters else 0
         last, means = sweeps.anneal(spins, self.system.graph, betas, dampings, period, kernel_seed(rng))
         return Configurations(spins, last[:size], means[:size])
 

@@ -12,27 +12,28 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.compiled import kernel_seed
-from workers.core.phase import FULL_CHUNK_NANOSECONDS, Phase
+from workers.core import cost
+from workers.core.phase import SAMPLING, Phase
 from workers.core.records import Record
-from workers.methods.walks.pivot_moves import ACCEPTED, SQUARED_EXTENSION, assemble, build, run_chain, trace
-from workers.methods.walks.tally import settle_ties, walk_draws
-from workers.methods.walks.tree import Tree, leaf_rows, new_tree
+from workers.methods.walks.kernels.pivot_moves import ACCEPTED, SQUARED_EXTENSION, assemble, build, run_chain, trace
+from workers.methods.walks.kernels.tree import Tree, leaf_rows, new_tree
+from workers.methods.walks.settings import PIVOT
+from workers.methods.walks.tally import kept_walks, walk_draws, with_exact_sizes
 from workers.report import Report
-from workers.stats.diagnostics import judge
-from workers.stats.draws import Draws
+from workers.stats.draws import Draws, draws_requested
 from workers.stats.estimates import named_estimates
+from workers.stats.facts import Averaged, Bounded
 from workers.stats.mean import Mean
-from workers.stats.stop import DEGREES_TO_STOP
 from workers.stats.tally import merge_optional
-from workers.targets.lattices import CONTACTS, Walks
+from workers.targets.lattices import Walks
 
-CHAINS = DEGREES_TO_STOP + 2
-FIRST_ROUND_MOVES = 2000
-DRAWN_SITES = 10_000
-ASSEMBLY_EFFORT = 8.0
+CHAINS = PIVOT.chains
+_TOTALS = SQUARED_EXTENSION + 1
 
 
 class Chain(Record):
+    """Where one chain stands, and the totals of what it has measured."""
+
     turns: bytes
     """The walk, compressed."""
     contacts: int
@@ -51,6 +52,8 @@ class Round(Record):
 
 
 class Pivot(Phase[Walks, Round]):
+    """Round `number` of the chains, which go on from the `earlier` one."""
+
     number: int = 0
     earlier: Round = Round((), None)
 
@@ -59,12 +62,17 @@ class Pivot(Phase[Walks, Round]):
 
     def size(self, model: Walks, position: int, room: int | None) -> int:
         # A round of a long walk must outlast the rebuilding of its tree.
-        full = max(FULL_CHUNK_NANOSECONDS / self.move_nanoseconds(model), model.steps / 2)
-        size = int(min(full, max(FIRST_ROUND_MOVES, model.steps / 4) * 1.4 ** min(self.number, 40)))
+        full = max(cost.affordable(move_cost(model)), model.steps / 2)
+        first = max(PIVOT.first_round_moves, model.steps / 4)
+        size = int(min(full, first * PIVOT.round_growth ** min(self.number, 40)))
         return size if room is None else min(size, math.ceil(room / (CHAINS - position)))
 
-    def move_nanoseconds(self, walks: Walks) -> float:
-        return (100 + 2.5 * walks.lattice.dimensions * math.log2(walks.steps) ** 2) * (1 + walks.counts_contacts)
+    def stage(self, model: Walks) -> str:
+        return SAMPLING if self.number else "burning in its chains"
+
+    def cost_to_estimate(self, model: Walks) -> float:
+        # Assembling a walk takes about as long as two moves a step.
+        return (PIVOT.burn_in(model) + 2 * model.steps + self.size(model, 0, None)) * move_cost(model)
 
     def run(self, model: Walks, position: int, size: int, rng: np.random.Generator) -> Round:
         if self.number:
@@ -76,7 +84,7 @@ class Pivot(Phase[Walks, Round]):
         totals = chain.totals.copy()
         contacts = run_chain(tree, model.beta, chain.contacts, size, totals, kernel_seed(rng))
         draws = None
-        if self.number * CHAINS + position < min(CHAINS, max(1, DRAWN_SITES // model.steps)):
+        if self.number * CHAINS + position < kept_walks(model) and (draws_requested() or not self.number):
             points = np.empty((model.steps + 1, 3), np.int64)
             trace(tree, points)
             draws = walk_draws(points[None] @ model.lattice.basis.T, np.zeros(1))
@@ -96,13 +104,14 @@ class Pivot(Phase[Walks, Round]):
         overall = np.average(averages, axis=1, weights=moves)
         error = mean.error[0]
         ess = min(moves.sum(), (overall[SQUARED_EXTENSION] - overall[0] ** 2) / error**2) if error else moves.sum()
-        return Report(
+        names = tuple(model.sampled)
+        report = Report(
             "pivot",
-            settle_ties(model, estimates, mean, len(chains)),
+            estimates,
             ess=ess,
-            pareto_k=None,
             degrees=mean.ess[0] - 1,
-            doubts=judge(model.sampled, mean, "Let the job run longer.").doubts,
+            facts=(Averaged(names, mean, len(chains)), Bounded(names)),
+            advice="Let the job run longer.",
             diagnostics={
                 "survival_rate": None,
                 "chains": len(chains),
@@ -110,21 +119,20 @@ class Pivot(Phase[Walks, Round]):
                 "autocorrelation_time": moves.sum() / (2 * ess),
             },
         )
+        return with_exact_sizes(model, report)
 
     def draws(self, model: Walks, tally: Round) -> Draws | None:
         return merge_optional(self.earlier.draws, tally.draws)
 
 
+def move_cost(walks: Walks) -> float:
+    """Nanoseconds for one attempted move, which visits about log²(steps) nodes; twice as many to count contacts."""
+    nodes = 40 + walks.lattice.dimensions * math.log2(walks.steps) ** 2
+    return cost.TREE_NODE * nodes * (1 + walks.counts_contacts)
+
+
 def _start(walks: Walks, rng: np.random.Generator) -> tuple[Tree, Chain]:
     tree = new_tree(walks, rng.integers(len(leaf_rows(walks.lattice)), size=walks.steps + 1, dtype=np.uint8))
-    contacts = assemble(tree, walks.beta, ASSEMBLY_EFFORT, kernel_seed(rng))
-    contacts = run_chain(tree, walks.beta, contacts, _burn_in(walks), np.zeros(5), kernel_seed(rng))
-    return tree, Chain(b"", contacts, 0, np.zeros(5))
-
-
-def _burn_in(walks: Walks) -> int:
-    """The shape of a walk settles in a few hundred moves, but its contacts only once most sites have moved.
-    Attraction slows both."""
-    if walks.beta > 0:
-        return 20_000 + 60 * walks.steps
-    return 3000 + walks.steps * (30 if CONTACTS in walks.observables else 5 if walks.beta else 1)
+    contacts = assemble(tree, walks.beta, PIVOT.assembly_effort, kernel_seed(rng))
+    contacts = run_chain(tree, walks.beta, contacts, PIVOT.burn_in(walks), np.zeros(_TOTALS), kernel_seed(rng))
+    return tree, Chain(b"", contacts, 0, np.zeros(_TOTALS))

@@ -1,29 +1,26 @@
-"""What growth samplers hand back, and how it becomes estimates, a series and draws."""
+"""What growth samplers hand back, and how it becomes a report, a series and draws."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.methods.walks.walker import LOG_UNIT, WEIGHT, WEIGHTED_EXTENSION
+from workers.core.phase import Phase
+from workers.methods.walks.kernels.walker import LOG_UNIT, WEIGHT, WEIGHTED_EXTENSION
+from workers.methods.walks.settings import OUTPUT, STEERING
 from workers.report import Report
-from workers.result import Estimate, JobWarning
-from workers.stats.draws import Draws
-from workers.stats.estimates import exponential
-from workers.stats.findings import Findings
-from workers.stats.mean import Mean
-from workers.stats.tally import Tally
-from workers.stats.ties import allow_for_tied_total, allow_for_ties
+from workers.result import Code, Estimate
+from workers.stats.draws import Draws, draw_limit, draws_requested
+from workers.stats.estimates import ALL_ZERO, exponential
+from workers.stats.facts import Constant, Exponential, Fault
+from workers.stats.tally import ChunkTally, Tally
 from workers.targets.lattices import CONTACTS, EXTENSION, Walks
 
 PROBABILITY = "self_avoiding_probability"
-MOST_SERIES_ROWS, MOST_DRAWN_STEPS = 1000, 20_000
-# Where one more contact multiplies the weight by over e, a class of walks not yet met may outweigh all that were.
-# Classes seldom differ a thousandfold in how often they are drawn.
-STEEP_TILT, ESS_UNDER_STEEP_TILT = 1.0, 2000
+COUNTS = ("z", "log_z", PROBABILITY)
 
 
 @dataclass(frozen=True)
@@ -42,13 +39,39 @@ class Batch:
     path_log_weights: Floats
 
 
-def tally_batches(walks: Walks, batches: Sequence[Batch]) -> Findings:
+Grower = Callable[[int, int, np.random.Generator], Batch]
+"""Grows so many walks or tours, and keeps the paths of up to so many."""
+
+
+class IndependentGrowth(Phase[Walks, ChunkTally]):
+    """Independent walks or tours. Subclasses give `grower`, `size` and `report`."""
+
+    def grower(self, walks: Walks) -> Grower:
+        raise NotImplementedError
+
+    def run(self, model: Walks, position: int, size: int, rng: np.random.Generator) -> ChunkTally:
+        return self.grow(model, size, draw_quota(model, position), rng)
+
+    def grow(self, walks: Walks, size: int, quota: int, rng: np.random.Generator) -> ChunkTally:
+        """The tally of `size` walks or tours, with up to `quota` draws."""
+        grower, batches, count = self.grower(walks), [], OUTPUT.batches
+        for index in range(min(count, size)):
+            batch_size = (size + count - 1 - index) // count
+            batches.append(grower(batch_size, min(quota, batch_size), rng))
+            quota -= len(batches[-1].paths)
+        return _tally_batches(walks, batches)
+
+    def series(self, model: Walks, tally: ChunkTally) -> Mapping[str, Any]:
+        return series_table(tally.levels, series_lengths(model.steps))
+
+
+def _tally_batches(walks: Walks, batches: Sequence[Batch]) -> ChunkTally:
     sizes = np.array([float(batch.size) for batch in batches])
     log_weights = np.concatenate([batch.log_weights for batch in batches])
     values = np.concatenate([batch.values[walks.rows] for batch in batches], axis=1)
     series = series_rows(*np.stack([batch.series for batch in batches], axis=-1))
     drawn = np.concatenate([batch.path_log_weights for batch in batches])
-    return Findings(
+    return ChunkTally(
         _with_dead(log_weights, values, int(sizes.sum()) - len(log_weights)),
         Tally.of(*series, sizes),
         walk_draws(np.concatenate([batch.paths for batch in batches]), drawn),
@@ -68,7 +91,7 @@ def _with_dead(log_weights: Floats, values: Floats, dead: int) -> Tally:
 
 def series_lengths(steps: int, stride: int = 1) -> Ints:
     """The lengths in a series: evenly spaced, and ending with `steps`."""
-    return np.arange(steps, 0, -stride * math.ceil(steps / stride / MOST_SERIES_ROWS))[::-1]
+    return np.arange(steps, 0, -stride * math.ceil(steps / stride / OUTPUT.series_rows))[::-1]
 
 
 def summed_series(sums: Floats, log_units: Floats) -> tuple[Floats, Floats]:
@@ -93,9 +116,17 @@ def series_table(series: Tally, lengths: Ints) -> dict[str, Any]:
     }
 
 
-def draw_quota(steps: int, position: int) -> int:
-    """How many walks chunk `position` keeps: most come from the first, so that later tallies are small."""
-    return max(1, min(50, 10_000 // steps) >> position) if position < 32 else 0
+def kept_walks(walks: Walks) -> int:
+    """How many walks the job keeps as draws, where the user has said; else how many its first chunk keeps."""
+    numbers = walks.lattice.dimensions * (min(walks.steps, OUTPUT.drawn_steps) + 1) + 1
+    return draw_limit(numbers, usual=max(1, min(OUTPUT.first_draws, OUTPUT.first_drawn_sites // walks.steps)))
+
+
+def draw_quota(walks: Walks, position: int) -> int:
+    """How many walks chunk `position` keeps. By default most come from the first, so that later tallies are small."""
+    if position >= OUTPUT.drawing_chunks:
+        return 0
+    return kept_walks(walks) if draws_requested() else max(1, kept_walks(walks) >> position)
 
 
 def walk_draws(paths: Floats, log_weights: Floats) -> Draws | None:
@@ -103,37 +134,43 @@ def walk_draws(paths: Floats, log_weights: Floats) -> Draws | None:
     if not len(paths):
         return None
     steps = paths.shape[1] - 1
-    sites = paths[:, np.linspace(0, steps, min(steps, MOST_DRAWN_STEPS) + 1).round().astype(int)]
+    sites = paths[:, np.linspace(0, steps, min(steps, OUTPUT.drawn_steps) + 1).round().astype(int)]
     return Draws.first({"log_weight": log_weights, **dict(zip("xyz", np.moveaxis(sites, -1, 0), strict=False))})
 
 
-def settle_ties(walks: Walks, estimates: Mapping[str, Estimate], means: Mean, count: float) -> dict[str, Estimate]:
-    """An error of zero stands only where all walks are alike, not where `count` samples happened to be."""
-    settled = allow_for_ties(estimates, walks.sampled, means, count, walks.sampled if walks.all_congruent else ())
+def with_exact_sizes(walks: Walks, report: Report) -> Report:
+    """Add what is certain about very short walks: that they have no contacts, or all have one shape."""
     if not walks.can_touch:
-        settled[CONTACTS] = Estimate(value=0.0, std_error=0.0, interval=(0.0, 0.0))
-    return settled
+        no_contacts = Estimate(value=0.0, std_error=0.0, interval=(0.0, 0.0))
+        report = replace(report, estimates={**report.estimates, CONTACTS: no_contacts})
+    return report.stating(Constant(tuple(walks.sampled))) if walks.all_congruent else report
 
 
-def growth_report(walks: Walks, findings: Findings, method: str, tilt: float, advice: str) -> Report:
-    """`tilt` is the part of beta that did not steer the sampler."""
-    report = findings.report(method, walks.sampled, advice)
-    estimates = settle_ties(walks, report.estimates, findings.tally.means, report.ess or 1)
-    # Weights can differ once a walk can step back, or can meet a neighbour before its last step.
-    if replace(walks, steps=walks.steps - (not walks.beta)).can_touch or (method == "naive" and walks.steps > 1):
-        estimates = allow_for_tied_total(estimates, findings.tally.z, report.ess or 1)
-    log_all = walks.steps * math.log(walks.lattice.neighbours)
-    found = estimates["log_z"].value is not None
-    estimates[PROBABILITY] = exponential(estimates["log_z"], -log_all) if found else estimates["z"]
-    doubts = report.doubts
-    if not found:
-        doubts = (JobWarning(code="no_survivors", message=f"No walk reached {walks.steps} steps. {advice}"),)
-    elif not doubts and _steep(walks, tilt) and (report.ess or 0) < ESS_UNDER_STEEP_TILT:
+def growth_report(
+    walks: Walks, tally: ChunkTally, method: str, residual_beta: float, advice: str, counts_only: bool = False
+) -> Report:
+    """`residual_beta` is the part of beta that did not steer the sampler."""
+    names = () if counts_only else walks.sampled
+    survival = tally.sums["survivors"] / tally.sums["begun"]
+    report = tally.summary(method, names, advice).with_figures(survival_rate=survival)
+    log_z, log_all_walks = report.estimates["log_z"], walks.steps * math.log(walks.lattice.neighbours)
+    about = (*COUNTS, *names)
+    if log_z.value is None:
+        fault = Fault(about, Code.NO_SURVIVORS, f"No walk reached {walks.steps} steps. {advice}")
+        report = replace(report, estimates={**report.estimates, PROBABILITY: ALL_ZERO}, facts=(fault,))
+        return with_exact_sizes(walks, report)
+
+    report = replace(report, estimates={**report.estimates, PROBABILITY: exponential(log_z, -log_all_walks)})
+    report = report.stating(Exponential((PROBABILITY,), "log_z", -log_all_walks))
+    if not _weights_can_differ(walks, method):
+        report = report.stating(Constant(("log_z",)))
+    if STEERING.is_steep(walks, residual_beta) and (report.ess or 0) < STEERING.ess_when_steep:
         message = f"Too few walks count to rule out rarer ones of far greater weight. {advice}"
-        doubts = (JobWarning(code="few_samples", message=message),)
-    survival = findings.sums["survivors"] / findings.sums["begun"]
-    return replace(report, estimates=estimates, doubts=doubts).with_figures(survival_rate=survival)
+        report = report.stating(Fault(about, Code.FEW_SAMPLES, message))
+    return with_exact_sizes(walks, report)
 
 
-def _steep(walks: Walks, tilt: float) -> bool:
-    return walks.can_touch and (tilt > STEEP_TILT or (walks.side > 0 and tilt < -STEEP_TILT))
+def _weights_can_differ(walks: Walks, method: str) -> bool:
+    """They can once a walk may step back, or meet a neighbour. Without beta, one met at the last step is harmless."""
+    steps = walks.steps if walks.beta else walks.steps - 1
+    return replace(walks, steps=steps).can_touch or (method == "naive" and walks.steps > 1)

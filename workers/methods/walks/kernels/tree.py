@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.compiled import fused, inner
+from workers.compiled import inner, lean_inlined
 from workers.targets.lattices import GYRATION, Lattice, Walks
 from workers.targets.sites import squared_length
 
@@ -28,6 +28,8 @@ Frame = tuple[Any, Any, Any, Any]
 
 
 class Tree(NamedTuple):
+    """One walk, with the lattice's symmetries and the scratch space that its kernels need."""
+
     nodes: Ints
     moments: Floats
     """By node; empty unless the radius of gyration is wanted."""
@@ -83,7 +85,7 @@ def new_tree(walks: Walks, turns: Ints) -> Tree:
     )
 
 
-@fused
+@lean_inlined
 def leaf_of(tree: Tree, site: int) -> int:
     """The deepest row of the heap holds the first sites."""
     sites = len(tree.turns)
@@ -93,13 +95,13 @@ def leaf_of(tree: Tree, site: int) -> int:
     return deepest + site if deepest + site < 2 * sites else deepest + site - sites
 
 
-@fused
+@lean_inlined
 def row_of(tree: Tree, node: int) -> int:
     sites = len(tree.turns)
     return node if node < sites else sites + SPARE_ROWS + tree.turns[np.uint64(node - sites)]
 
 
-@fused
+@lean_inlined
 def join(tree: Tree, node: int, left: int, right: int) -> None:
     """Make `node` the part `left` followed by the part `right`."""
     whole, first, second = tree.nodes[np.uint64(node)], tree.nodes[np.uint64(left)], tree.nodes[np.uint64(right)]
@@ -124,7 +126,7 @@ def refresh(tree: Tree, node: int, top: int) -> None:
         node >>= 1
 
 
-@fused
+@lean_inlined
 def _join_moments(tree: Tree, node: int) -> None:
     earlier, later = tree.nodes[node, LEFT], tree.nodes[node, RIGHT]
     whole, first, second = tree.moments[node], tree.moments[earlier], tree.moments[later]
@@ -140,14 +142,14 @@ def _join_moments(tree: Tree, node: int) -> None:
     whole[SQUARES] = first[SQUARES] + second[SQUARES] + gain
 
 
-@fused
+@lean_inlined
 def frame_after(tree: Tree, node: int) -> Frame:
     """The turn and the shift that the part `node` gives to what follows it."""
     row = tree.nodes[np.uint64(node)]
     return np.int64(row[TURN]), np.int64(row[END]), np.int64(row[END + 2]), np.int64(row[END + 4])
 
 
-@fused
+@lean_inlined
 def frame_beyond(tree: Tree, frame: Frame, node: int) -> Frame:
     """The frame that follows the part `node`, where that is set in `frame`."""
     turn, row = np.uint64(frame[0]), tree.nodes[np.uint64(node)]
@@ -160,7 +162,7 @@ def frame_beyond(tree: Tree, frame: Frame, node: int) -> Frame:
     )
 
 
-@fused
+@lean_inlined
 def _gap(tree: Tree, a: int, a_frame: Frame, b: int, b_frame: Frame) -> int:
     """The greatest distance between the boxes of two parts along an axis; at most 0 where they overlap."""
     a_box, b_box = tree.nodes[np.uint64(a)], tree.nodes[np.uint64(b)]
@@ -175,7 +177,7 @@ def _gap(tree: Tree, a: int, a_frame: Frame, b: int, b_frame: Frame) -> int:
     return gap
 
 
-@fused
+@lean_inlined
 def meet(tree: Tree, a: int, b: int, b_frame: Frame) -> int:
     """The pairs of neighbours between part `a` and the later part `b`, if they are counted, or `COLLISION`.
 
@@ -208,7 +210,7 @@ def meet(tree: Tree, a: int, b: int, b_frame: Frame) -> int:
         b, b_frame = pair[5], (pair[6], pair[7], pair[8], pair[9])
 
 
-@fused
+@lean_inlined
 def _push(tree: Tree, row: int, a: int, a_frame: Frame, b: int, b_frame: Frame) -> None:
     pair = tree.pairs[np.uint64(row)]
     pair[0], pair[5] = a, b

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from workers.compiled import compiled, random_bits, random_unit
 from workers.lanes import Lanes, convert, decay, load, packed, spread, store, uniforms, unpacked, where
-from workers.methods.spins.flips import flip_chance, mirror, reflected
+from workers.methods.spins.kernels.flips import flip_chance, mirror, reflected
 from workers.targets.spins import Colors, Graph
 
 

@@ -10,25 +10,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
-from workers.compiled import compiled, fused
-from workers.methods.walks.guide import DIRECTION_BITS, MEAN_VALUE, Graph
+from workers.compiled import compiled, lean_inlined
+from workers.methods.walks.kernels.guide import DIRECTION_BITS, MEAN_VALUE, Graph
 
 _TICKET_BITS = 6
 TICKETS = 1 << _TICKET_BITS
 
 _COLUMN = np.dtype([("other", "u2"), ("own", "u2")])
 """The first `own` tickets are those of the edge with the column's number."""
-_STRIDE = [("odds", "f4"), ("directions", "u4"), ("target", "u2"), ("turn", "u2")]
-_CONTEXT = np.dtype([*_STRIDE, ("promise", "f4"), ("edge", "u2"), ("first", "u2"), ("count", "u4")])
+_STRIDE = [("importance", "f4"), ("directions", "u4"), ("target", "u2"), ("turn", "u2")]
+_CONTEXT = np.dtype([*_STRIDE, ("look_ahead", "f4"), ("edge", "u2"), ("first", "u2"), ("count", "u4")])
 """A context holds its next stride ready, so that no walk has to wait for the larger tables to be read."""
 
 
 class Aliases(NamedTuple):
+    """The alias tables of a guide. An edge's `importance` is 1 / the chance of drawing it."""
+
     contexts: NDArray[Any]
     columns: NDArray[Any]
     edges: NDArray[Any]
-    part_odds: Floats
-    """[edge, j] is 1 / the chance of its first j + 1 steps, as `odds` is of them all."""
+    part_factors: Floats
+    """[edge, j] is 1 / the chance of the edge's first j + 1 steps."""
 
 
 @lru_cache(maxsize=4)
@@ -41,20 +43,20 @@ def alias_tables(graph: Graph, value_bytes: bytes, parts: int) -> Aliases:
     tickets = 1 + np.diff(np.rint(np.cumsum(spare)), prepend=0).astype(np.int64)
     firsts = np.cumsum(counts) - counts
     contexts, columns = np.zeros(len(counts), _CONTEXT), np.zeros(len(tickets), _COLUMN)
-    contexts["first"], contexts["count"], contexts["promise"] = firsts, counts, totals / MEAN_VALUE
+    contexts["first"], contexts["count"], contexts["look_ahead"] = firsts, counts, totals / MEAN_VALUE
     columns["own"], columns["other"] = _pair_off(tickets, np.append(firsts, len(tickets)))
     edges = np.zeros(len(tickets), _STRIDE)
-    edges["odds"], edges["directions"] = TICKETS * counts[graph.source] / tickets, graph.directions
+    edges["importance"], edges["directions"] = TICKETS * counts[graph.source] / tickets, graph.directions
     edges["target"], edges["turn"] = graph.target, graph.turn
-    part_odds = np.empty((len(tickets), parts))
+    part_factors = np.empty((len(tickets), parts))
     for step in range(parts):
         part = graph.directions % (1 << DIRECTION_BITS * (step + 1))
         group = np.cumsum((np.diff(part, prepend=-1) != 0) | (np.diff(graph.source, prepend=-1) != 0))
-        part_odds[:, step] = TICKETS * counts[graph.source] / np.bincount(group, tickets)[group]
-    return Aliases(contexts, columns, edges, part_odds)
+        part_factors[:, step] = TICKETS * counts[graph.source] / np.bincount(group, tickets)[group]
+    return Aliases(contexts, columns, edges, part_factors)
 
 
-@fused
+@lean_inlined
 def draw(aliases: Aliases, context: Any, bits: Any) -> None:
     """Make the next stride of `context` ready, from the lower 32 random `bits`."""
     ticket = (bits & np.uint64(0xFFFFFFFF)) * context["count"] >> np.uint64(32 - _TICKET_BITS)
@@ -63,7 +65,7 @@ def draw(aliases: Aliases, context: Any, bits: Any) -> None:
     # Arithmetic, because a branch here would be a coin toss.
     number = own ^ (own ^ column["other"]) * np.uint64(ticket % np.uint64(TICKETS) >= column["own"])
     edge = aliases.edges[number]
-    context["odds"], context["directions"] = edge["odds"], edge["directions"]
+    context["importance"], context["directions"] = edge["importance"], edge["directions"]
     context["target"], context["turn"], context["edge"] = edge["target"], edge["turn"], number
 
 

@@ -12,16 +12,23 @@ import scipy
 
 from workers.arrays import Floats, Ints
 from workers.compiled import compiled, inlined, kernel_seed, random_unit
-from workers.core.phase import Phase, chunk_size
-from workers.methods.spins.summary import OBSERVABLES, allow_for_unseen, bounded, spin_draws
+from workers.core import cost
+from workers.core.phase import Phase, Pilot
+from workers.lanes import LANES
+from workers.methods.spins.schedule import first_schedule
+from workers.methods.spins.settings import SIS, SMC_EFFORT
+from workers.methods.spins.tally import spin_draws, spin_report
+from workers.methods.spins.target import SpinTarget
 from workers.report import Report
+from workers.result import Code
 from workers.stats.draws import draw_limit
-from workers.stats.findings import Findings
-from workers.stats.tally import Tally
+from workers.stats.facts import ALL, Fault
+from workers.stats.tally import ChunkTally, Tally
+from workers.stats.weights import Weights
 from workers.targets.spins import Colors, Graph, SpinSystem
 
 # Only the proposal is bounded by these: they keep every colour possible, and every product finite.
-STRONGEST_PULL, LEAST_CHANCE = 36.0, 1e-100
+LARGEST_EXPONENT, LEAST_CHANCE = 36.0, 1e-100
 
 
 @inlined
@@ -39,8 +46,8 @@ def _grow(spins: Colors, given: bool, graph: Graph, order: Ints, beta: float, st
     starts, neighbours, couplings, field, colors, _, _ = graph
     factors = np.empty(len(couplings))
     for edge in range(len(couplings)):
-        factors[edge] = math.exp(min(max(beta * couplings[edge], -STRONGEST_PULL), STRONGEST_PULL))
-    tilt = 1 / (1 + math.exp(-min(max(beta * field, -STRONGEST_PULL), STRONGEST_PULL)))
+        factors[edge] = math.exp(min(max(beta * couplings[edge], -LARGEST_EXPONENT), LARGEST_EXPONENT))
+    tilt = 1 / (1 + math.exp(-min(max(beta * field, -LARGEST_EXPONENT), LARGEST_EXPONENT)))
     laws, placed, counts = np.empty((len(order), colors)), np.empty(len(order), np.bool_), np.empty(colors)
     results = np.empty((3, len(spins)))
     for sample in range(len(spins)):
@@ -81,10 +88,10 @@ def _grow(spins: Colors, given: bool, graph: Graph, order: Ints, beta: float, st
 
 
 def weigh(
-    system: SpinSystem, spins: Colors, coldness: float, rng: np.random.Generator | None
+    system: SpinSystem, spins: Colors, scaled_beta: float, rng: np.random.Generator | None
 ) -> tuple[Floats, Floats, Floats]:
     """Log weights, energies and majorities of `spins`, which are first drawn in place if there is a generator.
-    `coldness` is the proposal's beta, in kernel units."""
+    `scaled_beta` is the proposal's beta, in kernel units."""
     # Breadth first, so that the placed sites stay connected; a grid's own order already is.
     order = (
         np.arange(system.sites)
@@ -92,40 +99,66 @@ def weigh(
         else scipy.sparse.csgraph.reverse_cuthill_mckee(system.matrix, True)[::-1]
     )
     seed = kernel_seed(rng) if rng else np.uint64(0)
-    log_chances, energies, majorities = _grow(spins, rng is None, system.graph, order.astype(np.uint32), coldness, seed)
-    return -system.coldness * (energies + system.offset) - log_chances, energies, majorities
+    log_chances, energies, majorities = _grow(
+        spins, rng is None, system.graph, order.astype(np.uint32), scaled_beta, seed
+    )
+    return -system.scaled_beta * (energies + system.offset) - log_chances, energies, majorities
 
 
-def growth_nanoseconds(system: SpinSystem) -> float:
-    return (4.0 * system.sites + 2.0 * len(system.graph.neighbours)) * system.colors + 60
+class SpinSisPilot(Pilot[SpinSystem]):
+    """Chooses the proposal's temperature: the one that gives least weight to configurations found by annealing."""
+
+    def stage(self, model: SpinSystem) -> str:
+        return "checking its proposal against annealed states"
+
+    def cost_to_estimate(self, model: SpinSystem) -> float:
+        search = min(SMC_EFFORT.longest_chunks * cost.FULL_CHUNK, LANES * 1000 * SpinTarget(model).sweep_nanoseconds)
+        return search + LANES * len(SIS.warmer_flip_costs) * _sample_cost(model)
+
+    def learn(self, model: SpinSystem, rng: np.random.Generator) -> "SpinSis":
+        beta = model.scaled_beta
+        if beta == 0 or not len(model.graph.neighbours) or not (model.has_loops or model.field):
+            return SpinSis(beta, weights_may_tie=False, log_typical_weight=-math.inf)  # The proposal is the target.
+        longest = SMC_EFFORT.longest_chunks * cost.FULL_CHUNK / LANES
+        _, annealed = first_schedule(SpinTarget(model, search_sweeps=4), longest, rng)
+        rows = annealed.rows(np.arange(len(annealed.energies)))
+        warmer = [SIS.warmer_share * beta, *(flip / model.largest_flip for flip in SIS.warmer_flip_costs)]
+        candidates = [beta, *(candidate for candidate in warmer if candidate < beta)]
+        scores = {candidate: Weights(weigh(model, rows, candidate, None)[0]).log_mean for candidate in candidates}
+        best = min(scores, key=scores.__getitem__)
+        return SpinSis(best, beta * model.largest_flip > SIS.rare_flip_cost, scores[best])
 
 
-class Growth(Phase[SpinSystem, Findings]):
-    nanoseconds: float
-    coldness: float
-    """The proposal's; under the model's where greed would lead it astray."""
-    exact: bool
-    """Whether the proposal is known to be the target."""
-    rare_flips: bool
+class SpinSis(Phase[SpinSystem, ChunkTally]):
+    """Independent configurations."""
+
+    scaled_beta: float
+    """The proposal's. It is under the model's where a greedy proposal would miss states that matter."""
+    weights_may_tie: bool
+    """Whether flips are so rare that all weights may agree although the proposal is not the target."""
     log_typical_weight: float
     """The log mean weight of configurations that annealing found. It estimates log(E w² / Z) from the target's
     side, and so sees states that matter but that the proposal all but never draws."""
 
     def size(self, model: SpinSystem, position: int, room: int | None) -> int:
-        return chunk_size(position, self.nanoseconds, room)
+        return cost.chunk_size(position, _sample_cost(model), room)
 
-    def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> Findings:
+    def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> ChunkTally:
         spins, shown = np.empty((size, model.sites), np.uint8), slice(draw_limit(model.sites))
-        logs, energies, majorities = weigh(model, spins, self.coldness, rng)
+        logs, energies, majorities = weigh(model, spins, self.scaled_beta, rng)
         tally = Tally.of(logs, np.stack([model.energy(energies), model.abs_magnetization(majorities)]))
-        return Findings(tally, draws=spin_draws(model, spins[shown], energies[shown], logs[shown]))
+        return ChunkTally(tally, draws=spin_draws(model, spins[shown], energies[shown], logs[shown]))
 
-    def report(self, model: SpinSystem, tally: Findings) -> Report:
+    def report(self, model: SpinSystem, tally: ChunkTally) -> Report:
         advice = "Use the method 'smc'."
-        allowed = allow_for_unseen(model, tally.tally, tally.tally.ess, weights_step=self.rare_flips and not self.exact)
-        report = bounded(allowed.report("sis", OBSERVABLES, advice), allowed, advice)
-        log_z = report.estimates["log_z"].value
-        if log_z is not None and self.log_typical_weight - log_z > math.log(max(tally.count / 25, 2)):
+        report = spin_report(model, tally, "sis", advice, log_z_step=float(self.weights_may_tie))
+        log_z, affordable_ratio = report.estimates["log_z"].value, max(tally.count / SIS.least_hits, 2)
+        if log_z is not None and self.log_typical_weight - log_z > math.log(affordable_ratio):
             message = f"Annealing found states of great weight that these samples would seldom reach. {advice}"
-            return report.doubting("missed_states", message)
+            return report.stating(Fault(ALL, Code.MISSED_STATES, message))
         return report
+
+
+def _sample_cost(system: SpinSystem) -> float:
+    placing = cost.PLACE_SITE * system.sites + cost.PLACE_LINK * len(system.graph.neighbours)
+    return placing * system.colors + 4 * cost.TALLY

@@ -1,4 +1,4 @@
-"""Rosenbluth growth of short walks without contacts, many at a time. The estimator is that of `growth`.
+"""Rosenbluth growth of short walks without contacts, many at a time. The estimator is that of `rosenbluth`.
 
 Each step of a walk waits for the one before, so a lone walk leaves the processor idle. With `LANES` walks side by
 side, one loop fetches the neighbours of them all and others, which the compiler vectorises, move and weigh them.
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.compiled import compiled, fused, kernel_seed, random_bits
-from workers.methods.walks.grid import Grid, cell_extension
+from workers.compiled import compiled, kernel_seed, lean_inlined, random_bits
+from workers.methods.walks.kernels.grid import Grid, cell_extension
 from workers.methods.walks.tally import Batch, series_lengths
 from workers.targets.lattices import EXTENSION, Walks
 
@@ -29,7 +29,7 @@ def suits(walks: Walks) -> bool:
 
 
 class Interleaved:
-    """Grows batches of walks."""
+    """Grows batches of walks, `LANES` at a time."""
 
     def __init__(self, walks: Walks) -> None:
         self.grid = grid = Grid(walks.lattice, walks.steps)
@@ -53,7 +53,7 @@ class Interleaved:
         return Batch(size, log_weights, found[1:, :survivors], series, paths, log_weights[: len(paths)])
 
 
-@fused
+@lean_inlined
 def _refill(words: Ints, state: np.uint64) -> np.uint64:
     for lane in range(_FRACTION, _FRACTION + LANES // 2):
         state, bits = random_bits(state)

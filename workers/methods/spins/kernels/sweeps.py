@@ -25,8 +25,8 @@ from workers.lanes import (
     unpacked,
     where,
 )
-from workers.methods.spins.clusters import flip_clusters
-from workers.methods.spins.flips import flip_chance, mirror, reflected
+from workers.methods.spins.kernels.clusters import flip_clusters
+from workers.methods.spins.kernels.flips import flip_chance, mirror, reflected
 from workers.targets.spins import MOST_STEPS, Colors, Graph
 
 # The table of a flip's costs: by steps of coupling, first for raising a spin and then for lowering it.

@@ -1,8 +1,8 @@
-"""The `tours` of PERM for walks that have room, grown a stride of several steps at a time.
+"""The `tours` of PERM for walks without contacts or a torus, grown a stride of several steps at a time.
 
 A stride is drawn from the guide alone, and the walk ends if it collides. That loses more walks than looking before
 each step, but costs a fifth as much: there is one look-up a step, and none that the next step has to wait for.
-A level is the end of a stride, and a walk's promise there is the sum of the values of its context's edges.
+A level is the end of a stride, and a walk's look-ahead weight there is the sum of the values of its context's edges.
 """
 
 import math
@@ -12,12 +12,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
-from workers.compiled import fused, kernel_seed, lean, random_bits, random_unit
-from workers.methods.walks.alias import Aliases, alias_tables, draw
-from workers.methods.walks.guide import DIRECTION_BITS, FORESIGHT_STEPS, Guide, oriented_moves
-from workers.methods.walks.harvest import HEAVY, LIGHT, MOST_COPIES, REVIVED, Harvest, as_batch, empty_harvest, reap
+from workers.compiled import kernel_seed, lean, lean_inlined, random_bits, random_unit
+from workers.methods.walks.kernels.alias import Aliases, alias_tables, draw
+from workers.methods.walks.kernels.guide import DIRECTION_BITS, LOOK_AHEAD_STEPS, Guide, oriented_moves
+from workers.methods.walks.kernels.tour_tally import (
+    ENRICH_ABOVE,
+    MOST_COPIES,
+    PRUNE_BELOW,
+    SURVIVOR_RATIO,
+    TourTally,
+    add_walk,
+    as_batch,
+    empty_tour_tally,
+)
+from workers.methods.walks.kernels.walker import WEIGHT, WEIGHTED_EXTENSION
 from workers.methods.walks.tally import Batch, series_lengths
-from workers.methods.walks.walker import WEIGHT, WEIGHTED_EXTENSION
 from workers.targets.lattices import GYRATION, Walks
 from workers.targets.sites import ORIGIN, empty_table, extension, find, gyration, home
 
@@ -31,9 +40,11 @@ _FORK = np.dtype(
 
 
 class Strider(NamedTuple):
+    """A tour under construction, with the lattice and guide that its kernels need."""
+
     aliases: Aliases
     pace: int
-    """Levels between stops, 1 or 2. The last level is a stop."""
+    """A walk is pruned, split and recorded after every `pace` levels, 1 or 2, counted back from the last."""
     lengths: Ints
     """By level."""
     decays: Floats
@@ -41,7 +52,7 @@ class Strider(NamedTuple):
     moves: Ints
     products: Ints
     metric: tuple[float, float]
-    gyrates: bool
+    wants_gyration: bool
     table: Ints
     positions: Ints
     slots: Ints
@@ -49,16 +60,16 @@ class Strider(NamedTuple):
     """The walks that have copies left to grow."""
 
 
-class Lessons(NamedTuple):
-    """What a pilot needs. Nothing is kept if `lag` is 0."""
+class PilotTally(NamedTuple):
+    """How well each edge of the guide has done. Nothing is kept if `lag` is 0."""
 
     lag: int
-    tried: Floats
+    entered: Floats
     """By edge, the weight that took it."""
-    yielded: Floats
-    """By edge, the weight × promise of its descendants `lag` levels on."""
-    promised: Floats
-    """Weight × promise, by level."""
+    descended: Floats
+    """By edge, the weight × look-ahead weight of its descendants `lag` levels on."""
+    look_ahead_sums: Floats
+    """Weight × look-ahead weight, by level."""
     taken: Ints
 
 
@@ -92,58 +103,58 @@ class Strides:
             np.zeros(walks.steps + 1, np.uint32),
             np.zeros(len(lengths), _FORK),
         )
-        lag = max(1, min(FORESIGHT_STEPS // guide.stride, len(lengths) // 3)) if learns else 0
+        lag = max(1, min(LOOK_AHEAD_STEPS // guide.stride, len(lengths) // 3)) if learns else 0
         by_edge, by_level = np.zeros((2, len(guide.values) * learns)), np.zeros(len(lengths))
-        self.lessons = Lessons(lag, by_edge[0], by_edge[1], by_level, np.zeros(len(lengths), np.uint16))
+        self.pilot = PilotTally(lag, by_edge[0], by_edge[1], by_level, np.zeros(len(lengths), np.uint16))
         self.walks, self.lengths = walks, stride_lengths(walks.steps, guide)
         self.log_units = log_thresholds[np.searchsorted(lengths, self.lengths)]
 
     def __call__(self, size: int, drawn: int, rng: np.random.Generator) -> Batch:
-        out = empty_harvest(self.walks.steps, size, drawn)
-        survivors = _tours(self.strider, self.lessons, out, kernel_seed(rng))
-        return as_batch(self.walks, out, survivors, self.lengths, self.log_units)
+        tally = empty_tour_tally(self.walks.steps, size, drawn)
+        survivors = _tours(self.strider, self.pilot, tally, kernel_seed(rng))
+        return as_batch(self.walks, tally, survivors, self.lengths, self.log_units)
 
 
 @lean
-def _tours(strider: Strider, lessons: Lessons, out: Harvest, state: np.uint64) -> int:
+def _tours(strider: Strider, pilot: PilotTally, tally: TourTally, state: np.uint64) -> int:
     strider.table[find(strider.table, ORIGIN)] = ORIGIN
     aliases, levels, survivors = strider.aliases, np.uint64(len(strider.decays)), 0
     for index in range(len(aliases.contexts)):
         state, bits = random_bits(state)
         draw(aliases, aliases.contexts[index], bits)
-    for _ in range(len(out.log_weights)):
+    for _ in range(len(tally.log_weights)):
         level = context = frame = tip = longest = forks = np.uint64(0)
-        position, weight, out.log_weights[survivors] = ORIGIN, 1.0, -math.inf
+        position, weight, tally.log_weights[survivors] = ORIGIN, 1.0, -math.inf
         while True:
-            standing = weight * (strider.decays[level] * aliases.contexts[context]["promise"])
-            if standing > HEAVY:
-                fork, count = strider.forks[forks], int(min(standing, MOST_COPIES))
-                weight, standing, forks = weight / count, standing / count, forks + _ONE
+            ratio = weight * (strider.decays[level] * aliases.contexts[context]["look_ahead"])
+            if ratio > ENRICH_ABOVE:
+                fork, count = strider.forks[forks], int(min(ratio, MOST_COPIES))
+                weight, ratio, forks = weight / count, ratio / count, forks + _ONE
                 fork["weight"], fork["position"], fork["level"] = weight, position, level
                 fork["context"], fork["frame"], fork["copies"] = context, frame, count - 1
-            elif standing < LIGHT:
+            elif ratio < PRUNE_BELOW:
                 state, unit = random_unit(state)
-                weight, standing = weight * REVIVED / standing, REVIVED * (unit * REVIVED < standing)
-            alive = standing > 0
+                weight, ratio = weight * SURVIVOR_RATIO / ratio, SURVIVOR_RATIO * (unit * SURVIVOR_RATIO < ratio)
+            alive = ratio > 0
             state, bits = random_bits(state)
             while alive:
                 ready, start, before = aliases.contexts[context], tip, weight * strider.decays[level]
                 context, number, directions = np.uint64(ready["target"]), ready["edge"], ready["directions"]
-                weight, level, turn = before * ready["odds"], level + _ONE, ready["turn"]
+                weight, level, turn = before * ready["importance"], level + _ONE, ready["turn"]
                 draw(aliases, ready, bits)
                 tip, position, alive = _stride(strider, tip, strider.lengths[level], position, frame, directions)
                 frame, bits = np.uint64(strider.products[frame, turn]), bits >> np.uint64(32)
                 if strider.pace == 1:
-                    _record_within(strider, out, number, start, tip - np.uint64(alive), before)
-                    _learn(lessons, np.int64(level), number, weight, standing)
+                    _record_within(strider, tally, number, start, tip - np.uint64(alive), before)
+                    _learn(pilot, np.int64(level), number, weight, ratio)
                     break
                 if (levels - level) % np.uint64(2) == 0:
                     break
             if alive:
-                _record(strider, out, tip, position, weight)
+                _record(strider, tally, tip, position, weight)
                 if level < levels:
                     continue
-                state = _reap(strider, out, survivors, weight, state)
+                state = _add_walk(strider, tally, survivors, weight, state)
             longest = max(longest, tip)
             if not forks:
                 _retreat(strider, tip, np.uint64(0))
@@ -154,12 +165,12 @@ def _tours(strider: Strider, lessons: Lessons, out: Harvest, state: np.uint64) -
             fork["copies"] -= 1
             forks -= np.uint64(fork["copies"] == 0)
             tip = _retreat(strider, tip, np.uint64(strider.lengths[level]))
-        out.ends[longest] += 1
-        survivors += out.log_weights[survivors] > -math.inf
+        tally.ends[longest] += 1
+        survivors += tally.log_weights[survivors] > -math.inf
     return survivors
 
 
-@fused
+@lean_inlined
 def _stride(strider: Strider, tip: Any, end: Any, position: int, frame: Any, directions: Any) -> tuple[Any, int, bool]:
     """Add steps until the length is `end` or one collides. Gives the length, the position, and which it was."""
     table, directions = strider.table, np.uint64(directions)
@@ -176,7 +187,7 @@ def _stride(strider: Strider, tip: Any, end: Any, position: int, frame: Any, dir
             return tip, position, True
 
 
-@fused
+@lean_inlined
 def _retreat(strider: Strider, tip: Any, length: Any) -> Any:
     while tip > length:
         strider.table[strider.slots[tip]] = 0
@@ -184,38 +195,42 @@ def _retreat(strider: Strider, tip: Any, length: Any) -> Any:
     return tip
 
 
-@fused
-def _reap(strider: Strider, out: Harvest, tour: int, weight: float, state: np.uint64) -> np.uint64:
+@lean_inlined
+def _add_walk(strider: Strider, tally: TourTally, tour: int, weight: float, state: np.uint64) -> np.uint64:
     path, steps = strider.positions, len(strider.positions) - 1
-    for length in range(1 if strider.gyrates or tour < len(out.paths) else steps, steps + 1):
+    for length in range(1 if strider.wants_gyration or tour < len(tally.paths) else steps, steps + 1):
         path[length] = strider.table[strider.slots[length]]
-    values = (extension(path[steps], strider.metric), gyration(path, strider.metric) if strider.gyrates else 0.0, 0.0)
-    return reap(out, tour, math.log(weight), values, path, state)
+    values = (
+        extension(path[steps], strider.metric),
+        gyration(path, strider.metric) if strider.wants_gyration else 0.0,
+        0.0,
+    )
+    return add_walk(tally, tour, math.log(weight), values, path, state)
 
 
-@fused
-def _record(strider: Strider, out: Harvest, length: Any, position: int, weight: float) -> None:
-    out.sums[length, WEIGHT] += weight
-    out.sums[length, WEIGHTED_EXTENSION] += weight * extension(position, strider.metric)
+@lean_inlined
+def _record(strider: Strider, tally: TourTally, length: Any, position: int, weight: float) -> None:
+    tally.sums[length, WEIGHT] += weight
+    tally.sums[length, WEIGHTED_EXTENSION] += weight * extension(position, strider.metric)
 
 
-@fused
-def _record_within(strider: Strider, out: Harvest, edge: Any, start: Any, last: Any, weight: float) -> None:
+@lean_inlined
+def _record_within(strider: Strider, tally: TourTally, edge: Any, start: Any, last: Any, weight: float) -> None:
     """Enter the lengths inside a stride, which a walk of this `weight` began at `start`."""
-    odds = strider.aliases.part_odds[edge]
-    for step in range(min(len(odds), int(np.int64(last - start)))):
+    importance = strider.aliases.part_factors[edge]
+    for step in range(min(len(importance), int(np.int64(last - start)))):
         length = start + np.uint64(step + 1)
-        _record(strider, out, length, strider.table[strider.slots[length]], weight * odds[step])
+        _record(strider, tally, length, strider.table[strider.slots[length]], weight * importance[step])
 
 
-@fused
-def _learn(lessons: Lessons, level: Any, edge: Any, weight: float, standing: float) -> None:
-    """Note a stride to `level`, which began with this `standing` and has this `weight`."""
-    if not lessons.lag:
+@lean_inlined
+def _learn(pilot: PilotTally, level: Any, edge: Any, weight: float, ratio: float) -> None:
+    """Note a stride to `level`, which began with this `ratio` to its threshold and has this `weight`."""
+    if not pilot.lag:
         return
-    lessons.taken[level] = edge
-    lessons.promised[level] += standing
-    if level + lessons.lag < len(lessons.taken):
-        lessons.tried[edge] += weight
-    if level > lessons.lag:
-        lessons.yielded[lessons.taken[level - lessons.lag]] += standing
+    pilot.taken[level] = edge
+    pilot.look_ahead_sums[level] += ratio
+    if level + pilot.lag < len(pilot.taken):
+        pilot.entered[edge] += weight
+    if level > pilot.lag:
+        pilot.descended[pilot.taken[level - pilot.lag]] += ratio

@@ -1,4 +1,4 @@
-"""The NumPy back end of `growth`. It shares no sampling code with the kernels, and so cross-checks them.
+"""The NumPy back end of `rosenbluth`. It shares no sampling code with the kernels, and so cross-checks them.
 
 All walks take each step together, as the columns of arrays from which the dead are dropped. A site is tested against
 the walk's whole past, which needs no grid but takes time in proportion to the square of the length.

@@ -19,12 +19,14 @@ from workers.targets.sites import pack
 DIRECTION_BITS = 3
 MEAN_VALUE, LARGEST_VALUE = 60, 255
 # The fate of a step is mostly settled this many steps later.
-FORESIGHT_STEPS = 25
-# An edge's own record counts as much as that of its like once it has been seen this often.
+LOOK_AHEAD_STEPS = 25
+# Once an edge has been taken this often, its own record counts as much as that of all edges into its context.
 _PRIOR_WALKS = 10
 
 
 class Guide(Record):
+    """How strongly to favour each next `stride` steps, given the last `memory`."""
+
     memory: int
     stride: int
     values: Ints
@@ -60,26 +62,26 @@ class Graph:
     """The symmetry from the target's standard orientation to the source's."""
 
 
-class Experience:
+class EdgeTally:
     """The weight that has entered each edge, and the weight that its descendants had some way on."""
 
     def __init__(self, graph: Graph, guesses: Floats | float = 1.0) -> None:
         """`guesses`, by context and about 1, stand in for the values of edges into it until those have been taken."""
         self.target, self.guesses = graph.target, guesses
-        self.tried, self.yielded = np.zeros((2, len(graph.target)))
+        self.entered, self.descended = np.zeros((2, len(graph.target)))
 
-    def add(self, tried: Floats, yielded: Floats, strides: float) -> None:
+    def add(self, entered: Floats, descended: Floats, strides: float) -> None:
         """Add a run that is worth about so many independent `strides`."""
-        if yielded.any():
-            self.tried += tried * (strides / tried.sum())
-            self.yielded += yielded * (strides / yielded.sum())
+        if descended.any():
+            self.entered += entered * (strides / entered.sum())
+            self.descended += descended * (strides / descended.sum())
 
     @property
     def values(self) -> Ints:
-        """An edge that has seldom been taken leans on all edges into the same context."""
-        tried, yielded = np.bincount(self.target, self.tried), np.bincount(self.target, self.yielded)
-        by_target = (yielded + _PRIOR_WALKS) / (tried + _PRIOR_WALKS / self.guesses)
-        values = (self.yielded + _PRIOR_WALKS) / (self.tried + _PRIOR_WALKS / by_target[self.target])
+        """The guide's values. An edge that has seldom been taken is shrunk towards all edges into the same context."""
+        entered, descended = np.bincount(self.target, self.entered), np.bincount(self.target, self.descended)
+        by_target = (descended + _PRIOR_WALKS) / (entered + _PRIOR_WALKS / self.guesses)
+        values = (self.descended + _PRIOR_WALKS) / (self.entered + _PRIOR_WALKS / by_target[self.target])
         return np.clip(np.rint(MEAN_VALUE * values), 1, LARGEST_VALUE).astype(np.uint8)
 
 

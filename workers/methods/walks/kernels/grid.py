@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.compiled import fused
+from workers.compiled import lean_inlined
 from workers.targets.lattices import Lattice
 
 
@@ -51,7 +51,7 @@ class Grid:
         return self.side ** np.arange(self.lattice.dimensions)
 
 
-@fused
+@lean_inlined
 def cell_extension(cell: Any, shape: tuple[Any, ...]) -> Any:
     """The squared distance from the origin, which float32 holds exactly on a small grid."""
     origin, side, inverse, skew = shape

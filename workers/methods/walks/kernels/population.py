@@ -1,9 +1,9 @@
 """A population of guided walks, as a model for the shared SMC loop.
 
-The target at each length is the weight of a walk times its promise, so resampling favours walks with a future; at
-full length it is the weight itself. A stage is the steps between two chances to resample. Only the genealogy is
-stored, (stages, particles), and a single walker visits the particles in turn. Resampling keeps relatives adjacent,
-so it has only to go back to their common ancestor.
+The target at each length is the weight of a walk times its look-ahead weight, so resampling favours walks that can go
+on; at full length it is the weight itself. A stage is the steps between two chances to resample. Only the genealogy is
+stored, (stages, particles), and a single walker visits the particles in turn. Resampling keeps relatives adjacent, so
+it has only to go back to their common ancestor.
 """
 
 import math
@@ -13,37 +13,49 @@ from typing import NamedTuple
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.compiled import fused, kernel_seed, lean
+from workers.compiled import kernel_seed, lean, lean_inlined
+from workers.core import cost
 from workers.inference.smc import final_population
-from workers.methods.walks.guide import FORESIGHT_STEPS, MEAN_VALUE, Guide
-from workers.methods.walks.walker import Walker, begin, choose, empty_sums, new_walker, observe, place, record, retreat
+from workers.methods.walks.kernels.guide import LOOK_AHEAD_STEPS, MEAN_VALUE, Guide
+from workers.methods.walks.kernels.walker import (
+    Walker,
+    begin,
+    choose,
+    empty_sums,
+    new_walker,
+    observe,
+    place,
+    record,
+    retreat,
+    step_cost,
+)
+from workers.methods.walks.settings import POPULATION, STEERING
 from workers.stats.weights import Weights
 from workers.targets.lattices import Walks
 from workers.targets.sites import unpack
 
-GENEALOGY_BYTES = 128 << 20
-MOST_PARTICLES = 500_000
-RESAMPLE_BELOW = 0.8
-# Each stage is sized by the one before, to spread the weights by about this relative variance. Shorter stages would
-# mostly retrace old steps.
-STAGE_VARIANCE, SHORTEST_STAGE, LONGEST_STAGE = 0.4, 4, 256
-# Steering by all of a strong beta would prune the loose beginnings that many compact walks have, so reliably that no
-# diagnostic would miss them. So it stops at twice the lattice's collapse point, kept within these bounds.
-STEERING_BOUNDS = (0.7, 1.3)
-STRONGEST_REPULSION, STRONGEST_TORUS_REPULSION = -30.0, -2.0
-
-
-def steering_beta(walks: Walks) -> float:
-    """The part of beta that guides, thresholds and resampling see. Off a torus no contact ever pays to avoid one."""
-    limit = min(max(2 * walks.lattice.collapse, STEERING_BOUNDS[0]), STEERING_BOUNDS[1])
-    return min(limit, max(walks.beta, STRONGEST_TORUS_REPULSION if walks.side else STRONGEST_REPULSION))
-
 
 def largest_population(walks: Walks) -> int:
-    return int(min(MOST_PARTICLES, GENEALOGY_BYTES / ((walks.steps + 16) * (2 + 4 / SHORTEST_STAGE))))
+    """The most particles whose genealogy fits in memory: two bytes a step, and four a stage."""
+    bytes_each = (walks.steps + 16) * (2 + 4 / POPULATION.shortest_stage)
+    return int(min(POPULATION.most_particles, POPULATION.genealogy_bytes / bytes_each))
+
+
+def particles_needed(walks: Walks) -> int:
+    """About the population at which Ẑ has a relative variance of a tenth, within the memory allowed."""
+    crowded = walks.beta > 0 or walks.side
+    by_step = POPULATION.crowded_particles_by_step if crowded else POPULATION.particles_by_step
+    return min(largest_population(walks), POPULATION.base_particles + int(by_step * walks.steps))
+
+
+def particle_cost(walks: Walks) -> float:
+    """Nanoseconds for one particle. Each step is made about three times, since the walker retraces its ancestors."""
+    return 10 * cost.RESAMPLING + 3 * walks.steps * step_cost(walks)
 
 
 class Genealogy(NamedTuple):
+    """Every step that any particle took, from which the walker rebuilds each in turn."""
+
     edges: Ints
     """[particle, step], where a particle is numbered as in the stage of that step."""
     starts: Ints
@@ -58,58 +70,60 @@ class Genealogy(NamedTuple):
     """The walker's length."""
 
 
-class Ledger(NamedTuple):
+class PopulationTally(NamedTuple):
     """Totals over the particles, those by length in the unit of their stage."""
 
     sums: Floats
-    promised: Floats
-    """Weight × promise, by the length that it is a promise of."""
+    look_ahead_sums: Floats
+    """Weight × look-ahead weight, by the length after the next step."""
     ends: Ints
     """Particles that were trapped, by their length."""
     decay: float
     """Takes the usual growth out of the weights at each step, so that all lengths count alike in what follows."""
     lag: int
-    tried: Floats
+    entered: Floats
     """By edge, the weight that took it."""
-    yielded: Floats
+    descended: Floats
     """By edge, the weight of its descendants `lag` steps on."""
 
 
 @dataclass(frozen=True)
 class Particles:
+    """A population as the SMC loop sees it."""
+
     tips: Ints
     """Each one's index in the last stage of the genealogy."""
     log_weights: Floats
-    """Promise included."""
+    """They include the look-ahead weights."""
 
 
 class Population:
-    """Besides driving the loop, it keeps the series and what a pilot needs."""
+    """A model for the SMC loop, which also tallies the series and what a pilot needs."""
 
     def __init__(self, walks: Walks, guide: Guide) -> None:
         self.walks = walks
-        self.walker = new_walker(walks, guide, steering_beta(walks))
-        self.stages, self.stage_steps = 0, SHORTEST_STAGE
-        self.ledger = Ledger(
+        self.walker = new_walker(walks, guide, STEERING.beta(walks))
+        self.stages, self.stage_steps = 0, POPULATION.shortest_stage
+        self.tally = PopulationTally(
             empty_sums(walks.steps),
             np.zeros(walks.steps + 1),
             np.zeros(walks.steps + 1, np.int64),
             1 / walks.lattice.growth,
-            min(FORESIGHT_STEPS, walks.steps // 3),
+            min(LOOK_AHEAD_STEPS, walks.steps // 3),
             np.zeros(len(self.walker.choices)),
             np.zeros(len(self.walker.choices)),
         )
         self.log_units = np.zeros(walks.steps + 1)
-        """By length, what turns the ledger's totals into means."""
+        """By length, what turns the tally's totals into means."""
         self.survival = np.zeros(walks.steps + 2)
         """By length, the product of the shares of particles that survived each step."""
 
     def grow(self, size: int, rng: np.random.Generator) -> Weights:
         """Run the loop, once, and give the final weights."""
-        return final_population(self, size, rng, RESAMPLE_BELOW)[1]
+        return final_population(self, size, rng, POPULATION.resample_below)[1]
 
     def start(self, size: int, rng: np.random.Generator) -> tuple[Particles, Floats]:
-        most_stages = math.ceil(self.walks.steps / SHORTEST_STAGE)
+        most_stages = math.ceil(self.walks.steps / POPULATION.shortest_stage)
         self.genealogy = Genealogy(
             np.empty((size, self.walks.steps), np.uint16),
             np.zeros(most_stages + 1, np.int64),
@@ -135,22 +149,27 @@ class Population:
         first = self.genealogy.starts[stage]
         last = min(first + self.stage_steps, self.walks.steps)
         self.stages, self.genealogy.starts[step], self.genealogy.parents[stage] = step, last, particles.tips
-        _advance(self.walker, self.genealogy, self.ledger, stage, weights, factors, self.values, kernel_seed(rng))
-        growth = np.arange(1, last - first + 1) * -math.log(self.ledger.decay)
+        _advance(self.walker, self.genealogy, self.tally, stage, weights, factors, self.values, kernel_seed(rng))
+        growth = np.arange(1, last - first + 1) * -math.log(self.tally.decay)
         self.log_units[first + 1 : last + 1] = log_mean - math.log(size) + growth
-        trapped = np.cumsum(self.ledger.ends[first + 1 : last + 1]) / np.count_nonzero(weights)
+        trapped = np.cumsum(self.tally.ends[first + 1 : last + 1]) / np.count_nonzero(weights)
         self.survival[first + 2 : last + 2] = self.survival[first + 1] * (1 - trapped)
         increments = (
-            np.log(factors) + growth[-1] + (self.walker.tilt * self.values[2] if last == self.walks.steps else 0.0)
+            np.log(factors)
+            + growth[-1]
+            + (self.walker.residual_beta * self.values[2] if last == self.walks.steps else 0.0)
         )
         self._adapt(factors[weights > 0])
         return Particles(np.arange(size, dtype=np.int32), particles.log_weights + increments), increments
 
     def _adapt(self, factors: Floats) -> None:
         if mean := factors.mean():
-            self.ledger = self.ledger._replace(decay=float(self.ledger.decay * mean ** (-1 / self.stage_steps)))
-            change = STAGE_VARIANCE / max((factors / mean).var(), STAGE_VARIANCE / 1.5)
-            self.stage_steps = min(max(round(self.stage_steps * change), SHORTEST_STAGE), LONGEST_STAGE)
+            self.tally = self.tally._replace(decay=float(self.tally.decay * mean ** (-1 / self.stage_steps)))
+            wanted = POPULATION.stage_variance
+            change = wanted / max((factors / mean).var(), wanted / POPULATION.stage_growth)
+            self.stage_steps = min(
+                max(round(self.stage_steps * change), POPULATION.shortest_stage), POPULATION.longest_stage
+            )
 
     def path(self, particle: int) -> Floats:
         """A particle of full length, in space."""
@@ -163,7 +182,7 @@ def _revisit(walker: Walker, genealogy: Genealogy, stages: int, particle: int) -
     _visit(walker, genealogy, stages, particle)
 
 
-@fused
+@lean_inlined
 def _visit(walker: Walker, genealogy: Genealogy, stages: int, particle: int) -> None:
     """Make the walker hold `particle` as it was after so many `stages`."""
     shared = stages
@@ -184,7 +203,7 @@ def _visit(walker: Walker, genealogy: Genealogy, stages: int, particle: int) -> 
 def _advance(
     walker: Walker,
     genealogy: Genealogy,
-    ledger: Ledger,
+    tally: PopulationTally,
     stage: int,
     weights: Floats,
     factors: Floats,
@@ -198,25 +217,25 @@ def _advance(
         if weights[particle] == 0:
             continue
         _visit(walker, genealogy, stage, genealogy.parents[stage, particle])
-        length, promise = first, walker.nodes[first]["promise"]
-        weight = weights[particle] / promise
-        while promise and length < last:
-            weight *= ledger.decay
-            ledger.promised[length + 1] += weight * promise
-            state, edge, odds = choose(walker, length, state)
+        length, look_ahead = first, walker.nodes[first]["look_ahead"]
+        weight = weights[particle] / look_ahead
+        while look_ahead and length < last:
+            weight *= tally.decay
+            tally.look_ahead_sums[length + 1] += weight * look_ahead
+            state, edge, importance = choose(walker, length, state)
             genealogy.edges[particle, length] = genealogy.taken[length] = edge
-            if length < steps - ledger.lag:
-                ledger.tried[edge] += weight * odds
-            weight *= odds * place(walker, length, edge)
+            if length < steps - tally.lag:
+                tally.entered[edge] += weight * importance
+            weight *= importance * place(walker, length, edge)
             length += 1
-            record(walker, ledger.sums, length, weight)
-            promise = walker.nodes[length]["promise"] if length < steps else 1
+            record(walker, tally.sums, length, weight)
+            look_ahead = walker.nodes[length]["look_ahead"] if length < steps else 1
         genealogy.cursor[0] = length
-        ledger.ends[length] += promise == 0
-        factors[particle] = weight * promise / weights[particle]
-        for earlier in range(max(first - ledger.lag, 0), last - ledger.lag if promise else 0):
-            ledger.yielded[genealogy.taken[earlier]] += weight * (
-                promise if last < steps else MEAN_VALUE / ledger.decay
+        tally.ends[length] += look_ahead == 0
+        factors[particle] = weight * look_ahead / weights[particle]
+        for earlier in range(max(first - tally.lag, 0), last - tally.lag if look_ahead else 0):
+            tally.descended[genealogy.taken[earlier]] += weight * (
+                look_ahead if last < steps else MEAN_VALUE / tally.decay
             )
         if length == steps:
             values[0, particle], values[1, particle], values[2, particle] = observe(walker)

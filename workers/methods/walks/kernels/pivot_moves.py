@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.compiled import fused, inner, lean, random_unit
-from workers.methods.walks.tree import (
+from workers.compiled import inner, lean, lean_inlined, random_unit
+from workers.methods.walks.kernels.tree import (
     COLLISION,
     END,
     LEFT,
@@ -37,7 +37,7 @@ def build(tree: Tree) -> None:
         refresh(tree, node, node)
 
 
-@fused
+@lean_inlined
 def _set_turn(tree: Tree, leaf: int, turn: int, top: int) -> None:
     tree.turns[leaf - len(tree.turns)] = turn
     refresh(tree, leaf >> 1, top)
@@ -68,8 +68,8 @@ def _pivot(tree: Tree, site: int, top: int, beta: float, state: np.uint64) -> tu
 def assemble(tree: Tree, beta: float, effort: float, state: np.uint64) -> int:
     """Make the walk self-avoiding from the leaves up, and give its contacts (Clisby's pseudo-dimerisation).
 
-    Two sound halves are stirred near their joint until they fit together. The whole is then stirred at all
-    distances from the joint, `effort` × the root of its length times, to remove the bias of that search.
+    Two self-avoiding halves are pivoted near their joint until they fit together. To remove the bias of that search,
+    the whole then gets `effort` × √length more pivots, at all distances from the joint.
     """
     contacts = 0
     for node in range(len(tree.turns) - 1, 0, -1):
@@ -121,7 +121,7 @@ def run_chain(tree: Tree, beta: float, contacts: int, moves: int, totals: Floats
     return contacts
 
 
-@fused
+@lean_inlined
 def _shape(tree: Tree) -> tuple[float, float]:
     """The squared extension and, if it is wanted, the squared radius of gyration."""
     end, start = tree.nodes[1], tree.nodes[row_of(tree, leaf_of(tree, 0))]

@@ -1,0 +1,1 @@
+"""The inner loops of the spin samplers, which move 64 configurations at once."""

@@ -1,0 +1,97 @@
+"""The tuning of the spin samplers. It decides how fast they are; their estimates are unbiased for any values."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard a method anneals. Variances are those of a particle's log weight over the whole schedule."""
+
+    ideal_variance: float
+    """Below this, more particles gain more than more sweeps."""
+    tolerable_variance: float
+    longest_chunks: float
+    """The most work for one block of 64 particles. A minute must hold the pilot and a few dozen such blocks."""
+
+
+@dataclass(frozen=True)
+class ScheduleSettings:
+    """The temperatures of annealing, and the sharing of sweeps among them."""
+
+    ess_kept: float = 0.6
+    """The share of the ESS that each temperature step of the first schedule keeps."""
+    fewest_steps: int = 20
+    most_steps: int = 300
+    final_moves: int = 8
+    """Further moves at the last temperature, over which the estimates are averaged."""
+    final_share: float = 1 / 16
+    """Their sweeps, as a share of all the others."""
+    first_share: float = 1 / 6
+    """Of the most time allowed, what the first schedule may take."""
+    pilot_chunks: float = 0.5
+    most_pilot_blocks: int = 16
+    """A pilot run has as many blocks of particles as fit in `pilot_chunks`, up to this."""
+    largest_correlation: float = 0.9
+    """A cap on the measured correlation between successive temperatures, which is noisy near 1."""
+    least_share: float = 0.1
+    """Of the mean share of sweeps, what goes even to a step at which a small pilot run saw nothing happen."""
+
+
+@dataclass(frozen=True)
+class PilotSettings:
+    """The search for the least annealing that is enough."""
+
+    near_ideal: float = 1.25
+    """A variance within this factor of the ideal ends the search."""
+    growth: tuple[float, float] = (2.0, 6.0)
+    """The least and the most by which one pilot run's sweeps exceed the last one's."""
+    growth_after_hysteresis: float = 3.0
+    last_share: float = 0.6
+    largest_share: float = 0.75
+    """Of the most time allowed: a pilot run over the first share is the last, and none is over the second."""
+    frustrated_tolerance: float = 1.6
+    """With frustration the variance falls only as the log of the sweeps, so this much more of it is tolerated."""
+    worse: float = 1.6
+    """If more sweeps raise variance × time by this factor, the system is a glass and the last schedule stands."""
+    largest_hysteresis: float = 1.0
+    """How far log Z by heating may exceed log Z by cooling."""
+    missed_phase_margin: float = 7.0
+    """The margin in log Z by which an ordered phase that cooling never reached must be negligible."""
+
+
+@dataclass(frozen=True)
+class PopulationSettings:
+    """The size of the populations of `smc`."""
+
+    particles_by_variance: float = 24.0
+    least_chunks: float = 1 / 15
+    """The first populations are large enough for the variance of a log weight, and for this much work."""
+    most_particles: int = 2**17
+    most_spins: int = 2**26
+    """In one population, at a byte each."""
+    disagreement_growth: float = 4.0
+    """Populations that disagree may take this many times `longest_chunks`."""
+
+
+@dataclass(frozen=True)
+class SisSettings:
+    """The proposal of `sis`, and when `auto` prefers it."""
+
+    warmer_share: float = 0.8
+    warmer_flip_costs: tuple[float, ...] = (32, 16, 8, 4, 2, 1)
+    """A greedy proposal can miss ground states, so warmer ones are tried: at this share of beta, and at the betas
+    where the costliest flip has these energies."""
+    rare_flip_cost: float = 4.0
+    """If beta × the costliest flip is over this, weights that all agree may do so by chance."""
+    least_hits: int = 25
+    """How often the states that annealing found must be expected among the samples."""
+    auto_sites: int = 2000
+    """From this size, annealing is so slow that `auto` gives up the series for `sis` if its weights are even."""
+    auto_variance: float = 1.5
+    auto_log_excess: float = 3.0
+    """They are even if their logs have less variance, and annealed states weigh under e^this times the mean."""
+
+
+SMC_EFFORT = Effort(ideal_variance=1.3, tolerable_variance=5.0, longest_chunks=20)
+AIS_EFFORT = Effort(ideal_variance=0.6, tolerable_variance=2.0, longest_chunks=50)
+SCHEDULE, PILOT, POPULATION, SIS = ScheduleSettings(), PilotSettings(), PopulationSettings(), SisSettings()

@@ -1,0 +1,35 @@
+"""Which method `auto` picks for walks."""
+
+from workers.methods.walks.kernels import interleaved
+from workers.methods.walks.pivot_with_perm import PIVOT_WITH_PERM
+from workers.methods.walks.settings import PIVOT
+from workers.targets.lattices import Walks
+
+LONGEST_ROSENBLUTH = 25
+LONGEST_PERM = 300
+"""Beyond this, pivots give the size of a walk far sooner than growth does."""
+LONGEST_COUNTED = 2000
+"""Beyond this, counts would take most of the time, so they are given only on request."""
+
+
+def choose(walks: Walks, can_pivot: bool) -> str:
+    """The name of the fastest method."""
+    if can_pivot and walks.steps > LONGEST_COUNTED:
+        return "pivot"
+    # Attraction helps growth and hinders pivots.
+    if can_pivot and walks.steps > LONGEST_PERM and walks.beta <= 0:
+        return PIVOT_WITH_PERM
+    if walks.steps <= LONGEST_ROSENBLUTH and interleaved.suits(walks):
+        return "rosenbluth"
+    return "perm"
+
+
+def pivot_obstacle(walks: Walks) -> str | None:
+    """What keeps pivots from reaching all walks in good time, if anything does."""
+    if walks.side:
+        return "a torus that the walk can wrap, where pivots cannot reach every walk"
+    multiples = (multiple for steps, multiple in PIVOT.allowed_betas if walks.steps <= steps)
+    limit = walks.lattice.collapse * next(multiples, PIVOT.allowed_beta_when_long)
+    if walks.beta > limit:
+        return f"walks of this length with beta above {limit:g}, which pivots can hardly move"
+    return None

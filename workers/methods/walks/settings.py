@@ -1,0 +1,138 @@
+"""The tuning of the walk samplers. It decides how fast they are; their estimates are unbiased for any values."""
+
+from dataclasses import dataclass
+
+from workers.stats.verdict import VERDICT
+from workers.targets.lattices import CONTACTS, Walks
+
+
+@dataclass(frozen=True)
+class SteeringSettings:
+    """How much of beta the guide, the thresholds and resampling see. The rest is applied as a final weight.
+
+    Steering by all of a strong attraction would prune the loose beginnings that many compact walks have. It would do
+    so in every run, so no diagnostic could notice that they were missing.
+    """
+
+    collapse_multiple: float = 2.0
+    """Steering stops at this multiple of the lattice's collapse point, kept within `attraction_bounds`."""
+    attraction_bounds: tuple[float, float] = (0.7, 1.3)
+    strongest_repulsion: float = -30.0
+    strongest_torus_repulsion: float = -2.0
+    """On a torus a walk may have to accept one contact to avoid several, so strong repulsion misleads too."""
+    steep_residual: float = 1.0
+    """If the rest of beta is over this, a class of walks not yet met may outweigh all that were."""
+    ess_when_steep: int = 2000
+    """The effective samples then needed. Classes seldom differ a thousandfold in how often they are drawn."""
+
+    def beta(self, walks: Walks) -> float:
+        least, most = self.attraction_bounds
+        attraction = min(max(self.collapse_multiple * walks.lattice.collapse, least), most)
+        repulsion = self.strongest_torus_repulsion if walks.side else self.strongest_repulsion
+        return min(attraction, max(walks.beta, repulsion))
+
+    def is_steep(self, walks: Walks, residual_beta: float) -> bool:
+        size = abs(residual_beta) if walks.side else residual_beta
+        return walks.can_touch and size > self.steep_residual
+
+
+@dataclass(frozen=True)
+class GuideSettings:
+    """How a pilot learns a guide. The longer the walk, the more a guide saves, so the larger it is made."""
+
+    learning_steps: int = 300
+    """Longer walks learn from their first so many steps."""
+    rounds: tuple[float, ...] = (0.1, 0.3, 0.6)
+    """The shares of the pilot's samples. Each round is guided by those before."""
+    # For a guide of single steps, each as (at least, more for each step of the walk, at most).
+    edges: tuple[int, int, int] = (0, 5, 1500)
+    particles: tuple[int, int, int] = (300, 4, 1800)
+    relatives: int = 10
+    """About so many particles share their fate after resampling, and so count as one."""
+    # The same for a guide of strides.
+    stride_edges: tuple[int, int, int] = (0, 40, 12_000)
+    tours: tuple[int, int, int] = (2000, 40, 52_000)
+    stride_share: float = 0.38
+    """Of the steps in an edge; the others are its context."""
+
+
+@dataclass(frozen=True)
+class PermSettings:
+    """The pilot of PERM's thresholds, and the guard against thresholds that are too low."""
+
+    pilot_chunks: float = 25.0
+    """The most work for one pilot population."""
+    fewest_particles: int = 32
+    pilot_ess: float = 10.0
+    """The pilot population is made `pilot_growth` times larger until it ends with this ESS."""
+    pilot_growth: int = 4
+    least_work_limit: int = 100_000
+    work_limit_by_squared_steps: int = 5
+    """A sound tour that reaches full length makes well under a tenth of so many steps."""
+
+
+@dataclass(frozen=True)
+class PopulationSettings:
+    """Resampled populations of walks, for `smc` and for pilots."""
+
+    resample_below: float = 0.8
+    """As a share of the particles, the ESS under which they are resampled."""
+    stage_variance: float = 0.4
+    """A stage is sized to add this relative variance to the weights. Shorter ones would mostly retrace old steps."""
+    stage_growth: float = 1.5
+    shortest_stage: int = 4
+    longest_stage: int = 256
+    base_particles: int = 200
+    particles_by_step: float = 0.3
+    crowded_particles_by_step: float = 1.0
+    """With attraction or a torus. These give Ẑ a relative variance of about a tenth."""
+    first_particles: int = 2000
+    """The size of the first populations, where a chunk has time for so many."""
+    fewest_particles: int = 8
+    most_particles: int = 500_000
+    genealogy_bytes: int = 128 << 20
+
+
+@dataclass(frozen=True)
+class PivotSettings:
+    """Pivot chains, and their share of a job that also counts walks."""
+
+    chains: int = VERDICT.degrees_to_stop + 2
+    first_round_moves: int = 2000
+    round_growth: float = 1.4
+    assembly_effort: float = 8.0
+    """Pivots after each join in a first walk, as a multiple of the root of the part's length."""
+    allowed_betas: tuple[tuple[int, float], ...] = ((30, 2.0), (100, 1.0))
+    allowed_beta_when_long: float = 0.5
+    """Pivots move a compact walk so slowly that a chain would not forget its start. So up to each length, beta may be
+    only this multiple of the collapse point."""
+    chains_by_tour_chunk: int = 8
+    counting_share: float = 0.25
+    """Of the time, for the tours of `pivot+perm`."""
+
+    def burn_in(self, walks: Walks) -> int:
+        """The shape of a walk settles in a few hundred moves, but its contacts only once most sites have moved.
+        Attraction slows both."""
+        if walks.beta > 0:
+            return 20_000 + 60 * walks.steps
+        if CONTACTS in walks.observables:
+            return 3000 + 30 * walks.steps
+        return 3000 + walks.steps * (5 if walks.beta else 1)
+
+
+@dataclass(frozen=True)
+class OutputSettings:
+    """The size of the series and the draws."""
+
+    series_rows: int = 1000
+    batches: int = 16
+    """A chunk's walks form so many independent units for the errors of the series."""
+    drawn_steps: int = 20_000
+    """A longer walk is thinned."""
+    first_draws: int = 50
+    first_drawn_sites: int = 10_000
+    drawing_chunks: int = 32
+
+
+STEERING, GUIDE, PERM = SteeringSettings(), GuideSettings(), PermSettings()
+POPULATION, PIVOT, OUTPUT = PopulationSettings(), PivotSettings(), OutputSettings()

@@ -1,0 +1,79 @@
+"""`smc` for walks: independent resampled populations, each giving the product estimate of the count."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from workers.core import cost
+from workers.core.phase import Pilot
+from workers.inference.replicates import Populations, Replicated, Replicates
+from workers.methods.walks.anticipation import learn_guide
+from workers.methods.walks.kernels.guide import Guide
+from workers.methods.walks.kernels.population import Population, largest_population, particle_cost, particles_needed
+from workers.methods.walks.settings import POPULATION, STEERING
+from workers.methods.walks.tally import (
+    draw_quota,
+    growth_report,
+    series_lengths,
+    series_rows,
+    series_table,
+    summed_series,
+    walk_draws,
+)
+from workers.report import Report
+from workers.targets.lattices import Walks
+
+
+class WalkSmcPilot(Pilot[Walks]):
+    """Learns the guide. `particles` is the user's size of a population, if any."""
+
+    particles: int | None
+
+    def stage(self, model: Walks) -> str:
+        return "learning which steps to favour"
+
+    def cost_to_estimate(self, model: Walks) -> float:
+        return 3 * cost.FULL_CHUNK + self._populations(model).first * particle_cost(model)
+
+    def learn(self, model: Walks, rng: np.random.Generator) -> "WalkSmc":
+        return WalkSmc(self._populations(model), learn_guide(model, rng))
+
+    def _populations(self, walks: Walks) -> Populations:
+        if self.particles:
+            return Populations.fixed(self.particles)
+        usual = cost.affordable(particle_cost(walks))
+        first = max(particles_needed(walks), min(usual, POPULATION.first_particles))
+        return Populations(first, POPULATION.fewest_particles, largest_population(walks), usual)
+
+
+class WalkSmc(Replicated[Walks]):
+    """One population of guided walks a chunk."""
+
+    guide: Guide
+
+    def cost_to_estimate(self, model: Walks) -> float:
+        return self.populations.first * particle_cost(model)
+
+    def run(self, model: Walks, position: int, size: int, rng: np.random.Generator) -> Replicates:
+        population = Population(model, self.guide)
+        weights = population.grow(size, rng)
+        lengths = series_lengths(model.steps)
+        log_units = population.log_units[lengths]
+        series = series_rows(*summed_series(population.tally.sums[lengths], log_units), population.survival[lengths])
+        draws = None
+        if weights.ess and (quota := min(size, draw_quota(model, position))):
+            paths = np.stack([population.path(particle) for particle in weights.ancestors(quota, rng)])
+            draws = walk_draws(paths, np.full(quota, weights.log_mean))
+        means = weights.average(population.values[model.rows])
+        survivors = size * population.survival[model.steps] if weights.ess else 0.0
+        return Replicates.one(
+            size, weights.log_mean, means, weights.ess, series, draws, survivors=survivors, begun=size
+        )
+
+    def report(self, model: Walks, tally: Replicates) -> Report:
+        advice = "Let the job run longer, allow more particles, or shorten the walk."
+        return growth_report(model, tally, "smc", model.beta - STEERING.beta(model), advice)
+
+    def series(self, model: Walks, tally: Replicates) -> Mapping[str, Any]:
+        return series_table(tally.levels, series_lengths(model.steps))
