@@ -25,6 +25,8 @@ async def read_body(request: Request) -> bytes:
             if len(body) > limit:
                 raise too_large
     except ClientDisconnect:
+        if getattr(request.state, "timed_out", False):  # The connection has answered. This is for the log.
+            raise ApiError(408, "The rest of the body did not come in time.") from None
         raise ApiError(400, "The connection closed before the body's end.") from None
     return bytes(body)
 

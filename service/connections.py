@@ -109,5 +109,5 @@ class Connection(HttpToolsProtocol):
             head = f"HTTP/1.1 408 {HTTPStatus(408).phrase}\r\nconnection: close\r\ncontent-type: {PROBLEM_JSON}\r\n"
             self.transport.write(f"{head}content-length: {len(body)}\r\n\r\n".encode() + body)
         if routed:
-            self.cycle.disconnected = True
+            self.cycle.disconnected = self.scope["state"]["timed_out"] = True
         self.transport.close()

@@ -50,9 +50,6 @@ def lean_inlined(function: Kernel) -> Kernel:
     return compiled(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-fused = lean_inlined
-
-
 def inner(function: Kernel) -> Kernel:
     """The same, for one that is too large to copy into each caller."""
     return compiled(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)

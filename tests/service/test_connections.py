@@ -73,6 +73,7 @@ def test_silent_and_half_sent_requests_time_out(impatient):
     }
     connections = {sent: connect(impatient, sent) for sent in expected}
     assert {sent: statuses(connection) for sent, connection in connections.items()} == expected
+    eventually(lambda: '"status": 408' in impatient.log)
     assert "Traceback" not in impatient.log
 
 
