@@ -9,9 +9,11 @@ import numpy as np
 
 from workers.arrays import FARTHEST_NORMAL
 from workers.language.families import FAMILIES, LOG_ROOT_TWO_PI, Constraint
-from workers.language.functions import FUNCTIONS, exp, fold, log, matmul, subscript, transpose, where
+from workers.language.functions import FUNCTIONS, exp, fold, log, matmul, stack, subscript, transpose, where
 from workers.language.graph import ExpressionError, Node, Shape, common_shape, describe
 from workers.language.operations import TINY
+from workers.language.passes.bounds import bounds
+from workers.language.passes.stable import complement, log_probability, stable
 
 _WORDING = {
     "real": "finite",
@@ -42,7 +44,21 @@ class Distribution(ABC):
     def cdf(self, x: Node) -> Node:
         raise ExpressionError("this distribution has no cdf")
 
+    def sf(self, x: Node) -> Node:
+        return stable(1 - self.cdf(x))
+
+    def logcdf(self, x: Node) -> Node:
+        return log_probability(self.cdf(x))
+
+    def logsf(self, x: Node) -> Node:
+        return log_probability(self.sf(x))
+
+    def inverse_cdf(self, p: Node) -> Node:
+        """The least x at which the cdf reaches p, for any p from 0 to 1."""
+        raise ExpressionError("this distribution has no quantile")
+
     def quantile(self, u: Node) -> Node:
+        """Turns uniform numbers strictly between 0 and 1 into draws."""
         return self.from_normal(u.apply("ndtri"))
 
     def draw(self, name: str) -> Node:
@@ -60,6 +76,8 @@ def _checked(owner: str, name: str, node: Node, constraint: Constraint) -> Node:
         return node
     if node.value is None and constraint in ("positive", "non-negative"):
         return node.apply("positive")
+    if node.value is None and constraint == "probability" and bounds(node).within(0, 1):
+        return node
     valid = node.apply("abs") < math.inf
     if constraint != "real":
         valid &= node > 0 if constraint == "positive" else node >= 0
@@ -118,14 +136,29 @@ class Univariate(Distribution):
         density = self.family.logpdf(x, *self.parameters)
         if not self.support()[0].always(-math.inf):
             density = where(self.contains(x), density, -math.inf)
-        return x.graph.broadcast(density, common_shape([density.shape, self.shape]))
+        return stable(x.graph.broadcast(density, common_shape([density.shape, self.shape])))
 
     def cdf(self, x: Node) -> Node:
         low, high = self.support()
-        below = self.family.cdf(x.apply("floor") if self.discrete else x, *self.parameters)
+        inside = x.apply("floor") if self.discrete else x
+        below = self.family.cdf(inside.apply("maximum", 0) if low.always(0) else inside, *self.parameters)
         if not low.always(-math.inf):
             below = where(x < low, 0, where(x >= high, 1, below))
-        return x.graph.broadcast(below, common_shape([below.shape, self.shape]))
+        return stable(x.graph.broadcast(below, common_shape([below.shape, self.shape])))
+
+    def inverse_cdf(self, p: Node) -> Node:
+        (low, high), upper = self.support(), complement(p)
+        p = p.graph.broadcast(p, common_shape([p.shape, self.shape]))
+        x = self.from_normal(stable(p.apply("ndtri"))) if upper else self.quantile(p)
+        if self.discrete:  # at a step of the cdf, the search's rounding may differ from the cdf's own
+
+            def reached(count: Node) -> Node:
+                return where(p < 0.5, self.cdf(count) >= p, self.sf(count) <= upper) if upper else self.cdf(count) >= p
+
+            x = where(reached(x - 1), x - 1, where(reached(x), x, x + 1))
+        upper = upper or 1 - p
+        ends = where(p.apply("equal", 0), low, where(upper.apply("equal", 0), high, math.nan))
+        return where((p > 0) & (upper > 0), x, ends)
 
     def from_normal(self, z: Node) -> Node:
         return self._finish(self.family.from_normal(z, *self.parameters))
@@ -173,6 +206,25 @@ class Choice(Distribution):
 
     def cdf(self, x: Node) -> Node:
         return self._mass(x, np.less_equal)
+
+    def inverse_cdf(self, p: Node) -> Node:
+        if len(p.shape) > 1:
+            raise ExpressionError(f"the quantile of choice needs a number or a vector, not {describe(p.shape)}")
+        p = p.graph.broadcast(p, common_shape([p.shape, self.shape]))
+        values, probs = self.values, self.probs
+        if values.value is None:
+            totals = p.graph.make(
+                "weigh_matches", (values, values, probs), values.shape, (np.less_equal,), values.size**2
+            )
+        else:
+            ranks = p.graph.constant(np.argsort(values.value))
+            values, probs = subscript(values, ranks), subscript(probs, ranks)
+            totals = FUNCTIONS["cumsum"][1](probs)
+        values, probs, totals = (transpose(stack([v])) if p.shape else v for v in (values, probs, totals))
+        # Sums such as 0.1 + 0.7 fall short of 0.8 by rounding alone.
+        reached = where((totals >= p * (1 - 1e-14)) & (probs > 0), values, math.inf)
+        least = p.graph.make("min", (reached,), p.shape, work=reached.size)
+        return where((p >= 0) & (p <= 1), least, math.nan)
 
     def from_normal(self, z: Node) -> Node:
         cumsum, backwards = FUNCTIONS["cumsum"][1], slice(None, None, -1)

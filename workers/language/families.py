@@ -1,7 +1,8 @@
 """The distributions on numbers, written as rules that build graph nodes.
 
 So a constant parameter's logarithm is folded and buffers are shared, as in any other expression. `logpdf` and
-`cdf` need only be right inside the support; `Distribution` deals with points outside it.
+`cdf` need only be right inside the support; `Distribution` deals with points outside it. Each `cdf` is accurate in
+its lower tail, and has a form from which `passes.stable` derives the upper tail and both logarithms.
 """
 
 import math
@@ -107,8 +108,14 @@ def _half_normal_from_normal(z: Node, sd: Node) -> Node:
 
 
 def _laplace_cdf(x: Node, loc: Node, scale: Node) -> Node:
-    tail = exp(-((x - loc) / scale).apply("abs")) / 2
-    return where(x < loc, tail, 1 - tail)
+    standard = (x - loc) / scale
+    tail = exp(standard.apply("copysign", -1)) / 2
+    return where(standard < 0, tail, 1 - tail)
+
+
+def _uniform_cdf(x: Node, low: Node, high: Node) -> Node:
+    below, above = ((x - low).apply("abs"), (high - x).apply("abs"))
+    return below / (below + above)
 
 
 def _laplace_quantile(u: Node, loc: Node, scale: Node) -> Node:
@@ -139,7 +146,7 @@ FAMILIES: dict[str, Family] = {
     "uniform": Family(
         {"low": "real", "high": "real"},
         logpdf=lambda x, low, high: -log(high - low),
-        cdf=lambda x, low, high: (x - low) / (high - low),
+        cdf=_uniform_cdf,
         from_normal=_uniform_from_normal,
         quantile=lambda u, low, high: low + (high - low) * u,
         support=lambda low, high: (low, high),
@@ -163,7 +170,7 @@ FAMILIES: dict[str, Family] = {
     "beta": Family(
         {"a": "positive", "b": "positive"},
         logpdf=lambda x, a, b: _times_log(a - 1, x) + _times_log(b - 1, -x, "log1p") - a.apply("betaln", b),
-        cdf=lambda x, a, b: a.apply("betainc", b, x),
+        cdf=lambda x, a, b: a.apply("beta_tail", b, x, 1 - x),
         from_normal=lambda z, a, b: _inverted("beta", z, a, b),
         draw=lambda sampler, a, b: sampler("beta", a, b),
         support=_unit_range,
@@ -206,7 +213,7 @@ FAMILIES: dict[str, Family] = {
     "weibull": Family(
         {"shape": "positive", "scale": "positive"},
         logpdf=lambda x, k, scale: _times_log(k - 1, x) - power(x / scale, k) + (log(k) - k * log(scale)),
-        cdf=lambda x, k, scale: -(-power(x / scale, k)).apply("expm1"),
+        cdf=lambda x, k, scale: -(-(x / scale).apply("power", k)).apply("expm1"),
         from_normal=lambda z, k, scale: scale * power(_exponential(z), 1 / k),
         quantile=lambda u, k, scale: scale * power(-(-u).apply("log1p"), 1 / k),
         support=_half_line,
@@ -230,7 +237,7 @@ FAMILIES: dict[str, Family] = {
     ),
     "bernoulli": Family(
         {"p": "probability"},
-        logpdf=lambda x, p: log((1 - x) + (2 * x - 1) * p),
+        logpdf=lambda x, p: log(where(x.apply("equal", 1), p, 1 - p)),
         cdf=lambda x, p: 1 - p,
         from_normal=lambda z, p: z > -p.apply("ndtri"),
         quantile=lambda u, p: u > 1 - p,
@@ -249,7 +256,7 @@ FAMILIES: dict[str, Family] = {
     "binomial": Family(
         {"n": "count", "p": "probability"},
         logpdf=_binomial_logpdf,
-        cdf=lambda x, n, p: (n - x).apply("betainc", x + 1, 1 - p),
+        cdf=lambda x, n, p: (n - x).apply("beta_tail", x + 1, 1 - p, p),
         from_normal=lambda z, n, p: _inverted("binomial", z, n, p),
         draw=lambda sampler, n, p: sampler("binomial", n, p),
         support=lambda n, p: (0, n),

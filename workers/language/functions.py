@@ -27,15 +27,6 @@ def exp(node: Node) -> Node:
     return node.apply("exp")
 
 
-def _difference(left: Node, right: Node) -> Node:
-    """Forms that cancel to zero near x = 0, where an integrand often divides by them, keep their digits."""
-    for one, other, sign in ((left, right, 1), (right, left, -1)):
-        if other.op in ("exp", "cos") and not one.shape and one.always(1):
-            x = other.args[0]
-            return x.apply("expm1") * -sign if other.op == "exp" else (x / 2).apply("sin").apply("square") * (2 * sign)
-    return left - right
-
-
 def power(base: Node, exponent: Node) -> Node:
     """Whole and half powers become products and square roots, which are far cheaper than `pow`."""
     if exponent.value is None or exponent.shape or base.value is not None:
@@ -147,7 +138,7 @@ def _elementwise(op: str, first: Node, *others: Node) -> Node:
 
 OPERATORS: dict[str, Callable[[Node, Node], Node]] = {
     "+": Node.__add__,
-    "-": _difference,
+    "-": Node.__sub__,
     "*": Node.__mul__,
     "/": Node.__truediv__,
     "%": partial(_elementwise, "mod"),
@@ -163,13 +154,12 @@ OPERATORS: dict[str, Callable[[Node, Node], Node]] = {
     "or": lambda left, right: truth(left) | truth(right),
 }
 
-_UNARY = "exp log log1p expm1 log10 sqrt abs sign floor ceil sin cos tan asin acos atan sinh cosh tanh erf erfc"
+_UNARY = "exp log log1p expm1 log10 sqrt abs sign floor ceil sin cos tan asin acos atan sinh cosh tanh erf erfc expit"
 
 # Each function's number of arguments (None for one or more) and its rule.
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     **{name: (1, partial(_elementwise, name)) for name in _UNARY.split()},
     "lgamma": (1, partial(_elementwise, "gammaln")),
-    "expit": (1, lambda x: 1 / (1 + exp(-x))),
     "atan2": (2, partial(_elementwise, "atan2")),
     "logaddexp": (2, partial(_elementwise, "logaddexp")),
     "where": (3, where),

@@ -1,17 +1,19 @@
 """Give names their meaning, and turn syntax into shape-checked graph nodes."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from workers.arrays import Floats
 from workers.errors import SpecError
 from workers.language.distributions import MEASURES, Distribution, Interval
 from workers.language.functions import FUNCTIONS, OPERATORS, exp, stack, subscripts, truth
 from workers.language.graph import ExpressionError, Graph, Node, Shape, Varies, describe
+from workers.language.passes.stable import stable
 from workers.language.syntax import COMPARISONS, KEYWORDS, NAME, Syntax, mistake, parse, shorten
 from workers.limits import Limits
 from workers.spelling import nearest
@@ -20,9 +22,19 @@ Text = str | float
 
 # A vector's name is repeated in the label of each element, in every result.
 LONGEST_NAME = 200
+_NUMBERS_A_SLICE = 65_536
 
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
-_DENSITY_FUNCTIONS = ("pdf", "logpdf", "cdf")
+# Functions of a point and a distribution.
+_DENSITY_FUNCTIONS: dict[str, Callable[[Distribution, Node], Node]] = {
+    "pdf": lambda distribution, x: exp(distribution.logpdf(x)),
+    "logpdf": lambda distribution, x: distribution.logpdf(x),
+    "cdf": lambda distribution, x: distribution.cdf(x),
+    "sf": lambda distribution, x: distribution.sf(x),
+    "logcdf": lambda distribution, x: distribution.logcdf(x),
+    "logsf": lambda distribution, x: distribution.logsf(x),
+    "quantile": lambda distribution, p: distribution.inverse_cdf(p),
+}
 _OTHER_NAMES = {"e": "exp(1)", "ln": "log", "pow": "^", "arctan": "atan", "arcsin": "asin", "arccos": "acos"}
 
 
@@ -59,6 +71,8 @@ class _Job:
     trees: dict[str, Syntax] = field(default_factory=dict)
     counted: set[str] = field(default_factory=set)
     """The pointers whose text is in `characters`."""
+    written: dict[Node, tuple[str, Syntax]] = field(default_factory=dict)
+    """For each node that the user's text computes, the pointer and the piece of text."""
     characters: int = 0
     operations: int = 0
 
@@ -110,7 +124,7 @@ class Scope:
 
     def data(self, name: str) -> Node:
         if name not in self.job.arrays:
-            self.job.arrays[name] = self.graph.constant(np.array(self.job.data[name], dtype=np.float64))
+            self.job.arrays[name] = self.graph.constant(_as_array(self.job.data[name]))
         return self.job.arrays[name]
 
     def parse(self, text: Text, pointer: str) -> Syntax:
@@ -128,7 +142,7 @@ class Scope:
         return job.trees[text]
 
     def expression(self, text: Text, pointer: str, scalar: bool = True) -> Expression:
-        node = _Builder(self, pointer).value(self.parse(text, pointer))
+        node = _Builder(self, pointer).stable(self.parse(text, pointer))
         if scalar and node.size != 1:
             advice = "pick an element with [0], or reduce it with sum, prod, mean, min or max"
             raise mistake(pointer, 1, f"this must be one number, but is {describe(node.shape)}; {advice}")
@@ -153,6 +167,14 @@ class Scope:
                 check(tree)
 
 
+def _as_array(data: Any) -> Floats:
+    """A long list is converted in slices, between which the service's other threads can run."""
+    if not isinstance(data, list) or not data:
+        return np.array(data, dtype=np.float64)
+    rows = max(1, _NUMBERS_A_SLICE // max(np.size(data[0]), 1))
+    return np.concatenate([np.array(data[i : i + rows], dtype=np.float64) for i in range(0, len(data), rows)])
+
+
 def _is_measure(tree: Syntax) -> bool:
     return tree.form == "call" and tree.text in MEASURES
 
@@ -171,10 +193,20 @@ class _Builder:
                 raise ExpressionError(f"nested more than {limit} deep, definitions included")
             node: Node = getattr(self, f"_{tree.form}")(tree)
             self.charge(tree.form not in ("number", "name", "chain"))
+            if node.origin:  # conditions, sizes and checks act on a constant at once
+                node = stable(node)
+            if node.args or node.origin:
+                self.job.written.setdefault(node, (self.pointer, tree))
         except ExpressionError as error:
             raise mistake(self.pointer, tree.column, str(error)) from None
         self.depth -= 1
         return node
+
+    def stable(self, tree: Syntax) -> Node:
+        try:
+            return stable(self.value(tree))
+        except ExpressionError as error:
+            raise mistake(self.pointer, tree.column, str(error)) from None
 
     def charge(self, operations: int) -> None:
         self.job.operations += operations
@@ -203,7 +235,7 @@ class _Builder:
             if missing := [name for name in names if name not in given and name != "probs"]:
                 raise ExpressionError(f"{tree.text}({', '.join(names)}) is missing {missing[0]}")
             self.depth += 1
-            parameters = [self.value(given[name]) for name in names if name in given]
+            parameters = [self.stable(given[name]) for name in names if name in given]
             self.depth -= 1
             self.charge(3)
             distribution = construct(*parameters, size=size)
@@ -322,13 +354,11 @@ class _Builder:
         if name in FUNCTIONS:
             self.charge(len(tree.parts) - 1)
             return FUNCTIONS[name][1](*[self.value(part) for part in tree.parts])
-        x, distribution = self.value(tree.parts[0]), self.distribution(tree.parts[1])
+        x, distribution = self.stable(tree.parts[0]), self.distribution(tree.parts[1])
         if isinstance(distribution, Interval):
             raise ExpressionError(f"an interval has no {name}; use uniform")
         self.charge(6)
-        if name == "cdf":
-            return distribution.cdf(x)
-        return exp(distribution.logpdf(x)) if name == "pdf" else distribution.logpdf(x)
+        return _DENSITY_FUNCTIONS[name](distribution, x)
 
     def _previous(self, tree: Syntax) -> Node:
         previous = self.scope.previous

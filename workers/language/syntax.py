@@ -54,6 +54,35 @@ class Syntax:
                 pending.extend(piece.parts)
         return found
 
+    def __str__(self) -> str:
+        """Text that parses to the same tree."""
+        match self.form:
+            case "number" | "name" | "omitted":
+                return self.text
+            case "prefix":
+                return ("not " if self.text == "not" else self.text) + self.parts[0]._grouped(self._level)
+            case "chain":
+                first, *others = (part._grouped(self._level + 1) for part in self.parts)
+                signs = ("^" if operator.text == "^" else f" {operator.text} " for operator in self.operators)
+                return first + "".join(sign + other for sign, other in zip(signs, others, strict=True))
+            case "keyword":
+                return f"{self.text}={self.parts[0]}"
+            case "slice":
+                return ":".join(map(str, self.parts))
+            case "index":
+                return f"{self.parts[0]._grouped(_POWER + 1)}[{', '.join(map(str, self.parts[1:]))}]"
+        items = ", ".join(map(str, self.parts))
+        return f"[{items}]" if self.form == "list" else f"{self.text}({items})"
+
+    @property
+    def _level(self) -> int:
+        if self.form == "prefix":
+            return _NOT if self.text == "not" else _SIGN
+        return _PRECEDENCE[self.operators[0].kind] if self.form == "chain" else _POWER + 1
+
+    def _grouped(self, floor: int) -> str:
+        return str(self) if self._level >= floor else f"({self})"
+
 
 def mistake(pointer: str, column: int, detail: str) -> SpecError:
     return SpecError(pointer, f"column {column}: {detail}")

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from workers.language.functions import exp, log, where
 from workers.language.graph import Node, in_order
+from workers.language.passes.complements import LOGARITHMS
+from workers.language.passes.walk import like
 
 _LARGEST = 1e290
 _SELECTIONS = ("broadcast", "element", "slice", "transpose", "stack")
@@ -31,8 +33,8 @@ def _finite(node: Node) -> Node:
     return node.apply("clip", -1e308, 1e308)
 
 
-def _like(node: Node, *args: Node, op: str | None = None) -> Node:
-    return node.graph.make(op or node.op, args, node.shape, node.settings, node.work)
+def _positive(node: Node, *args: Wide) -> tuple[Node, Node]:
+    return node.graph.broadcast(node.graph.node(1), node.shape), LOGARITHMS[node.op](*(arg.value for arg in args))
 
 
 def _add(a: Wide, b: Wide, b_sign: float) -> tuple[Node, Node]:
@@ -42,8 +44,8 @@ def _add(a: Wide, b: Wide, b_sign: float) -> tuple[Node, Node]:
 
 
 def _sum(node: Node, a: Wide) -> tuple[Node, Node]:
-    unit = _finite(_like(node, a.log, op="max"))
-    total = _like(node, a.sign * exp(a.log - unit))
+    unit = _finite(like(node, a.log, op="max"))
+    total = like(node, a.sign * exp(a.log - unit))
     return _sign(total), log(total.apply("abs")) + unit
 
 
@@ -55,7 +57,7 @@ def _grows(node: Node, a: Wide) -> tuple[Node, Node]:
 
 
 _RULES: dict[str, Callable[..., tuple[Node, Node]]] = {
-    "exp": lambda node, a: (node.graph.broadcast(node.graph.node(1), node.shape), a.value),
+    **dict.fromkeys(LOGARITHMS, _positive),
     "multiply": lambda _, a, b: (a.sign * b.sign, a.log + b.log),
     "divide": lambda _, a, b: (a.sign * b.sign, a.log - b.log),
     "negative": lambda _, a: (-a.sign, a.log),
@@ -66,11 +68,11 @@ _RULES: dict[str, Callable[..., tuple[Node, Node]]] = {
     "add": lambda _, a, b: _add(a, b, 1),
     "subtract": lambda _, a, b: _add(a, b, -1),
     "sum": _sum,
-    "prod": lambda node, a: (_like(node, a.sign), _like(node, a.log, op="sum")),
+    "prod": lambda node, a: (like(node, a.sign), like(node, a.log, op="sum")),
     "where": lambda _, c, a, b: (where(c.value, a.sign, b.sign), where(c.value, a.log, b.log)),
     **dict.fromkeys(("cosh", "sinh", "expm1"), _grows),
     **dict.fromkeys(
-        _SELECTIONS, lambda node, *parts: (_like(node, *(a.sign for a in parts)), _like(node, *(a.log for a in parts)))
+        _SELECTIONS, lambda node, *parts: (like(node, *(a.sign for a in parts)), like(node, *(a.log for a in parts)))
     ),
 }
 
@@ -83,7 +85,7 @@ def widen(roots: Sequence[Node]) -> list[Wide]:
         return widened.get(node) or Wide(values[node], _sign(values[node]), log(values[node].apply("abs")))
 
     for node in in_order(roots):
-        values[node] = direct = _like(node, *(values[arg] for arg in node.args)) if node.args else node
+        values[node] = direct = like(node, *(values[arg] for arg in node.args)) if node.args else node
         if node.op in ("log", "log1p") and (argument := widened.get(node.args[0])):
             beyond = argument.log.apply("abs") if node.op == "log" else argument.log
             values[node] = where((beyond > math.log(_LARGEST)) & (argument.sign > 0), argument.log, direct)

@@ -1,0 +1,80 @@
+"""Logarithms of tail probabilities, which stay accurate where the probabilities round to 0 or 1."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.language import incomplete
+from workers.language.backends.llvm import library
+from workers.language.backends.llvm.ir import Real
+from workers.language.backends.llvm.lowering import elementwise
+from workers.language.operations.base import Operation, Trait, differenced, partials
+from workers.language.operations.special import log_gamma_density, log_student_t_density
+
+if TYPE_CHECKING:
+    from workers.language.graph import Node
+
+
+def _into(function: Callable[..., Floats]) -> Callable[..., None]:
+    return lambda *arrays: np.copyto(arrays[-1], function(*arrays[:-1]))
+
+
+def _log1mexp(x: Real) -> Real:
+    return (x > -math.log(2)).where(library.log(-library.expm1(x)), library.log1p(-library.exp(x)))
+
+
+def _exp(x: "Node") -> "Node":
+    return x.apply("exp")
+
+
+def _beta_tail(run: Callable[..., Floats], traits: Trait, logarithmic: bool) -> Operation:
+    """Its arguments x and y = 1 − x move together, so the slope goes through the smaller alone."""
+
+    def density(result: "Node", a: "Node", b: "Node", x: "Node", y: "Node") -> "Node":
+        log_density = (a - 1).apply("xlogy", x) + (b - 1).apply("xlogy", y) - a.apply("betaln", b)
+        return _exp(log_density - result if logarithmic else log_density)
+
+    slopes = partials(
+        differenced(0),
+        differenced(1),
+        lambda result, a, b, x, y: (x < y).apply("where", density(result, a, b, x, y), 0),
+        lambda result, a, b, x, y: (x < y).apply("where", 0, -density(result, a, b, x, y)),
+    )
+    return Operation(_into(run), 400, traits, slopes, None)
+
+
+OPERATIONS = {
+    "log1mexp": Operation(
+        _into(incomplete.log1mexp),
+        8,
+        Trait.SINGULAR,
+        partials(lambda y, x: -1 / (-x).apply("expm1")),
+        elementwise(_log1mexp, 9),
+    ),
+    "log_gammainc": Operation(
+        _into(incomplete.log_gammainc),
+        300,
+        Trait.SINGULAR,
+        partials(differenced(0), lambda y, shape, x: _exp(log_gamma_density(x, shape) - y)),
+        None,
+    ),
+    "log_gammaincc": Operation(
+        _into(incomplete.log_gammaincc),
+        300,
+        Trait.SMOOTH,
+        partials(differenced(0), lambda y, shape, x: -_exp(log_gamma_density(x, shape) - y)),
+        None,
+    ),
+    "beta_tail": _beta_tail(incomplete.beta_tail, Trait.STEEP, logarithmic=False),
+    "log_beta_tail": _beta_tail(incomplete.log_beta_tail, Trait.SINGULAR, logarithmic=True),
+    "log_stdtr": Operation(
+        _into(incomplete.log_stdtr),
+        250,
+        Trait.SMOOTH,
+        partials(differenced(0), lambda y, df, t: _exp(log_student_t_density(t, df) - y)),
+        None,
+    ),
+}
