@@ -24,9 +24,9 @@ Text = str | float
 LONGEST_NAME = 200
 _NUMBERS_A_SLICE = 65_536
 
-_CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
+CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
 # Functions of a point and a distribution.
-_DENSITY_FUNCTIONS: dict[str, Callable[[Distribution, Node], Node]] = {
+DENSITY_FUNCTIONS: dict[str, Callable[[Distribution, Node], Node]] = {
     "pdf": lambda distribution, x: exp(distribution.logpdf(x)),
     "logpdf": lambda distribution, x: distribution.logpdf(x),
     "cdf": lambda distribution, x: distribution.cdf(x),
@@ -282,9 +282,9 @@ class _Builder:
             return scope.defined.get(name) or self._definition(name)
         if name in self.job.data:
             return scope.data(name)
-        if name in _CONSTANTS:
-            return self.graph.constant(_CONSTANTS[name])
-        hint = suggestion(name, [*scope.variables, *self.job.definitions, *self.job.data, *_CONSTANTS])
+        if name in CONSTANTS:
+            return self.graph.constant(CONSTANTS[name])
+        hint = suggestion(name, [*scope.variables, *self.job.definitions, *self.job.data, *CONSTANTS])
         if name in scope.previous:
             hint = f"; its old value is prev({name})"
         raise ExpressionError(f"unknown name {shorten(name)}{hint}")
@@ -345,8 +345,8 @@ class _Builder:
         if name in MEASURES:
             advice = "; for the gamma function write exp(lgamma(x))" if name == "gamma" else ""
             raise ExpressionError(f"{name} is a distribution: give it a variable, or use it in pdf(x, …){advice}")
-        if name not in FUNCTIONS and name not in _DENSITY_FUNCTIONS:
-            hint = suggestion(name, [*FUNCTIONS, *_DENSITY_FUNCTIONS, *MEASURES])
+        if name not in FUNCTIONS and name not in DENSITY_FUNCTIONS:
+            hint = suggestion(name, [*FUNCTIONS, *DENSITY_FUNCTIONS, *MEASURES])
             raise ExpressionError(f"unknown function {shorten(name)}{hint}")
         count = FUNCTIONS[name][0] if name in FUNCTIONS else 2
         if not tree.parts or count not in (None, len(tree.parts)):
@@ -358,7 +358,7 @@ class _Builder:
         if isinstance(distribution, Interval):
             raise ExpressionError(f"an interval has no {name}; use uniform")
         self.charge(6)
-        return _DENSITY_FUNCTIONS[name](distribution, x)
+        return DENSITY_FUNCTIONS[name](distribution, x)
 
     def _previous(self, tree: Syntax) -> Node:
         previous = self.scope.previous
