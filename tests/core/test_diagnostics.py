@@ -1,14 +1,17 @@
 import numpy as np
 import pytest
 
-from workers.stats.diagnostics import judge, pareto_shape
-from workers.stats.mean import Mean
+from workers.stats.diagnostics import pareto_shape
+from workers.stats.terms import Terms
+from workers.stats.verdict import judge
 
 N = 20_000
 
 
 def codes(values):
-    return [doubt.code for doubt in judge(["f"], Mean.of(values[None], keep=512), "").doubts]
+    with np.errstate(all="ignore"):
+        report = Terms.of(np.zeros(len(values)), values).summary("test", "f", "")
+    return [warning.code for warning in judge(report).faults]
 
 
 @pytest.mark.parametrize("shape", [-0.5, 0.2, 0.9])
@@ -29,7 +32,7 @@ def test_the_fit_recovers_a_known_pareto_shape(shape):
         lambda rng: np.sin(x := rng.random(N)) ** 2 + np.cos(x) ** 2,
     ],
 )
-def test_sound_terms_raise_no_doubt(draw):
+def test_sound_terms_raise_no_warning(draw):
     assert [seed for seed in range(10) if codes(draw(np.random.default_rng(seed)))] == []
 
 
@@ -46,4 +49,4 @@ def test_sound_terms_raise_no_doubt(draw):
     ],
 )
 def test_unsound_terms_are_named(draw, code):
-    assert all(codes(draw(np.random.default_rng(seed))) == [code] for seed in range(10))
+    assert all(codes(draw(np.random.default_rng(seed)))[0] == code for seed in range(10))

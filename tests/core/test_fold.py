@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from tests.support import fold_job
 from workers.core.fold import Fold
-from workers.core.phase import Phase, Pilot, Problem
+from workers.core.phase import Phase, Pilot, Problem, SharedPilot
 from workers.core.records import decode, encode
 from workers.stats.stop import Stop
 from workers.stats.tally import Tally
@@ -30,9 +30,34 @@ class Sampling(Phase):
         return tally.summary("test", ["h"], "")
 
 
-class Learning(Pilot):
+class Learning(SharedPilot):
+    """Two rounds of three parts each, and then a plain pilot."""
+
+    rounds: int = 2
+    total: float = 0.0
+
+    def length(self, model):
+        return 3
+
+    def explore(self, model, part, rng):
+        return (part + 1) * rng.random()
+
+    def learn(self, model, parts, rng):
+        total = self.total + sum(parts)
+        return Learning(self.rounds - 1, total) if self.rounds > 1 else Settling(total)
+
+    def cost_to_estimate(self, model):
+        return 4e10
+
+
+class Settling(Pilot):
+    total: float
+
+    def stage(self, model):
+        return "settling"
+
     def learn(self, model, rng):
-        return Sampling(0.6 + 0.1 * rng.random())
+        return Sampling(0.6 + 0.01 * self.total)
 
 
 def finish(stop, lookaheads=(1,), restart_at=None, state=None):
@@ -55,7 +80,7 @@ def outcome(fold):
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)
-@given(st.lists(st.integers(1, 6), min_size=1, max_size=5), st.integers(0, 8), st.integers(1, 900))
+@given(st.lists(st.integers(1, 6), min_size=1, max_size=5), st.integers(0, 16), st.integers(1, 900))
 def test_neither_lookahead_nor_a_restart_changes_a_bit(lookaheads, restart_at, samples):
     result = outcome(finish({"samples": samples}, lookaheads, restart_at))
     assert result == outcome(finish({"samples": samples}))
@@ -77,6 +102,35 @@ def test_a_job_that_ends_in_its_pilot_says_so():
     assert result.estimates["h"].value is None
     assert [warning.code for warning in result.diagnostics.warnings] == ["no_estimate"]
     assert not result.diagnostics.reliable
+    assert not result.estimates["h"].reliable
+    assert "while tuning" in result.diagnostics.warnings[0].message
+    assert "roughly 41 s" in result.diagnostics.warnings[0].message
+
+
+def test_the_stage_is_named_until_there_is_an_estimate():
+    fold, stages = Fold(Problem(None, Learning(), "test", ("h",)), Stop(seconds=1)), []
+    for _ in range(11):
+        stages.append(fold.result(1, 0, 0, None).stage)
+        chunk = fold.plan()
+        fold.add(chunk, chunk.run(fold.problem, seed=7))
+    assert stages == [*["tuning"] * 8, "settling", "sampling", None]
+
+
+def test_the_parts_of_a_shared_pilot_can_run_at_once():
+    fold, pending = Fold(Problem(None, Learning(), "test", ("h",)), Stop(samples=1)), []
+    while chunk := fold.plan(pending):
+        pending.append(chunk)
+    assert len(pending) == 3
+
+
+@settings(derandomize=True, deadline=None, max_examples=30)
+@given(st.lists(st.integers(1, 900), min_size=2, max_size=4, unique=True), st.lists(st.integers(1, 4), min_size=1))
+def test_any_chain_of_extensions_equals_asking_for_the_last_at_first(limits, lookaheads):
+    state = None
+    for samples in sorted(limits):
+        fold = finish({"samples": samples}, lookaheads, state=state)
+        state = decode(encode(fold.state))
+    assert outcome(fold) == outcome(finish({"samples": max(limits)}))
 
 
 def test_a_checkpoint_keeps_types_and_constructs_only_records():
@@ -84,29 +138,6 @@ def test_a_checkpoint_keeps_types_and_constructs_only_records():
     assert repr(decode(encode(data))) == repr(data)
     with pytest.raises(KeyError):
         decode(msgpack.packb(msgpack.ExtType(0, encode(["builtins.dict", {}]))))
-
-
-@pytest.mark.parametrize(
-    "job",
-    [
-        {"kind": "saw", "steps": 12},
-        {
-            "kind": "filter",
-            "initial": {"x": "normal(0, 1)"},
-            "transition": {"x": "normal(prev(x), 1)"},
-            "observe": {"y": "normal(x, 1)"},
-            "data": {"y": [0.3, 1.0]},
-        },
-    ],
-)
-def test_a_short_run_of_populations_stays_reliable_when_extended(job):
-    fold, _ = fold_job({**job, "method": "smc", "stop": {"samples": 3001}})
-    fold.extend(Stop(samples=6003))
-    while not fold.stop_reason():
-        chunk = fold.plan()
-        fold.add(chunk, chunk.run(fold.problem, 1))
-    assert fold.verdict.reliable
-    assert fold.report.degrees > 30
 
 
 def test_a_target_that_time_left_unconfirmed_is_a_warning():

@@ -31,3 +31,11 @@ def test_draws_are_properly_weighted(method):
     # Draws of one run may be related, so the runs are the units.
     misses = [np.exp(log_weights) @ ((paths[:, -1] ** 2).sum(axis=-1) - exact) for paths, log_weights in runs]
     assert abs(np.mean(misses)) < 4 * np.std(misses, ddof=1) / np.sqrt(len(misses))
+
+
+@pytest.mark.parametrize("method", ["rosenbluth", "perm", "smc", "pivot"])
+@pytest.mark.parametrize("wanted", [0, 3, 60])
+def test_a_job_keeps_as_many_draws_as_it_asks_for(method, wanted):
+    job = {"kind": "saw", "steps": 10, "method": method, "draws": wanted}
+    fold, _ = fold_job({**job, "stop": {"samples": 160_000 if method == "pivot" and wanted > 32 else 2000}})
+    assert len(fold.tables()["draws"].get("log_weight", [])) == wanted

@@ -73,7 +73,7 @@ class Influence:
         shares = (sizes[:, -TAILS.top_terms :] ** 2).sum(axis=-1)
         ranked = [int(row) for row in np.argsort(-shares) if rows[row] and self._varies[row]]
         waiting = [row for row in ranked if shares[row] > TAILS.top_share] or ranked[:1]
-        length = _fitted_length(self._count)
+        length = min(_fitted_length(self._count), sizes.shape[-1])
         limit = TAILS.infinite_variance if length >= TAILS.short else TAILS.useless
         shapes, heavy = {}, np.zeros(len(rows), bool)
         while waiting:

@@ -42,10 +42,10 @@ class Tally(Record):
 
         For a series, give log weights (levels, n) and values (k, levels, n); it carries no diagnostics.
         """
-        keep = tail_length(len(values) + 1) if log_weights.ndim == 1 else 0
+        keep_z, keep = (tail_length(1), tail_length(len(values) + 1)) if log_weights.ndim == 1 else (0, 0)
         log_sizes = None if sizes is None else np.log(sizes)
         return Tally(
-            Mean.of_logs(log_weights[None], log_sizes, keep),
+            Mean.of_logs(log_weights[None], log_sizes, keep_z),
             Mean.of(values, log_weights if log_sizes is None else log_weights + log_sizes, keep=keep),
         )
 
