@@ -1,5 +1,8 @@
 """Reweigh: Monte Carlo estimates with error bars that hold. This package's public names are its Python client."""
 
+import reweigh.launch  # noqa: F401
+
+# isort: split
 from typing import TYPE_CHECKING, Any
 
 from reweigh.errors import InvalidRequest, JobFailed, ReweighError, ServiceError, Unreachable
