@@ -7,20 +7,20 @@ from importlib.metadata import PackageNotFoundError, version
 
 from fastapi import FastAPI
 
-from service.api.access import Access, required_key
+from service.api.access import Access, own_key
 from service.api.openapi import build_schema
-from service.api.routes import datasets, health, jobs, outputs, pages
+from service.api.routes import datasets, health, jobs, outputs, pages, sweeps
 from service.api.streams import Streams
 from service.errors import install_handlers
 from service.jobs.registry import Jobs
+from service.jobs.sweeps import Sweeps
 from service.logs import RequestLog
 from service.metrics import Metrics
 from service.settings import Settings
-from service.storage.database import Database
-from service.storage.store import Store
+from service.storage.opening import open_store
 from workers.engines.base import Engine
 
-ROUTERS = (jobs.router, outputs.router, datasets.router, health.router, pages.router)
+ROUTERS = (jobs.router, outputs.router, sweeps.router, datasets.router, health.router, pages.router)
 
 
 def bare_app() -> FastAPI:
@@ -41,15 +41,16 @@ def bare_app() -> FastAPI:
 
 
 def create_app(settings: Settings, engine: Engine) -> FastAPI:
-    """Takes the data directory, or raises `StartupError`. The app starts and closes the engine."""
+    """Opens the store, or raises `StartupError`. The app starts and closes the engine."""
     app = bare_app()
     state = app.state
     state.settings, state.engine, state.metrics = settings, engine, Metrics(engine)
-    state.store = Store(Database(settings.data_dir))
+    state.store = open_store(settings)
     state.jobs = Jobs(settings, state.store, engine, state.metrics)
+    state.sweeps = Sweeps(state.jobs)
     state.streams = Streams(settings.max_streams)
     state.metrics.streams.set_function(lambda: state.streams.open)
-    app.add_middleware(Access, settings=settings, key=required_key(settings))
+    app.add_middleware(Access, settings=settings, key=own_key(settings, state.store), keyring=state.jobs.keyring)
     app.add_middleware(RequestLog, metrics=state.metrics)
     return app
 
@@ -61,7 +62,7 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
         yield
     finally:
         await app.state.jobs.close()
-        app.state.store.database.close()
+        app.state.store.close()
 
 
 def _release() -> str:

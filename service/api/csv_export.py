@@ -4,7 +4,7 @@ import csv
 import io
 from typing import Any
 
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 from workers.result import Columns
 
@@ -16,6 +16,10 @@ def to_csv(columns: Columns) -> str:
         writer.writerow(map(_cell, columns))
         writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
     return text.getvalue()
+
+
+def json_to_csv(columns: bytes) -> str:
+    return to_csv(from_json(columns))
 
 
 def _cell(value: Any) -> Any:

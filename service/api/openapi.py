@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic import TypeAdapter
 
-from service.schemas import Extension, ProblemDetails
+from service.schemas import Extension, ProblemDetails, SweepSpec
 from workers.kinds import AnyJob
 
 DESCRIPTION = """Monte Carlo estimates with error bars that hold. Submit a job, then wait for it or stream its results.
@@ -21,7 +21,12 @@ def build_schema(app: FastAPI) -> dict[str, Any]:
         title=app.title, version=app.version, description=DESCRIPTION, routes=app.routes, servers=app.servers
     )
     components = schema["components"]["schemas"]
-    shapes: dict[str, Any] = {"JobSpec": AnyJob, "Extension": Extension, "ProblemDetails": ProblemDetails}
+    shapes: dict[str, Any] = {
+        "JobSpec": AnyJob,
+        "SweepSpec": SweepSpec,
+        "Extension": Extension,
+        "ProblemDetails": ProblemDetails,
+    }
     for name, shape in shapes.items():
         own = TypeAdapter(shape).json_schema(ref_template="#/components/schemas/{model}")
         components |= own.pop("$defs", {}) | {name: own}

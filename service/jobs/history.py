@@ -1,20 +1,25 @@
 """A job's results so far, thinned to a bounded number. Streams replay it, and `/history` tabulates it."""
 
 import math
-from typing import Any
 
 from pydantic_core import from_json
 
-from workers.result import Columns
+from service.storage.store import StoreDamaged
 
 MOST_RESULTS, FEWEST_RESULTS = 200, 16
 MOST_BYTES = 2**19
 
 
 class History:
+    """The results that a late reader of a job's stream is sent."""
+
     def __init__(self, stored: bytes = b"") -> None:
-        self.results: list[tuple[int, bytes]] = [(from_json(line)["sequence"], line) for line in stored.splitlines()]
+        self.results: list[tuple[int, bytes]] = [(_sequence(line), line) for line in stored.splitlines()]
         """Each result's sequence and JSON, oldest first."""
+
+    @property
+    def last_sequence(self) -> int:
+        return self.results[-1][0] if self.results else 0
 
     def add(self, sequence: int, result: bytes) -> None:
         self.results.append((sequence, result))
@@ -24,6 +29,16 @@ class History:
             places = [math.sqrt(number) for number, _ in self.results]
             del self.results[min(range(1, len(places) - 1), key=lambda i: places[i + 1] - places[i - 1])]
 
+    def end_with(self, result: bytes) -> None:
+        """Add the final result, unless it is there."""
+        if (sequence := _sequence(result)) > self.last_sequence:
+            self.add(sequence, result)
+
+    def copy(self) -> "History":
+        twin = History()
+        twin.results = list(self.results)
+        return twin
+
     def after(self, sequence: int) -> list[tuple[int, bytes]]:
         return [entry for entry in self.results if entry[0] > sequence]
 
@@ -31,20 +46,8 @@ class History:
         return b"\n".join(result for _, result in self.results)
 
 
-def history_columns(stored: bytes) -> Columns:
-    """A row a result. `value` to `high` describe the primary estimate; then each estimate has two columns."""
-    rows = [_row(from_json(line)) for line in stored.splitlines()]
-    return {name: [row.get(name) for row in rows] for name in rows[-1]} if rows else {}
-
-
-def _row(result: dict[str, Any]) -> dict[str, Any]:
-    primary = result["estimates"][result["primary"]]
-    low, high = primary["interval"] or (None, None)
-    row = {name: result[name] for name in ("sequence", "samples", "elapsed_seconds", "cpu_seconds")}
-    row |= {"value": primary["value"], "std_error": primary["std_error"], "low": low, "high": high}
-    row |= {name: result["diagnostics"][name] for name in ("reliable", "ess")}
-    for name, estimate in result["estimates"].items():
-        while name in row or f"{name}_std_error" in row:  # Users name estimates, and may choose `samples`.
-            name += "_"
-        row |= {name: estimate["value"], f"{name}_std_error": estimate["std_error"]}
-    return row
+def _sequence(result: bytes) -> int:
+    try:
+        return int(from_json(result)["sequence"])
+    except (ValueError, TypeError, KeyError):
+        raise StoreDamaged("a stored result cannot be read") from None

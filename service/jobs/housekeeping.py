@@ -1,46 +1,43 @@
-"""What the service does by the clock and not on request: it checkpoints unfinished jobs, and expires old ones."""
+"""What the service does by the clock and not on request."""
 
 import asyncio
+import logging
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any
 
-from service.jobs.live import LiveJob
-from service.storage.database import StoreUnavailable
-from service.storage.store import Store, timestamp
+from service.storage import datasets, jobs, sweeps
+from service.storage.rows import timestamp
+from service.storage.store import Store, StoreUnavailable
 
-CHECKPOINT_SECONDS = 1.0
-
-
-async def checkpoint_all(jobs: Mapping[str, LiveJob]) -> None:
-    for live in tuple(jobs.values()):
-        try:
-            if live.unsaved and not live.ending:
-                await live.checkpoint()
-        except StoreUnavailable:
-            return
-        except Exception as error:
-            live.run.crashed(error)
+log = logging.getLogger(__name__)
 
 
-async def checkpoint_for_ever(jobs: Mapping[str, LiveJob]) -> None:
+async def repeat(chore: Callable[[], Awaitable[None]], pause: Callable[[float], float]) -> None:
+    """Do the chore for ever, whatever fails. `pause` gives the seconds to wait, from those that it last took."""
     while True:
         started = time.monotonic()
-        await checkpoint_all(jobs)
-        # However many and large the states are, saving them takes a small share of the time.
-        await asyncio.sleep(max(CHECKPOINT_SECONDS, 10 * (time.monotonic() - started)))
+        try:
+            await chore()
+        except StoreUnavailable:
+            pass
+        except Exception:
+            log.exception("chore failed")
+        await asyncio.sleep(pause(time.monotonic() - started))
 
 
-async def expire_for_ever(
-    store: Store, days: float, live: Mapping[str, LiveJob], lock: Callable[[str], asyncio.Lock]
-) -> None:
-    """`lock` gives a job's lock, so that none is deleted while it is being extended."""
-    while True:
-        with suppress(StoreUnavailable):
-            cutoff = timestamp(days)
-            await store.delete_datasets_before(cutoff)
-            for job_id in await store.ended_before(cutoff):
-                async with lock(job_id):
-                    if job_id not in live:
-                        await store.expire(job_id, cutoff)
-        await asyncio.sleep(min(max(days * 86_400 / 10, 0.1), 600))
+def spawn(group: set[asyncio.Task[None]], work: Coroutine[Any, Any, None]) -> None:
+    """Start a task, which `group` holds until it is done."""
+    task = asyncio.create_task(work)
+    group.add(task)
+    task.add_done_callback(group.discard)
+
+
+async def expire(store: Store, days: float) -> None:
+    """Delete what is older than `days`, in small steps so that other writes get their turns."""
+    cutoff, deleted = timestamp(days), 0
+    for kind in (datasets, jobs, sweeps):
+        while count := await store.write(kind.expire, cutoff, flush=False):
+            deleted += count
+    if deleted:
+        await store.erase_deleted()

@@ -14,12 +14,11 @@ from service import offload
 from service.bodies import decode_object
 from service.errors import invalid
 from service.pointers import faults
-from service.schemas import Extension
 from service.tables.binding import with_columns, with_notes
 from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.kinds import parse_job
-from workers.kinds.base import MAX_SEED, JobSpec, check_stop
+from workers.kinds.base import MAX_SEED, JobSpec
 from workers.limits import Limits
 from workers.result import Columns
 from workers.stats.stop import Stop
@@ -33,6 +32,7 @@ class Parsed:
     dataset: str | None
     seed: int | None
     label: str | None
+    priority: str
     fingerprint: str
     """The same for two requests that differ only in how they are written."""
     document: bytes
@@ -51,7 +51,7 @@ class Accepted:
 
 
 class Intake:
-    """Checks jobs and stop rules, raising a 400 or a 422 that names the fault."""
+    """Checks jobs, raising a 400 or a 422 that names the fault."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
@@ -73,21 +73,17 @@ class Intake:
     async def stop_of(self, spec: bytes) -> Stop:
         return await offload.apart(len(spec), stop_of, spec)
 
-    async def parse_extension(self, body: bytes) -> Stop:
-        return await offload.apart(len(body), parse_extension, body, self._limits)
-
-    async def extended(self, spec: bytes, stop: Stop, problem: Problem, elapsed_seconds: float) -> bytes:
-        """The echoed spec with a new stop rule."""
-        rule = await offload.here(0, _extended_rule, stop, problem, elapsed_seconds, self._limits)
-        return await offload.apart(len(spec), _with_rule, spec, rule)
-
 
 def _parse(body: bytes, limits: Limits) -> Parsed:
     spec = parse(body, limits)
     # Defaults are left out, since a kind may refuse a field that does not apply to the rest of the job.
     given = spec.model_dump(mode="json", exclude_unset=True, warnings=False)
-    digest = hashlib.sha256(to_json(_ordered(given))).hexdigest()
-    return Parsed(spec.kind, getattr(spec, "dataset", None), spec.seed, spec.label, digest, to_json(given))
+    dataset = getattr(spec, "dataset", None)
+    return Parsed(spec.kind, dataset, spec.seed, spec.label, spec.priority, fingerprint(given), to_json(given))
+
+
+def fingerprint(document: dict[str, Any]) -> str:
+    return hashlib.sha256(to_json(_ordered(document))).hexdigest()
 
 
 def _ordered(value: Any) -> Any:
@@ -99,7 +95,7 @@ def _complete(given: bytes, columns: bytes | None, limits: Limits) -> tuple[JobS
     document = from_json(given)
     spec = parse_job(document)
     document["seed"] = secrets.randbelow(MAX_SEED + 1) if spec.seed is None else spec.seed
-    stop = Stop.model_validate(rule := _echo_stop(spec.stop, limits))
+    stop = Stop.model_validate(rule := echo_stop(spec.stop, limits))
     echo = source = to_json(document := {**document, "stop": rule})
     if columns is not None:
         document = with_columns(document, from_json(columns))
@@ -122,10 +118,6 @@ def _build(spec: JobSpec, limits: Limits) -> Problem:
         return with_notes(spec.problem(limits), spec)
 
 
-def _with_rule(spec: bytes, rule: dict[str, Any]) -> bytes:
-    return to_json({**from_json(spec), "stop": rule})
-
-
 @contextmanager
 def as_422(document: Any) -> Iterator[None]:
     try:
@@ -142,23 +134,12 @@ def parse(body: bytes, limits: Limits) -> JobSpec:
         return parse_job(document)
 
 
-def fingerprint(spec: JobSpec) -> str:
-    """The same for two requests that differ only in how they are written."""
-
-    def ordered(value: Any) -> Any:
-        return {name: ordered(value[name]) for name in sorted(value)} if isinstance(value, dict) else value
-
-    return hashlib.sha256(
-        to_json(ordered(spec.model_dump(mode="json", exclude_unset=True, warnings=False)))
-    ).hexdigest()
-
-
 def accept(spec: JobSpec, columns: Columns | None, limits: Limits) -> Accepted:
     """`columns` are those of the table that the spec names, if it names one."""
     # Defaults are left out, since a kind may refuse a field that does not apply to the rest of the job.
     echo = spec.model_dump(mode="json", exclude_unset=True, warnings=False)
     echo["seed"] = secrets.randbelow(MAX_SEED + 1) if spec.seed is None else spec.seed
-    echo["stop"] = _echo_stop(spec.stop, limits)
+    echo["stop"] = echo_stop(spec.stop, limits)
     echoed = source = to_json(echo)
     document = echo if columns is None else with_columns(echo, columns)
     with as_422(document):
@@ -175,29 +156,5 @@ def stop_of(spec: bytes) -> Stop:
     return Stop.model_validate(from_json(spec)["stop"])
 
 
-def parse_extension(body: bytes, limits: Limits) -> Stop:
-    document = decode_object(body, limits)
-    with as_422(document):
-        return Extension.model_validate(document).stop
-
-
-def extended(spec: bytes, stop: Stop, problem: Problem, elapsed_seconds: float, limits: Limits) -> bytes:
-    return _with_rule(spec, _extended_rule(stop, problem, elapsed_seconds, limits))
-
-
-def _extended_rule(stop: Stop, problem: Problem, elapsed_seconds: float, limits: Limits) -> dict[str, Any]:
-    with as_422(None):
-        check_stop(stop, problem, limits)
-    if "seconds" not in stop.model_fields_set:
-        stop = stop.model_copy(update={"seconds": round(elapsed_seconds + stop.seconds, 3)})
-    rule = _echo_stop(stop, limits)
-    if rule["seconds"] <= elapsed_seconds:
-        detail = (
-            f"The job has already run for {elapsed_seconds:.3f} seconds, and this is the total that it may run for."
-        )
-        raise invalid(("/stop/seconds", detail))
-    return rule
-
-
-def _echo_stop(stop: Stop, limits: Limits) -> dict[str, Any]:
+def echo_stop(stop: Stop, limits: Limits) -> dict[str, Any]:
     return {**stop.model_dump(exclude_none=True), "seconds": min(stop.seconds, limits.max_seconds)}

@@ -1,208 +1,236 @@
-"""An unfinished job as users see it: its results as they come, its checkpoints, and its end."""
+"""A job that runs here, as users see it: its results as they come, its checkpoints, and its end."""
 
 import asyncio
 import copy
 import logging
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 from pydantic_core import to_json
 
 from service.errors import ApiError
+from service.jobs.checkpoints import SEQUENCE_RESERVE, Restored, pack
+from service.jobs.feeds import Feed
 from service.jobs.history import History
-from service.jobs.run import Ending, Run, internal_error
+from service.jobs.run import Ending, Run
 from service.metrics import Metrics
-from service.schemas import Status
-from service.storage.database import StoreUnavailable
-from service.storage.store import Checkpoint, JobRow, Store, timestamp
-from workers.core.fold import Fold, State
-from workers.core.records import decode, encode
+from service.storage import jobs, queue
+from service.storage.queue import Lease
+from service.storage.rows import Checkpoint, JobRow, timestamp
+from service.storage.store import Connection, Store, StoreDamaged, StoreUnavailable
+from workers.core.fold import Fold
 from workers.engines.base import Recipe
 from workers.engines.version import sampler_version
-from workers.result import JobWarning, Result, StopReason
+from workers.result import Result, StopReason
 
 log = logging.getLogger(__name__)
 
 # The first few results are all shown; after them, one in each interval.
 EAGER_RESULTS, RESULT_INTERVAL_SECONDS = 12, 0.1
+# A job with no estimate after this long says what it is doing.
+STAGE_SECONDS = 0.25
 
 
-class Feed:
-    """What readers of a job watch. They pull from it, so a slow one holds up nothing."""
+class LiveJob:
+    """Observes a `Run`, tells the job's feed, and writes to the store under the job's lease."""
 
-    def __init__(self, job: JobRow, history: History) -> None:
-        self.job, self.history = job, history
-        self.closed = False
-        """The service is stopping, and there will be no more news."""
-        self._changed = asyncio.Event()
-
-    def notify(self) -> None:
-        self._changed.set()
-        self._changed = asyncio.Event()
-
-    async def changed(self, seconds: float) -> bool:
-        """Wait for news, and say whether any came in time."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                return await self._changed.wait()
-        return False
-
-    async def wait_for_end(self, seconds: float) -> JobRow:
-        deadline = time.monotonic() + seconds
-        while not (self.job.ended or self.closed) and (left := deadline - time.monotonic()) > 0:
-            await self.changed(left)
-        return self.job
-
-
-class LiveJob(Feed):
     def __init__(
         self,
-        job: JobRow,
+        restored: Restored,
+        lease: Lease,
         recipe: Recipe,
-        fold: Fold,
-        past: Checkpoint | None,
+        feed: Feed,
         store: Store,
         metrics: Metrics,
-        on_end: Callable[["LiveJob"], None],
+        on_leaving: Callable[["LiveJob"], None],
     ) -> None:
-        super().__init__(job, History(past.history if past else b""))
-        self.run = Run(recipe, fold, self, past.elapsed_seconds if past else 0.0, past.cpu_seconds if past else 0.0)
+        """`on_leaving` is called when the job has ended or drained, and should then be stored with `leave`."""
+        past = restored.past
+        self.lease, self.spec, self.feed = lease, restored.spec, feed
+        feed.job, feed.history, feed.live = replace(restored.job, result=None, reliable=None), restored.history, True
+        self.run = Run(recipe, restored.fold, self, past.elapsed_seconds, past.cpu_seconds)
         self.unsaved = False
+        self.load_seconds = 0.0
+        """What it cost to take the job up from the store."""
         self.ending: Ending | None = None
-        self.store_failure: StoreUnavailable | None = None
-        """Why the job's end is not stored, while it is not."""
-        self._store, self._metrics, self._on_end = store, metrics, on_end
-        self._sequence = past.sequence if past else 0
-        self._shown_at = 0.0
+        self._store, self._metrics, self._on_leaving = store, metrics, on_leaving
+        self._sequence = past.sequence
+        self._charged = past.cpu_seconds
+        self._shown_at = time.monotonic()
         self._showing: asyncio.TimerHandle | None = None
-        self._final: tuple[JobRow, bytes] | None = None
+        self._final: tuple[JobRow, History] | None = None
 
-    def started(self) -> None:
-        self.unsaved = True
-        if self.job.status == "queued":
-            self.job = replace(self.job, status="running", started_at=self.job.started_at or timestamp())
-            # If this fails, so will the checkpoint that follows it, which is tried again.
-            self._store.save(self.job).add_done_callback(asyncio.Future.exception)
-
-    def folded(self, reported: bool) -> None:
-        self.unsaved = True
-        self._metrics.chunks.inc()
-        if not reported:
-            return
-        self._sequence += 1
-        wait = self._shown_at + RESULT_INTERVAL_SECONDS - time.monotonic()
-        if wait <= 0 or len(self.history.results) < EAGER_RESULTS:
-            self._show_latest()
-        elif self._showing is None:
-            self._showing = asyncio.get_running_loop().call_later(wait, self._show_latest)
+    @property
+    def job(self) -> JobRow:
+        return self.feed.job
 
     def resume(self) -> None:
         """Show where the job stands under its present stop rule, which it may already meet."""
         if self.run.fold.report:
             self._sequence += 1
             self._show_latest()
-        if reason := self.run.fold.stop_reason():
+        if reason := "cancelled" if self.lease.cancelled else self.run.fold.stop_reason():
             self.run.end(reason)
+
+    def started(self) -> None:
+        self.unsaved = True
+        if self.job.status == "queued":
+            self.feed.job = replace(self.job, status="running", started_at=self.job.started_at or timestamp())
+        self.stage_changed()
+
+    def stage_changed(self) -> None:
+        if not self.run.fold.report:
+            self._show_after(STAGE_SECONDS)
+
+    def folded(self, reported: bool) -> None:
+        self.unsaved = True
+        self._metrics.chunks.inc()
+        if not reported:
+            return self.stage_changed()
+        self._sequence += 1
+        wait = self._shown_at + RESULT_INTERVAL_SECONDS - time.monotonic()
+        if wait <= 0 or len(self.feed.history.results) < EAGER_RESULTS:
+            self._show_latest()
+        else:
+            self._show_after(wait)
+
+    def drained(self) -> None:
+        self._on_leaving(self)
 
     def ended(self, ending: Ending) -> None:
         self.ending = ending
-        self._on_end(self)
+        self._on_leaving(self)
+
+    def new_cpu_seconds(self) -> float:
+        """Those used since the last call."""
+        used, self._charged = self.run.cpu_seconds - self._charged, self.run.cpu_seconds
+        return used
 
     async def checkpoint(self) -> None:
         self.unsaved = False
+        checkpoint = self._checkpoint(self.feed.history, self._sequence + SEQUENCE_RESERVE)
         try:
-            await self._store.save(self.job, self._checkpoint(self.history.stored()))
+            await self._store.write(jobs.save, self.lease, self.job, checkpoint, flush=False)
         except StoreUnavailable:
             self.unsaved = True
             raise
 
-    async def store_end(self) -> None:
-        """Store the end and only then show it, so that no crash takes back what a user saw. If the store fails,
-        the end is shown all the same, and this may be called again."""
-        assert self.ending is not None
+    async def leave(self) -> bool:
+        """Store the job's end, or else put it back in the queue. False if the lease was lost.
+
+        If the store fails, this may be called again.
+        """
+        self._stop_showing()
+        if self.ending is not None:
+            return await self._store_end(self.ending)
+        self._show_latest(stage="waiting for its turn")
+        checkpoint = self._checkpoint(self.feed.history, self._sequence) if self.job.started_at else None
+        try:
+            return await self._store.write(_put_back, self.lease, self.job, checkpoint, flush=False)
+        except StoreDamaged:
+            return await self._store.write(_put_back, self.lease, self.job, None, flush=False)
+
+    def fail_instead(self, error: ApiError) -> None:
+        """Replace an end, or a checkpoint, that could not be put into words or bytes."""
+        self.ending, self._final = error, None
+
+    def let_go(self) -> None:
+        """From now on the store has the job's news."""
+        self.run.halt()
+        self._stop_showing()
+        self.feed.live, self.feed.revision = False, None
+
+    async def _store_end(self, ending: Ending) -> bool:
+        """The end is shown once it is stored, so that no crash takes back what a user saw."""
         if self._final is None:
+            self._final = self._conclude(ending)
+        (job, history), store = self._final, self._store
+        try:
+            tables = await tables_of(self.run.fold, job.id)
+            checkpoint = self._checkpoint(history, self._sequence)
             try:
-                self._final = self._conclude(self.ending)
-            except Exception:
-                log.exception("job crashed", extra={"job": self.job.id})
-                self._final = self._conclude(internal_error())
-        job, history = self._final
-        try:
-            tables = await self.tables()
-            await self._store.save(job, self._checkpoint(history), tables, flush=self.ending == "cancelled")
-            self.store_failure = None
-        except StoreUnavailable as failure:
-            self.store_failure = failure
+                held = await store.write(jobs.save, self.lease, job, checkpoint, tables, flush=store.shared)
+            except StoreDamaged:
+                held = await store.write(jobs.save, self.lease, job)
+        except StoreUnavailable:
+            if not store.shared:  # No other service can end the job differently, so users need not wait for the disk.
+                self._show_end(job, history)
             raise
-        finally:
-            if not self.job.ended:
-                if job.result:
-                    self.history.add(self._sequence, job.result)
-                self.job = job
-                self.notify()
+        if held:
+            self._show_end(job, history)
+        return held
 
-    async def tables(self) -> dict[str, bytes]:
-        """`series` and `draws` as JSON."""
-        fold = copy.copy(self.run.fold)
-        try:
-            return await asyncio.to_thread(lambda: {name: to_json(table) for name, table in fold.tables().items()})
-        except Exception:
-            log.exception("tables failed", extra={"job": self.job.id})
-            return {}
-
-    def _conclude(self, ending: Ending) -> tuple[JobRow, bytes]:
+    def _conclude(self, ending: Ending) -> tuple[JobRow, History]:
         """The job and its history as they will stay."""
         self._sequence += 1
-        status: Status = "cancelled" if ending == "cancelled" else "succeeded"
-        error = result = None
+        job = replace(self.job, finished_at=timestamp(), result=None, reliable=None)
+        history, result = self.feed.history.copy(), None
         if isinstance(ending, ApiError):
-            status, error = "failed", ending.json()
-            if self.job.result:
-                result = _discredit(Result.model_validate_json(self.job.result), self._sequence)
-        elif self.run.fold.report or status == "succeeded":
-            result = self._result(ending)
-        history = History()
-        history.results = list(self.history.results)
+            job = replace(job, status="failed", error=ending.json())
+            if history.results:
+                result = Result.model_validate_json(history.results[-1][1]).after_failure(self._sequence)
+        else:
+            job = replace(job, status="cancelled" if ending == "cancelled" else "succeeded")
+            if self.run.fold.report or ending != "cancelled":
+                result = self._result(ending)
         if result:
-            history.add(self._sequence, result)
-        return replace(self.job, status=status, finished_at=timestamp(), error=error, result=result), history.stored()
+            history.add(self._sequence, text := to_json(result))
+            job = replace(job, result=text, reliable=result.diagnostics.reliable)
+        return job, history
 
-    def _show_latest(self) -> None:
+    def _show_end(self, job: JobRow, history: History) -> None:
+        if self.feed.live:
+            self.feed.job, self.feed.history = job, history
+            self.feed.notify()
+
+    def _show_after(self, seconds: float) -> None:
+        if self._showing is None:
+            self._showing = asyncio.get_running_loop().call_later(seconds, self._show_latest)
+
+    def _show_latest(self, stage: str | None = None) -> None:
+        self._stop_showing()
+        self._shown_at, feed = time.monotonic(), self.feed
+        if self.ending is not None or not feed.live:
+            return
+        if not self.run.fold.report:
+            # Only status replies show this. An `estimate` event always holds an estimate.
+            if self.job.status == "running":
+                result = self._result(None, stage or ("compiling" if self.run.compiling else None))
+                feed.job = replace(self.job, result=to_json(result))
+        elif self._sequence > feed.history.last_sequence:
+            result = self._result(None)
+            feed.history.add(self._sequence, text := to_json(result))
+            feed.job = replace(self.job, result=text, reliable=result.diagnostics.reliable)
+            feed.notify()
+
+    def _stop_showing(self) -> None:
         if self._showing:
             self._showing.cancel()
-        self._showing, self._shown_at = None, time.monotonic()
-        if not self.run.over:
-            self.job = replace(self.job, result=(result := self._result(None)))
-            self.history.add(self._sequence, result)
-            self.notify()
+        self._showing = None
 
-    def _result(self, reason: StopReason | None) -> bytes:
+    def _result(self, reason: StopReason | None, stage: str | None = None) -> Result:
         run = self.run
-        return to_json(run.fold.result(self._sequence, run.elapsed_seconds, run.cpu_seconds, reason))
+        return run.fold.result(self._sequence, run.elapsed_seconds, run.cpu_seconds, reason, stage)
 
-    def _checkpoint(self, history: bytes) -> Checkpoint:
+    def _checkpoint(self, history: History, sequence: int) -> Checkpoint:
         run = self.run
-        # A failed job never goes on, and its state may be what failed.
-        state = b"" if isinstance(self.ending, ApiError) else _pack(run.fold.state)
-        return Checkpoint(sampler_version(), self._sequence, run.elapsed_seconds, run.cpu_seconds, history, state)
+        # A failed job's state may be what failed. If the job is tried again, it starts from its seed.
+        state = b"" if isinstance(self.ending, ApiError) else pack(run.fold.state)
+        return Checkpoint(sampler_version(), sequence, run.elapsed_seconds, run.cpu_seconds, history.stored(), state)
 
 
-def _pack(state: State) -> bytes:
-    """The latest report is usually of the present tally, which may be large and is then stored once."""
-    current = state.reported is not None and state.reported[0] is state.phase and state.reported[1] is state.tally
-    return encode([replace(state, reported=None) if current else state, current])
+async def tables_of(fold: Fold, job_id: str) -> dict[str, bytes]:
+    """Each table that has columns, as JSON."""
+    fold = copy.copy(fold)
+    try:
+        return await asyncio.to_thread(lambda: {name: to_json(table) for name, table in fold.tables().items() if table})
+    except Exception:
+        log.exception("tables failed", extra={"job": job_id})
+        return {}
 
 
-def unpack(stored: bytes) -> State:
-    state, current = decode(stored)
-    return replace(state, reported=(state.phase, state.tally, state.samples)) if current else state
-
-
-def _discredit(result: Result, sequence: int) -> bytes:
-    """What was estimated before a NaN turned up is not an estimate of anything."""
-    result.sequence, result.diagnostics.reliable = sequence, False
-    message = "The job failed after this partial result. See its error."
-    result.diagnostics.warnings.append(JobWarning(code="job_failed", message=message))
-    return to_json(result)
+def _put_back(db: Connection, lease: Lease, job: JobRow, checkpoint: Checkpoint | None) -> bool:
+    held = jobs.save(db, lease, job, checkpoint)
+    queue.put_back(db, lease)
+    return held

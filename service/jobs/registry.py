@@ -1,233 +1,231 @@
-"""The life cycle of jobs: submit, resume, extend, cancel and delete."""
+"""What users can do with jobs: submit, watch, cancel, extend and delete them.
+
+Each change is made in the store first, and the replica that holds the job follows. A `caller` is the name of the key
+that asks, and finds no other owner's job.
+"""
 
 import asyncio
-import logging
 import secrets
-from collections.abc import Coroutine
-from contextlib import nullcontext, suppress
-from dataclasses import replace
-from typing import Any
-from weakref import WeakValueDictionary
+from collections import Counter
+from contextlib import suppress
+from functools import partial
 
 import psutil
 
+from service import offload
 from service.errors import ApiError, invalid, too_busy
-from service.jobs import intake
-from service.jobs.history import History
-from service.jobs.housekeeping import CHECKPOINT_SECONDS, checkpoint_all, checkpoint_for_ever, expire_for_ever
-from service.jobs.live import Feed, LiveJob, unpack
-from service.jobs.run import internal_error
-from service.jobs.scheduler import Scheduler
+from service.jobs import checkpoints, extension
+from service.jobs.feeds import Feed, Feeds, poll_pause
+from service.jobs.housekeeping import expire, repeat, spawn
+from service.jobs.intake import Accepted, Intake
+from service.jobs.keyring import Keyring
+from service.jobs.live import tables_of
+from service.jobs.replica import Replica
+from service.jobs.trials import Arrivals, trial_seconds
 from service.metrics import Metrics
 from service.settings import Settings
-from service.storage.database import StoreUnavailable
-from service.storage.store import Checkpoint, JobRow, Store, timestamp
-from workers.core.fold import Fold
-from workers.engines.base import Engine, Recipe
-from workers.engines.version import sampler_version
-from workers.kinds.base import JobSpec
+from service.storage import datasets, documents, jobs
+from service.storage.rows import PRIORITIES, Checkpoint, Idempotency, JobRow, may_see
+from service.storage.store import Connection, Store, StoreUnavailable
+from workers.engines.base import Engine
+from workers.stats.stop import Stop
 
-log = logging.getLogger(__name__)
-
-LAST_CHECKPOINTS_SECONDS = 1.5
+# A job whose replica has died is cancelled once its lease has run out.
+CANCEL_SECONDS = 30
 
 
 class Jobs:
+    """The life cycle of jobs, as the routes see it."""
+
     def __init__(self, settings: Settings, store: Store, engine: Engine, metrics: Metrics) -> None:
-        self.store = store
-        self.live: dict[str, LiveJob] = {}
-        """The jobs that have not ended, and those whose end is not yet stored."""
-        self._settings, self._limits, self._metrics = settings, settings.limits, metrics
-        self._scheduler = Scheduler(engine)
-        self._arriving = 0
-        self._stopping = False
-        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self.settings, self.store, self.metrics = settings, store, metrics
+        self.feeds, self.keyring = Feeds(store), Keyring(store)
+        self.replica = Replica(store, engine, self.feeds, self.keyring, settings.limits, metrics)
+        self._engine, self._intake, self._arrivals = engine, Intake(settings.limits), Arrivals()
         self._chores: set[asyncio.Task[None]] = set()
-        self._endings: set[asyncio.Task[None]] = set()
-        metrics.queued.set_function(lambda: sum(live.job.status == "queued" for live in self.live.values()))
-        metrics.running.set_function(lambda: sum(live.job.status == "running" for live in self.live.values()))
+        store.on_error = metrics.store_errors.inc
 
     async def start(self) -> None:
-        sampler_version()  # Read now, since an upgrade may replace the files under a running service.
-        await self._scheduler.engine.start(self._scheduler.dispatch)
-        _spawn(self._chores, self._resume_all(await self.store.unfinished()))
-        _spawn(self._chores, checkpoint_for_ever(self.live))
-        if days := self._settings.retention_days:
-            _spawn(self._chores, expire_for_ever(self.store, days, self.live, self._lock))
+        await self.replica.start()
+        spawn(self._chores, repeat(self.feeds.refresh, poll_pause))
+        if days := self.settings.retention_days:
+            pause = min(max(days * 86_400 / 10, 0.1), 600)
+            spawn(self._chores, repeat(partial(expire, self.store, days), lambda _: pause))
 
     def stop_running(self) -> None:
-        """Let go of workers, streams and waiting requests. The jobs go on at the next start."""
-        self._stopping = True
-        for live in self.live.values():
-            live.run.halt()
-            live.closed = True
-            live.notify()
+        """Hand the jobs over, and let go of streams and waiting requests."""
+        self.replica.hand_over()
+        self.feeds.close()
 
     async def close(self) -> None:
         self.stop_running()
         for chore in self._chores:
             chore.cancel()
-        await self._scheduler.engine.close()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(LAST_CHECKPOINTS_SECONDS):
-                await checkpoint_all(self.live)
-                await asyncio.gather(*self._endings)
+        await asyncio.gather(self.replica.hand_over(), self._engine.close())
 
     @property
-    def notice(self) -> str | None:
-        """Why no job can go on, if none can."""
-        status = self._scheduler.engine.status()
-        return None if status.workers else status.trouble
+    def trouble(self) -> str | None:
+        """Why no job can be accepted, if none can."""
+        return self.store.trouble
 
-    async def submit(self, body: bytes, idempotency_key: str | None) -> Feed:
-        spec = await asyncio.to_thread(intake.parse, body, self._limits)
-        fingerprint = await asyncio.to_thread(intake.fingerprint, spec) if idempotency_key else None
-        async with self._lock(f"key {idempotency_key}") if idempotency_key else nullcontext():
-            if idempotency_key and (earlier := await self.store.by_idempotency_key(idempotency_key)):
-                if earlier[1] != fingerprint:
-                    raise invalid(("", f"This Idempotency-Key was used for a different job, {earlier[0]}."))
-                return await self.feed(earlier[0])
-            self._check_room()
-            self._arriving += 1
-            try:
-                return await self._create(spec, idempotency_key, fingerprint)
-            finally:
-                self._arriving -= 1
+    def notice(self, owner: str) -> str | None:
+        """Why the owner's jobs cannot go on, if they cannot."""
+        if owner in self.keyring.exhausted:
+            return "Its key has used its CPU seconds for today. It goes on at 00:00 UTC, or when the limit is raised."
+        status = self._engine.status()
+        return self.trouble if status.workers else status.trouble
 
-    async def get(self, job_id: str) -> JobRow:
-        live = self.live.get(job_id)
-        job = live.job if live else await self.store.job(job_id)
-        if job is None:
-            raise ApiError(404, f"There is no job '{job_id}'.")
-        return job
+    async def measure(self) -> None:
+        """Bring the gauges that describe the store up to date."""
+        with suppress(StoreUnavailable):
+            counts, size = await self.store.read(_measure, self.replica.fresher)
+            self.metrics.queued.set(counts["queued"])
+            self.metrics.running.set(counts["running"])
+            self.metrics.store_bytes.set(size)
 
-    async def feed(self, job_id: str) -> Feed:
-        """The job to watch. One that was left unfinished by an earlier process is taken up first."""
-        if live := self.live.get(job_id):
-            return live
-        async with self._lock(job_id):
-            job = await self.get(job_id)
-            if live := self.live.get(job_id):
-                return live
+    async def submit(self, body: bytes, caller: str, idempotency_key: str | None) -> tuple[Feed, bytes]:
+        """The job and its spec."""
+        parsed = await self._intake.parse(body)
+        request = Idempotency(idempotency_key, parsed.fingerprint) if idempotency_key else None
+        if request and (earlier := await self.store.read(jobs.repeated, "jobs", caller, request)):
+            return await self.feed(earlier, caller), await self.spec(earlier)
+        self.check_memory()
+        alone = self._arrivals.alone(caller) and parsed.priority != "low"
+        accepted = await self._intake.accept(parsed, await self.columns(parsed.dataset, caller, "/dataset"))
+        spec, source, parts = await offload.here(len(accepted.source), _cut, accepted)
+        priority, trial = PRIORITIES.index(parsed.priority), trial_seconds(accepted.stop, alone)
+        new = jobs.NewJob(secrets.token_hex(8), accepted.kind, parsed.label, priority, trial, spec, source)
+        job = await self.store.write(jobs.add, new, parts, caller, request, self.settings.max_queue)
+        if job.id != new.id:  # A repeat of this request got there first.
+            return await self.feed(job.id, caller), await self.spec(job.id)
+        self.metrics.submitted.labels(job.kind).inc()
+        feed = self.feeds.open(job)
+        stored = checkpoints.Stored(job, accepted.spec, accepted.source, Checkpoint())
+        await self.replica.welcome(job.id, partial(checkpoints.afresh, stored, accepted.problem, accepted.stop))
+        return feed, accepted.spec
+
+    async def get(self, job_id: str, caller: str) -> JobRow:
+        live = self.replica.live.get(job_id)
+        if live and not self.store.shared and may_see(caller, live.job.owner):
+            return live.job
+        job = await self.store.read(jobs.find, job_id, caller)
+        live = self.replica.live.get(job_id)
+        return live.job if live and not job.ended else job
+
+    async def spec(self, job_id: str) -> bytes:
+        """Of a job that the caller is known to see."""
+        live = self.replica.live.get(job_id)
+        return live.spec if live else await self.store.read(jobs.spec, job_id)
+
+    async def feed(self, job_id: str, caller: str) -> Feed:
+        job = await self.get(job_id, caller)
+        live = self.replica.live.get(job_id)
+        return live.feed if live and live.job is job else await self.feeds.watch(job)
+
+    async def history(self, job: JobRow) -> bytes:
+        live = self.replica.live.get(job.id)
+        return live.feed.history.stored() if live else await self.store.read(jobs.history, job.id)
+
+    async def table_names(self, job: JobRow) -> list[str]:
+        """Those of the tables that the job's method makes."""
+        if self._is_stored(job):
+            return await self.store.read(jobs.table_names, job.id)
+        return sorted(await self._present_tables(job))
+
+    async def table(self, job: JobRow, name: str) -> bytes | None:
+        if self._is_stored(job):
+            return await self.store.read(jobs.table, job.id, name)
+        return (await self._present_tables(job)).get(name)
+
+    async def cancel(self, feed: Feed) -> JobRow:
+        """If the store cannot note the request, the job goes on."""
+        if not feed.job.ended:
+            await self.store.write(jobs.cancel, "id", feed.job.id)
+            await self.replica.round()
+            with suppress(StoreUnavailable):
+                await self.feeds.refresh()
+        job = await feed.wait_for_end(CANCEL_SECONDS)
+        # If this service is stopping, another replica ends the job in a moment.
+        for _ in range(5 if self.store.shared else 0):
             if not job.ended:
-                try:
-                    return self._launch(job, *await self._restore(job))
-                except StoreUnavailable:
-                    raise
-                except ApiError as error:
-                    job = replace(job, status="failed", finished_at=timestamp(), error=error.json())
-                    await self.store.save(job)
-            return Feed(job, History(await self.store.history(job_id)))
-
-    async def cancel(self, job_id: str) -> JobRow:
-        feed = await self.feed(job_id)
-        if isinstance(feed, LiveJob):
-            feed.run.end("cancelled")
-        job = await feed.wait_for_end(60)
-        if not job.ended:
-            raise ApiError(503, "The service is stopping. Cancel the job when it is back.")
-        if isinstance(feed, LiveJob) and feed.store_failure:
-            raise StoreUnavailable(feed.store_failure.cause)
+                await asyncio.sleep(0.1)
+                job = await self.store.read(jobs.find, job.id, job.owner)
         return job
 
-    async def extend(self, job_id: str, body: bytes) -> Feed:
-        async with self._lock(job_id):
-            job = await self.get(job_id)
-            stop = await asyncio.to_thread(intake.parse_extension, body, self._limits)
-            if job.status not in ("succeeded", "cancelled"):
-                raise ApiError(409, f"Only a job that has succeeded or was cancelled can go on; this is {job.status}.")
-            if job_id in self.live:
-                raise ApiError(503, "The job's end is not yet stored. Check the space left for the data directory.")
-            self._check_room()
-            source, fold, past = await self._restore(job)
-            elapsed = past.elapsed_seconds if past else 0.0
-            spec = await asyncio.to_thread(intake.extended, job.spec, stop, fold.problem, elapsed, self._limits)
-            fold.stop = await asyncio.to_thread(intake.stop_of, spec)
-            job = replace(job, spec=spec, status="queued", finished_at=None, result=None)
-            await self.store.reopen(job)
-            return self._launch(job, source, fold, past)
+    async def extend(self, job_id: str, caller: str, body: bytes) -> Feed:
+        job = await self.get(job_id, caller)
+        stop = await offload.apart(len(body), extension.parse, body, self.settings.limits)
+        if not extension.can_go_on(job):
+            raise extension.conflict(job)
+        return await self._reopen(job, stop)
 
-    async def delete(self, job_id: str) -> None:
-        async with self._lock(job_id):
-            if not await self.store.delete(job_id):
-                raise ApiError(404, f"There is no job '{job_id}'.")
-            if live := self.live.pop(job_id, None):
-                live.run.end("cancelled")
+    async def retry(self, job_id: str, caller: str) -> Feed:
+        job = await self.get(job_id, caller)
+        if job.status != "failed":
+            raise ApiError(409, f"Only a job that has failed can be tried again; this is {job.status}.")
+        if not extension.can_go_on(job):
+            raise extension.conflict(job)
+        return await self._reopen(job, None)
 
-    async def _create(self, spec: JobSpec, idempotency_key: str | None, fingerprint: str | None) -> LiveJob:
-        columns = None
-        if (dataset := getattr(spec, "dataset", None)) is not None:
-            columns = await self.store.dataset_columns(dataset)
-            if columns is None:
-                raise invalid(("/dataset", f"There is no dataset '{dataset}'. Upload it to /v1/datasets first."))
-        accepted = await asyncio.to_thread(intake.accept, spec, columns, self._limits)
-        job = JobRow(secrets.token_hex(8), accepted.kind, "queued", accepted.spec, timestamp())
-        async with self._lock(job.id):
-            await self.store.add(job, accepted.source, idempotency_key, fingerprint)
-            self._metrics.submitted.labels(job.kind).inc()
-            return self._launch(job, accepted.source, Fold(accepted.problem, accepted.stop), None)
+    async def delete(self, job_id: str, caller: str) -> None:
+        await self.store.write(jobs.delete, job_id, caller)
+        await self.after_deleting(job_id)
 
-    async def _restore(self, job: JobRow) -> tuple[bytes, Fold, Checkpoint | None]:
-        source, past = await self.store.source(job.id), await self.store.checkpoint(job.id)
-        if past and past.sampler_version != sampler_version():
-            log.info("job restarts from its seed: its checkpoint is from other samplers", extra={"job": job.id})
-            past = replace(past, elapsed_seconds=0.0, cpu_seconds=0.0, history=b"", state=b"")
+    async def after_deleting(self, deleted_id: str) -> None:
+        """Stop the job, or the points of the sweep, end their streams, and leave no copy in the store's files."""
+        for live in tuple(self.replica.live.values()):
+            if deleted_id in (live.job.id, live.job.sweep):
+                self.replica.drop(live)
+        with suppress(StoreUnavailable):
+            await self.feeds.refresh()
+        await self.store.erase_deleted()
 
-        def build() -> Fold:
-            stop = intake.stop_of(job.spec)
-            return Fold(intake.rebuild(source, self._limits), stop, unpack(past.state) if past and past.state else None)
+    async def columns(self, dataset: str | None, caller: str, pointer: str) -> bytes | None:
+        """The columns of the table that a job names, if it names one."""
+        if dataset is None:
+            return None
+        if (columns := await self.store.read(datasets.columns, dataset, caller)) is None:
+            raise invalid((pointer, f"There is no dataset '{dataset}'. Upload it to /v1/datasets first."))
+        return columns
 
-        try:
-            return source, await asyncio.to_thread(build), past
-        except ApiError:
-            raise
-        except Exception:
-            log.exception("job crashed", extra={"job": job.id})
-            raise internal_error() from None
-
-    def _launch(self, job: JobRow, source: bytes, fold: Fold, past: Checkpoint | None) -> LiveJob:
-        recipe = Recipe(job.id, source, self._limits.model_dump())
-        job = replace(job, result=None)
-        live = self.live[job.id] = LiveJob(job, recipe, fold, past, self.store, self._metrics, self._on_end)
-        live.resume()
-        if self._stopping:
-            self.stop_running()
-        elif not live.run.over:
-            self._scheduler.add(live.run)
-        return live
-
-    def _on_end(self, live: LiveJob) -> None:
-        async def store_end() -> None:
-            while True:
-                try:
-                    await live.store_end()
-                    break
-                except StoreUnavailable:
-                    await asyncio.sleep(CHECKPOINT_SECONDS)
-            self.live.pop(live.job.id, None)
-            self._metrics.ended.labels(live.job.kind, live.job.status).inc()
-            log.info("job ended", extra={"job": live.job.id, "kind": live.job.kind, "status": live.job.status})
-
-        self._scheduler.remove(live.run)
-        _spawn(self._endings, store_end())
-
-    def _check_room(self) -> None:
-        settings = self._settings
-        if len(self.live) + self._arriving >= settings.max_queue:
-            raise too_busy(f"The queue is full: {settings.max_queue} jobs are unfinished. Try again shortly.")
-        if self.live and psutil.Process().memory_info().rss > settings.max_service_mib << 20:
+    def check_memory(self) -> None:
+        if self.replica.live and psutil.Process().memory_info().rss > self.settings.max_service_mib << 20:
             raise too_busy("Unfinished jobs fill the service's memory. Try again shortly.")
 
-    def _lock(self, name: str) -> asyncio.Lock:
-        return self._locks.setdefault(name, asyncio.Lock())
+    def check_stored(self, ended: list[JobRow]) -> None:
+        if any(job.id in self.replica.live for job in ended) and not self.store.shared:
+            raise StoreUnavailable("The job's end is not yet stored. Check the space left for the data directory.")
 
-    async def _resume_all(self, job_ids: list[str]) -> None:
-        for job_id in job_ids:
-            with suppress(ApiError):  # It was deleted meanwhile, or will be taken up when it is next watched.
-                await self.feed(job_id)
+    async def _reopen(self, job: JobRow, stop: Stop | None) -> Feed:
+        self.check_stored([job])
+        self.check_memory()
+        ended, alone = await self.store.read(extension.read, [job]), self._arrivals.alone(job.owner)
+        found, parts, refusal = await offload.apart(
+            len(ended[0][2]), extension.reopenings, ended, stop, self.settings.limits, alone
+        )
+        if refusal:
+            raise refusal
+        await self.store.write(jobs.reopen, found, parts, self.settings.max_queue)
+        await self.replica.welcome(job.id)
+        return await self.feed(job.id, job.owner)
+
+    def _is_stored(self, job: JobRow) -> bool:
+        return job.ended and job.id not in self.replica.live
+
+    async def _present_tables(self, job: JobRow) -> dict[str, bytes]:
+        """A job that waits, or runs elsewhere, has them in its checkpoint."""
+        if live := self.replica.live.get(job.id):
+            return await tables_of(live.run.fold, job.id)
+        stored = await self.store.read(checkpoints.read, job.id)
+        if not stored.past.state:
+            return {}
+        return await tables_of((await checkpoints.restore(stored, self._intake)).fold, job.id)
 
 
-def _spawn(group: set[asyncio.Task[None]], work: Coroutine[Any, Any, None]) -> None:
-    task = asyncio.create_task(work)
-    group.add(task)
-    task.add_done_callback(group.discard)
+def _cut(accepted: Accepted) -> tuple[bytes, bytes | None, documents.Parts]:
+    parts: documents.Parts = {}
+    return *jobs.cut(accepted.spec, accepted.source, parts), parts
+
+
+def _measure(db: Connection, fresher: dict[str, JobRow]) -> tuple[Counter[str], int]:
+    return jobs.census(db, "status IN ('queued', 'running')", [], fresher), db.size_bytes()

@@ -27,6 +27,8 @@ Ending = StopReason | ApiError
 class Observer(Protocol):
     def started(self) -> None: ...
     def folded(self, reported: bool) -> None: ...
+    def stage_changed(self) -> None: ...
+    def drained(self) -> None: ...
     def ended(self, ending: Ending) -> None: ...
 
 
@@ -38,29 +40,40 @@ class Pending:
     abandon: Abandon | None = None
     outcome: Outcome | None = None
     started: float = 0.0
+    """Moved on by the time that it spends compiling."""
+    compiling_since: float | None = None
     attempts: int = 0
 
 
 class Run:
+    """A job's chunks on their way through the workers and into its fold."""
+
     def __init__(self, recipe: Recipe, fold: Fold, observer: Observer, elapsed: float, cpu_seconds: float) -> None:
         self.recipe, self.fold, self.cpu_seconds = recipe, fold, cpu_seconds
         self.over = False
+        self.draining = False
+        """It starts no more chunks, since it is to make room for another job."""
         self.running = 0
         """Chunks on workers."""
+        self.compiling = 0
+        """Those of them whose workers are compiling."""
         self.chunk_seconds = 0.0
         """How long the latest chunk took."""
-        self.virtual_time = 0.0
-        """The scheduler's account of the service that the job has had."""
         # Weak, since a cycle would keep an ended job's arrays until the collector's next full pass.
         self._observer: Observer = weakref.proxy(observer)
         self._pending: deque[Pending] = deque()
-        self._elapsed, self._since = elapsed, 0.0
+        self._elapsed, self._elapsed_before, self._since = elapsed, elapsed, 0.0
         self._alarm: asyncio.TimerHandle | None = None
 
     @property
     def elapsed_seconds(self) -> float:
-        """The time during which the job has had a chunk on a worker."""
-        return self._elapsed + (time.monotonic() - self._since if self.running else 0.0)
+        """The time during which a worker has been at one of the job's chunks, and not compiling."""
+        return self._elapsed + (time.monotonic() - self._since if self.running > self.compiling else 0.0)
+
+    @property
+    def served_seconds(self) -> float:
+        """The part of that since the job was last taken up."""
+        return self.elapsed_seconds - self._elapsed_before
 
     @property
     def patience(self) -> float:
@@ -69,6 +82,8 @@ class Run:
 
     def next_chunk(self, window: int) -> Pending | None:
         """A chunk that needs a worker, planning no more than `window` ahead of the fold."""
+        if self.draining:
+            return None
         for pending in self._pending:
             if pending.abandon is None and pending.outcome is None:
                 return pending
@@ -82,29 +97,45 @@ class Run:
         self._count_running(+1)
         self._observer.started()
 
+    def set_compiling(self, pending: Pending, compiling: bool) -> None:
+        now = time.monotonic()
+        if pending.compiling_since is not None:
+            pending.started += now - pending.compiling_since
+        pending.compiling_since = now if compiling else None
+        self._count_running(0, compiling=1 if compiling else -1)
+        self._observer.stage_changed()
+        self._set_alarm()
+
     def receive(self, pending: Pending, outcome: Outcome) -> None:
+        """Note that a chunk is back. `advance` then folds it."""
         pending.abandon = None
         self._count_running(-1)
         self.chunk_seconds = time.monotonic() - pending.started
         self.cpu_seconds += outcome.cpu_seconds
         pending.attempts += outcome.failure == "lost"
-        if outcome.failure == "cut_off" or (outcome.failure == "lost" and pending.attempts < ATTEMPTS):
-            return self.check_clock()
-        pending.outcome = outcome
+        if outcome.failure != "cut_off" and (outcome.failure != "lost" or pending.attempts >= ATTEMPTS):
+            pending.outcome = outcome
+
+    def advance(self) -> None:
         # Failures too are met in the order of the fold, so one that lies past the job's end is never seen.
         while self._pending and (ready := self._pending[0].outcome):
             self._fold(self._pending.popleft().chunk, ready)
         self.check_clock()
+        if self.draining:
+            self.drain()
 
     def check_clock(self) -> None:
         """End the job if its time is up, or else arrange to look again when it will be."""
-        if self._alarm:
-            self._alarm.cancel()
-        left = self.fold.stop.seconds + (0 if self.fold.report else GRACE_SECONDS) - self.elapsed_seconds
-        if left <= 0:
+        if self._seconds_left() <= 0:
             self.end("seconds")
-        elif self.running:
-            self._alarm = asyncio.get_running_loop().call_later(left + 0.001, self.check_clock)
+        self._set_alarm()
+
+    def drain(self) -> None:
+        """Stop once the chunks that are on workers are back, so that no work is lost."""
+        self.draining = True
+        if not (self.running or self.over):
+            self.halt()
+            self._observer.drained()
 
     def end(self, ending: Ending) -> None:
         if not self.over:
@@ -115,8 +146,7 @@ class Run:
         """Run no more, without ending the job."""
         self.over = True
         self._drop_pending()
-        if self._alarm:
-            self._alarm.cancel()
+        self._set_alarm()
 
     def crashed(self, error: Exception) -> None:
         """End the job for an exception from its mathematics in this process."""
@@ -146,13 +176,25 @@ class Run:
 
     def _drop_pending(self) -> None:
         while self._pending:
-            if abandon := self._pending.pop().abandon:
-                abandon()
-                self._count_running(-1)
+            pending = self._pending.pop()
+            if pending.abandon:
+                self.cpu_seconds += pending.abandon()
+                self._count_running(-1, compiling=0 if pending.compiling_since is None else -1)
 
-    def _count_running(self, change: int) -> None:
+    def _count_running(self, change: int, compiling: int = 0) -> None:
         self._elapsed, self._since = self.elapsed_seconds, time.monotonic()
         self.running += change
+        self.compiling += compiling
+
+    def _seconds_left(self) -> float:
+        return self.fold.stop.seconds + (0 if self.fold.report else GRACE_SECONDS) - self.elapsed_seconds
+
+    def _set_alarm(self) -> None:
+        if self._alarm:
+            self._alarm.cancel()
+        if self.running > self.compiling:
+            delay = max(self._seconds_left(), 0) + 0.001
+            self._alarm = asyncio.get_running_loop().call_later(delay, self.check_clock)
 
 
 def internal_error() -> ApiError:

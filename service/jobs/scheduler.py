@@ -1,65 +1,115 @@
-"""Share an engine's workers fairly among jobs.
+"""Share an engine's workers fairly: first among owners, and then among each owner's jobs.
 
-Each job has a virtual time, which grows by the time that its chunks take, and a free worker goes to the job
-that is furthest behind. A new job starts a little behind the clock, so a short one runs at once to its end.
+Each has a virtual time, which grows by the time that its chunks take, and a free worker goes to the one that is
+furthest behind. A job that has just arrived starts a little behind the clock, so a short one runs at once to its end.
 The clock moves on even then, so a stream of short jobs cannot starve a long one.
 """
 
+from dataclasses import dataclass, field
 from functools import partial
 
 from service.jobs.run import Pending, Run
 from workers.engines.base import OVERDUE_SECONDS, Engine, Outcome
 
 HEAD_START_SECONDS = 0.25
+# A job's share of its owner's workers, for each priority from high to low.
+WEIGHTS = (4.0, 1.0, 0.25)
+# Until a job has run this long, any chunk may well be its last.
+YOUNG_SECONDS = 0.25
+
+
+@dataclass(eq=False)
+class _Account:
+    """The service that a job has had."""
+
+    run: Run
+    weight: float
+    virtual_time: float
+
+    @property
+    def in_flight(self) -> float:
+        """Chunks still on workers are charged at a guess, or one job would take every worker that is free."""
+        return self.run.running * max(self.run.chunk_seconds, 0.01)
+
+
+@dataclass(eq=False)
+class _Owner:
+    """The service that an owner has had, and the clock by which its jobs share it."""
+
+    virtual_time: float
+    clock: float = 0.0
+    accounts: list[_Account] = field(default_factory=list)
 
 
 class Scheduler:
+    """Decides whose chunk each free worker gets."""
+
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
-        self._runs: list[Run] = []
+        self._owners: dict[str, _Owner] = {}
         self._clock = 0.0
 
-    def add(self, run: Run) -> None:
-        run.virtual_time = self._clock - HEAD_START_SECONDS
-        self._runs.append(run)
+    def add(self, run: Run, owner: str, priority: int, head_start: bool) -> None:
+        group = self._owners.setdefault(owner, _Owner(self._clock))
+        group.virtual_time = max(group.virtual_time, self._clock - HEAD_START_SECONDS)
+        group.accounts.append(_Account(run, WEIGHTS[priority], group.clock - HEAD_START_SECONDS * head_start))
         self.engine.admit(run.recipe)
         self.dispatch()
 
-    def remove(self, run: Run) -> None:
-        if run in self._runs:
-            self._runs.remove(run)
-            self.engine.release(run.recipe)
+    def remove(self, run: Run, owner: str) -> None:
+        accounts = self._owners[owner].accounts if owner in self._owners else []
+        for account in accounts:
+            if account.run is run:
+                accounts.remove(account)
+                return self.engine.release(run.recipe)
 
-    def dispatch(self) -> None:
+    def dispatch(self, but: Run | None = None) -> None:
         """Give out chunks until the workers or the chunks run out."""
-        while self._runs and self.engine.has_room(OVERDUE_SECONDS) and self._launch_one():
+        while self.engine.has_room(OVERDUE_SECONDS) and self._launch_one(but):
             pass
 
-    def _launch_one(self) -> bool:
+    def _launch_one(self, but: Run | None) -> bool:
         lending = not self.engine.has_room()
-        # Chunks still on workers are charged at a guess, or one job would take every worker that is free.
-        self._runs.sort(key=lambda run: run.virtual_time + run.running * max(run.chunk_seconds, 0.01))
-        for run in tuple(self._runs):
+        for owner, account in self._in_order():
+            run = account.run
+            if run is but and run.served_seconds < YOUNG_SECONDS:
+                if owner.virtual_time < self._clock or account.virtual_time < owner.clock:
+                    return False  # It has a head start, and keeps the worker in case it needs another chunk.
+                continue
             if run.over or (lending and not self.engine.has_room(run.patience)):
                 continue
             try:
                 if pending := run.next_chunk(window=2 * self.engine.size + 2):
                     if not lending:  # Those further behind had no use for the worker, and earn no credit by that.
-                        self._clock = max(self._clock, run.virtual_time)
-                    done = partial(self._done, run, pending)
-                    run.launched(pending, self.engine.submit(run.recipe, pending.chunk, done))
+                        self._clock = max(self._clock, owner.virtual_time)
+                        owner.clock = max(owner.clock, account.virtual_time)
+                    done, compiling = partial(self._done, owner, account, pending), partial(run.set_compiling, pending)
+                    run.launched(pending, self.engine.submit(run.recipe, pending.chunk, done, compiling))
                     run.check_clock()
                     return True
             except Exception as error:
                 run.crashed(error)
         return False
 
-    def _done(self, run: Run, pending: Pending, outcome: Outcome) -> None:
-        sharing = len(self._runs)
+    def _in_order(self) -> list[tuple[_Owner, _Account]]:
+        owners = [owner for owner in self._owners.values() if owner.accounts]
+        owners.sort(key=lambda owner: owner.virtual_time + sum(account.in_flight for account in owner.accounts))
+        return [
+            (owner, account)
+            for owner in owners
+            for account in sorted(owner.accounts, key=lambda each: each.virtual_time + each.in_flight / each.weight)
+        ]
+
+    def _done(self, owner: _Owner, account: _Account, pending: Pending, outcome: Outcome) -> None:
+        run = account.run
+        run.receive(pending, outcome)
+        seconds = run.chunk_seconds
+        owner.virtual_time = max(owner.virtual_time, self._clock - HEAD_START_SECONDS) + seconds
+        account.virtual_time = max(account.virtual_time, owner.clock - HEAD_START_SECONDS) + seconds / account.weight
+        # At half the pace of a fair share, so that a job which is being served uses up its head start.
+        owner.clock += seconds / (2 * sum(each.weight for each in owner.accounts))
+        self.dispatch(but=run)  # The worker need not wait for the fold.
         try:
-            run.receive(pending, outcome)
+            run.advance()
         except Exception as error:
             run.crashed(error)
-        run.virtual_time = max(run.virtual_time, self._clock - HEAD_START_SECONDS) + run.chunk_seconds
-        # At half the pace of a fair share, so that a job which is being served uses up its head start.
-        self._clock += run.chunk_seconds / (2 * sharing)

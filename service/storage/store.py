@@ -1,196 +1,179 @@
-"""Jobs, checkpoints and tables as they are stored. What users can ask for is JSON, which any release can read."""
+"""The interface that both databases offer: transactions, run on threads that keep their waits off the event loop."""
 
 import asyncio
-import zlib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
-from sqlite3 import Connection
-from typing import Any
+import logging
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any, Literal, TypeVar, TypeVarTuple
 
-from pydantic_core import from_json, to_json
+from service.errors import ApiError
 
-from service.schemas import Status
-from service.storage.database import Database
-from workers.result import Columns
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
-# A page of jobs with large data ends early rather than grow past this.
-PAGE_BYTES = 4 * 2**20
-_JOB = "id, kind, status, spec, created_at, started_at, finished_at, error, result"
-
-
-def timestamp(days_ago: float = 0) -> str:
-    moment = datetime.now(UTC) - timedelta(days=days_ago)
-    return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
+Mode = Literal["read", "write", "flush"]
+"""A `write` survives the death of the service, but only a `flush` is sure to survive that of the machine."""
+READERS = 3
 
 
-@dataclass(frozen=True)
-class JobRow:
-    """A job as users see it. The large parts are kept as JSON, so that a reply costs no more than a copy."""
+class StoreUnavailable(ApiError):
+    """The store cannot be used just now. A change that meets this error can be tried again."""
 
-    id: str
-    kind: str
-    status: Status
-    spec: bytes
-    created_at: str
-    started_at: str | None = None
-    finished_at: str | None = None
-    error: bytes | None = None
-    result: bytes | None = None
-
-    @property
-    def ended(self) -> bool:
-        return self.status not in ("queued", "running")
-
-    def json(self, notice: str | None = None) -> bytes:
-        """`notice` says why there are no workers, which concerns only a job that has not ended."""
-        small = {name: getattr(self, name) for name in ("id", "status", "created_at", "started_at", "finished_at")}
-        head = to_json(small | ({"notice": notice} if notice and not self.ended else {}))
-        parts = (head[:-1], self.spec, self.error or b"null", self.result or b"null")
-        return b'%b,"spec":%b,"error":%b,"result":%b}' % parts
+    def __init__(self, detail: str) -> None:
+        super().__init__(503, detail, headers={"Retry-After": "10"})
 
 
-@dataclass(frozen=True)
-class Checkpoint:
-    sampler_version: str
-    sequence: int
-    elapsed_seconds: float
-    cpu_seconds: float
-    history: bytes
-    state: bytes
+class StoreDamaged(StoreUnavailable):
+    """What was read is not what was written. Other parts of the store may still be sound."""
+
+    def __init__(self, cause: object) -> None:
+        super().__init__(f"The job store is damaged: {cause}. Run `reweigh store check`, or restore a backup.")
 
 
-class Store:
-    def __init__(self, database: Database) -> None:
-        self.database = database
+class Connection(ABC):
+    """Runs the SQL that SQLite and PostgreSQL share, with `?` for each value."""
 
-    async def add(self, job: JobRow, source: bytes, idempotency_key: str | None, fingerprint: str | None) -> None:
-        def change(db: Connection) -> None:
-            db.execute(
-                "INSERT INTO jobs (id, kind, status, created_at, idempotency_key, fingerprint) VALUES (?,?,?,?,?,?)",
-                (job.id, job.kind, job.status, job.created_at, idempotency_key, fingerprint),
-            )
-            db.execute("INSERT INTO specs VALUES (?,?,?)", (job.id, job.spec, None if source == job.spec else source))
+    @abstractmethod
+    def execute(self, sql: str, values: Sequence[object]) -> Any:
+        """A cursor, as in Python's database API."""
 
-        await self.database.write(change)
+    @abstractmethod
+    def run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None: ...
 
-    def save(
-        self,
-        job: JobRow,
-        checkpoint: Checkpoint | None = None,
-        tables: Mapping[str, bytes] | None = None,
-        *,
-        flush: bool = False,
-    ) -> asyncio.Future[None]:
-        """Does nothing if the job has been deleted."""
+    @abstractmethod
+    def script(self, sql: str) -> None:
+        """Run statements that use SQLite's names for types."""
 
-        def change(db: Connection) -> None:
-            if not _update(db, job):
-                return
-            if checkpoint:
-                row = {**vars(checkpoint), "history": zlib.compress(checkpoint.history, 1)}
-                db.execute("REPLACE INTO checkpoints VALUES (?,?,?,?,?,?,?)", (job.id, *row.values()))
-            for name, columns in (tables or {}).items():
-                db.execute("REPLACE INTO job_tables VALUES (?,?,?)", (job.id, name, zlib.compress(columns, 1)))
+    @abstractmethod
+    def now(self) -> float:
+        """Seconds on a clock that all replicas share."""
 
-        return self.database.write(change, flush=flush)
+    @abstractmethod
+    def format(self) -> int:
+        """The store's format, which is 0 while it has no tables."""
 
-    async def reopen(self, job: JobRow) -> None:
-        """Store an extended job's new spec. Its problem is still built from the first one."""
+    @abstractmethod
+    def set_format(self, number: int) -> None: ...
 
-        def change(db: Connection) -> None:
-            _update(db, job)
-            db.execute("UPDATE specs SET source = coalesce(source, spec), spec = ? WHERE id = ?", (job.spec, job.id))
+    @abstractmethod
+    def size_bytes(self) -> int: ...
 
-        await self.database.write(change)
+    @abstractmethod
+    def close(self) -> None: ...
 
-    async def delete(self, job_id: str) -> bool:
-        return await self.database.write(lambda db: db.execute("DELETE FROM jobs WHERE id = ?", (job_id,)).rowcount > 0)
+    def continue_numbers(self, table: str) -> None:  # noqa: B027
+        """After rows were inserted with their `number`, make new rows take higher ones."""
 
-    async def job(self, job_id: str) -> JobRow | None:
-        row = await self._one(f"SELECT {_JOB} FROM jobs JOIN specs USING (id) WHERE id = ?", job_id)
-        return row and JobRow(*row)
+    def run(self, sql: str, *values: object) -> int:
+        """The number of rows changed."""
+        return self.execute(sql, _portable(values)).rowcount
 
-    async def by_idempotency_key(self, key: str) -> tuple[str, str] | None:
-        """The id and fingerprint of the job that was submitted with it."""
-        return await self._one("SELECT id, fingerprint FROM jobs WHERE idempotency_key = ?", key)
+    def rows(self, sql: str, *values: object) -> list[Any]:
+        return self.execute(sql, _portable(values)).fetchall()
 
-    async def source(self, job_id: str) -> bytes:
-        return (await self._one("SELECT coalesce(source, spec) FROM specs WHERE id = ?", job_id))[0]
+    def row(self, sql: str, *values: object) -> Any:
+        """The first row, or None."""
+        return next(iter(self.rows(sql, *values)), None)
 
-    async def checkpoint(self, job_id: str) -> Checkpoint | None:
-        row = await self._one("SELECT * FROM checkpoints WHERE id = ?", job_id)
-        return row and Checkpoint(row[1], row[2], row[3], row[4], zlib.decompress(row[5]), row[6])
-
-    async def history(self, job_id: str) -> bytes:
-        row = await self._one("SELECT history FROM checkpoints WHERE id = ?", job_id)
-        return zlib.decompress(row[0]) if row else b""
-
-    async def table(self, job_id: str, name: str) -> bytes:
-        row = await self._one("SELECT columns FROM job_tables WHERE id = ? AND name = ?", job_id, name)
-        return await asyncio.to_thread(zlib.decompress, row[0]) if row else b"{}"
-
-    async def page(
-        self, status: Status | None, kind: str | None, before: int | None, limit: int
-    ) -> tuple[list[JobRow], int | None]:
-        """Jobs, newest first, and the `before` of the next page."""
-        tests = {"status = ?": status, "kind = ?": kind, "number < ?": before}
-        tests = {test: value for test, value in tests.items() if value is not None}
-        where = " AND ".join(tests) or "1"
-
-        def query(db: Connection) -> tuple[list[JobRow], int | None]:
-            sql = f"SELECT number, {_JOB} FROM jobs JOIN specs USING (id) WHERE {where} ORDER BY number DESC LIMIT ?"
-            jobs: list[JobRow] = []
-            size, last = 0, None
-            for number, *row in db.execute(sql, (*tests.values(), limit + 1)):
-                if len(jobs) == limit or size > PAGE_BYTES:
-                    return jobs, last
-                jobs.append(JobRow(*row))
-                size, last = size + len(jobs[-1].spec) + len(jobs[-1].result or b""), number
-            return jobs, None
-
-        # Queued behind the writes, so that the filter agrees with any status that a client has already seen.
-        return await self.database.write(query, flush=False)
-
-    async def unfinished(self) -> list[str]:
-        sql = "SELECT id FROM jobs WHERE status IN ('queued', 'running') ORDER BY number"
-        return await self.database.read(lambda db: [job_id for (job_id,) in db.execute(sql)])
-
-    async def ended_before(self, moment: str) -> list[str]:
-        sql = "SELECT id FROM jobs WHERE finished_at < ?"
-        return await self.database.read(lambda db: [job_id for (job_id,) in db.execute(sql, (moment,))])
-
-    async def expire(self, job_id: str, moment: str) -> None:
-        """Delete the job unless it has been extended since `moment`."""
-        sql = "DELETE FROM jobs WHERE id = ? AND finished_at < ?"
-        await self.database.write(lambda db: db.execute(sql, (job_id, moment)).rowcount, flush=False)
-
-    async def add_dataset(self, dataset_id: str, summary: bytes, columns: bytes) -> None:
-        """Both are JSON: the reply that describes the table, and the columns that a job's `data` gains."""
-        row = (dataset_id, timestamp(), summary, columns)
-        await self.database.write(lambda db: db.execute("INSERT INTO datasets VALUES (?,?,?,?)", row).rowcount)
-
-    async def dataset_summary(self, dataset_id: str) -> bytes | None:
-        row = await self._one("SELECT summary FROM datasets WHERE id = ?", dataset_id)
+    def value(self, sql: str, *values: object) -> Any:
+        """The first value of the first row, or None."""
+        row = self.row(sql, *values)
         return row and row[0]
 
-    async def dataset_columns(self, dataset_id: str) -> Columns | None:
-        row = await self._one("SELECT columns FROM datasets WHERE id = ?", dataset_id)
-        return row and await asyncio.to_thread(from_json, row[0])
-
-    async def delete_dataset(self, dataset_id: str) -> bool:
-        sql = "DELETE FROM datasets WHERE id = ?"
-        return await self.database.write(lambda db: db.execute(sql, (dataset_id,)).rowcount > 0)
-
-    async def delete_datasets_before(self, moment: str) -> None:
-        await self.database.write(
-            lambda db: db.execute("DELETE FROM datasets WHERE created_at < ?", (moment,)).rowcount
-        )
-
-    async def _one(self, sql: str, *values: object) -> Any:
-        return await self.database.read(lambda db: db.execute(sql, values).fetchone())
+    def rows_among(self, sql: str, ids: Sequence[str]) -> Iterator[Any]:
+        """The rows of a query that holds `IN ({})`, for any number of ids."""
+        for start in range(0, len(ids), 500):
+            some = ids[start : start + 500]
+            yield from self.rows(sql.format(marks(some)), *some)
 
 
-def _update(db: Connection, job: JobRow) -> bool:
-    sql = "UPDATE jobs SET status = ?, started_at = ?, finished_at = ?, error = ?, result = ? WHERE id = ?"
-    return db.execute(sql, (job.status, job.started_at, job.finished_at, job.error, job.result, job.id)).rowcount > 0
+class Store(ABC):
+    """A database. Writes happen one at a time, across all processes; a read sees one moment and waits for none."""
+
+    shared: bool
+    """Whether other services may use it at the same time."""
+
+    def __init__(self) -> None:
+        self.trouble: str | None = None
+        """Why the latest write failed, until a `probe` succeeds."""
+        self.on_error: Callable[[], None] = lambda: None
+        self._writer = ThreadPoolExecutor(1, "store-writer")
+        self._readers = ThreadPoolExecutor(READERS, "store-reader")
+        self._connections: dict[int, Connection] = {}
+        """Each thread's own."""
+
+    @abstractmethod
+    def transaction(self, mode: Mode) -> AbstractContextManager[Connection]:
+        """A transaction on the calling thread. The database's failures become `StoreUnavailable`."""
+
+    def read(self, query: Callable[[Connection, *Arguments], T], *arguments: *Arguments) -> asyncio.Future[T]:
+        return self._start(self._readers, "read", lambda db: query(db, *arguments))
+
+    def write(
+        self, change: Callable[[Connection, *Arguments], T], *arguments: *Arguments, flush: bool = True
+    ) -> asyncio.Future[T]:
+        """One transaction, after all those asked for before. What can be computed again needs no `flush`."""
+        return self._start(self._writer, "flush" if flush else "write", lambda db: change(db, *arguments))
+
+    async def probe(self, change: Callable[[Connection, *Arguments], T], *arguments: *Arguments) -> T:
+        """A write whose outcome says whether the store works."""
+        try:
+            result = await self.write(change, *arguments, flush=False)
+        except StoreUnavailable as failure:
+            self.trouble = failure.problem.detail
+            raise
+        self.trouble = None
+        return result
+
+    async def erase_deleted(self) -> None:  # noqa: B027
+        """Overwrite what the database's files still hold of deleted rows, if it has a way to."""
+
+    def faults(self) -> list[str]:
+        """What the database's own check of its files finds."""
+        return []
+
+    def close(self) -> None:
+        self._readers.shutdown(cancel_futures=True)
+        self._writer.shutdown(cancel_futures=True)
+        while self._connections:
+            self._connections.popitem()[1].close()
+
+    @abstractmethod
+    def _connect(self) -> Connection: ...
+
+    def _connection(self) -> Any:
+        thread = threading.get_ident()
+        if thread not in self._connections:
+            self._connections[thread] = self._connect()
+        return self._connections[thread]
+
+    def _start(self, threads: ThreadPoolExecutor, mode: Mode, work: Callable[[Connection], T]) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(threads, partial(self._transact, mode, work))
+
+    def _transact(self, mode: Mode, work: Callable[[Connection], T]) -> T:
+        try:
+            with self.transaction(mode) as db:
+                return work(db)
+        except StoreUnavailable as failure:
+            self.on_error()
+            detail = failure.problem.detail
+            if detail != self.trouble:
+                log.error("store unavailable", extra={"reason": detail})
+            if mode != "read" and not isinstance(failure, StoreDamaged):
+                self.trouble = detail
+            raise
+
+
+def marks(values: Sequence[object]) -> str:
+    """The inside of an `IN (…)` for these values."""
+    return ", ".join("?" * len(values)) or "NULL"
+
+
+def _portable(values: Sequence[object]) -> list[object]:
+    """PostgreSQL refuses text that holds a NUL, and SQLite's LIKE stops at one."""
+    return [value.replace("\0", "\ufffd") if isinstance(value, str) else value for value in values]

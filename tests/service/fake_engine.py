@@ -21,8 +21,8 @@ class SteppedEngine:
     def admit(self, recipe):
         self.admitted.add(recipe.key)
 
-    def submit(self, recipe, chunk, done):
-        self.tasks.append(task := Task(done, recipe, encode(chunk)))
+    def submit(self, recipe, chunk, done, on_compiling=None):
+        self.tasks.append(task := Task(done, recipe, encode(chunk), on_compiling))
         return task.abandon
 
     def release(self, recipe):

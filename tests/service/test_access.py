@@ -26,7 +26,7 @@ def ask(tmp_path, monkeypatch):
         try:
             return asyncio.run(get())
         finally:
-            app.state.store.database.close()
+            app.state.store.close()
 
     return ask
 

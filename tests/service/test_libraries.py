@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 import threadpoolctl
 
 from benchmarks.harness import ROOT, eventually
-from service.storage.database import Database
+from service.storage.sqlite import SQLiteStore
 from workers.engines import remote
 
 
@@ -20,10 +20,10 @@ def test_each_write_gets_the_durability_that_it_asks_for(tmp_path):
     """SQLite applies this pragma when it is prepared, and Python keeps prepared statements."""
 
     def level(db):
-        return db.execute("PRAGMA synchronous").fetchone()[0]
+        return db.value("PRAGMA synchronous")
 
     async def levels():
-        with closing(Database(tmp_path)) as database:
+        with closing(SQLiteStore(tmp_path)) as database:
             return [await database.write(level, flush=flush) for flush in (True, False) * 2]
 
     full, normal = 2, 1

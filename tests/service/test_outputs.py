@@ -7,7 +7,8 @@ import pytest
 
 from benchmarks.harness import eventually
 from service.api.csv_export import to_csv
-from service.jobs.history import MOST_RESULTS, History, history_columns
+from service.jobs.history import MOST_RESULTS, History
+from service.jobs.tabulation import history_table
 from tests.service.support import ENDLESS, MEDIUM, QUICK, first_estimate
 
 
@@ -77,7 +78,7 @@ def test_history_is_bounded_and_keeps_both_ends():
 def test_an_estimate_named_like_a_column_of_the_history_hides_none(service):
     result = service.run(QUICK)["result"]
     estimates = {name: {"value": i, "std_error": -i, "interval": None} for i, name in enumerate(["samples", "low"], 1)}
-    columns = history_columns(json.dumps({**result, "primary": "samples", "estimates": estimates}).encode())
+    columns = json.loads(history_table(json.dumps({**result, "primary": "samples", "estimates": estimates}).encode()))
     assert (columns["samples"], columns["low"]) == ([50_000], [None])
     assert (columns["samples_"], columns["low_"], columns["low__std_error"]) == ([1], [2], [-2])
 

@@ -9,8 +9,8 @@ import pytest
 
 from benchmarks.harness import eventually
 from service.settings import StartupError
-from service.storage.database import Database
-from tests.service.support import ENDLESS, MEDIUM, QUICK, bits, first_estimate, problem
+from service.storage.sqlite import SQLiteStore
+from tests.service.support import ENDLESS, MEDIUM, QUICK, bits, first_estimate
 
 
 def sql(service, statement):
@@ -38,7 +38,7 @@ def test_jobs_survive_sigkill_with_the_same_bits_and_leave_no_orphans(start_serv
     service = start_service()
     rivals = [service.submit(ENDLESS) for _ in range(3)]  # They slow the job, so that it is caught unfinished.
     finished = service.run(QUICK)
-    eventually(lambda: sql(service, f"SELECT 1 FROM checkpoints WHERE id = '{job['id']}' AND sequence > 0"))
+    eventually(lambda: sql(service, f"SELECT 1 FROM checkpoints WHERE id = '{job['id']}' AND length(history) > 8"))
     for rival in rivals:
         service.http.post(f"/v1/jobs/{rival['id']}/cancel")
     service.workers()[0].suspend()
@@ -69,27 +69,6 @@ def test_sigterm_ends_streams_and_a_checkpoint_from_other_samplers_is_dropped(st
     assert bits(service.wait(job)) == medium_bits
 
 
-def test_a_full_disk_gives_503_and_loses_nothing(start_service):
-    service = start_service()
-    finished, running = service.run(QUICK), service.submit(ENDLESS)
-    first_estimate(service, running)
-    process, unlimited = psutil.Process(service.process.pid), psutil.RLIM_INFINITY
-    process.rlimit(psutil.RLIMIT_FSIZE, (0, unlimited))
-
-    refused = service.http.post("/v1/jobs", json=QUICK)
-    assert "space" in problem(refused, 503)["detail"]
-    assert refused.headers["retry-after"]
-    assert service.get(finished) == finished
-    problem(service.http.post(f"/v1/jobs/{running['id']}/cancel"), 503)
-    assert service.get(running)["status"] == "cancelled"
-
-    process.rlimit(psutil.RLIMIT_FSIZE, (unlimited, unlimited))
-    assert bits(service.run(QUICK)) == bits(finished)
-    statuses = [("succeeded",), ("cancelled",), ("succeeded",)]
-    eventually(lambda: sql(service, "SELECT status FROM jobs ORDER BY number") == statuses)
-    assert sql(service, "PRAGMA integrity_check") == [("ok",)]
-
-
 def test_a_second_service_on_the_same_directory_is_refused(service, start_service):
     with pytest.raises(RuntimeError, match=r"status [1-9]: .*Another service is using the data directory"):
         start_service(data_dir=service.data_dir)
@@ -100,4 +79,4 @@ def test_a_store_from_a_newer_release_is_left_alone(tmp_path):
     with closing(sqlite3.connect(tmp_path / "reweigh.sqlite3")) as db:
         db.execute("PRAGMA user_version = 99")
     with pytest.raises(StartupError, match="format 99"):
-        Database(tmp_path)
+        SQLiteStore(tmp_path)

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.harness import Service
-from service.storage.database import MIGRATIONS
+from service.storage.schema import MIGRATIONS
 from tests.service.support import first_estimate
 
 STORES = Path(__file__).parent / "stores"

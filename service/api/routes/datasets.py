@@ -1,42 +1,33 @@
 """Routes for uploaded tables."""
 
-import asyncio
 import secrets
-from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated
 
 from fastapi import APIRouter, Path, Query, Request, Response
 from pydantic import BaseModel, Field
 from pydantic_core import to_json
 
+from service import offload
+from service.api.routes.common import Limit, caller_of, json_reply, page_reply
 from service.bodies import read_body
 from service.errors import ApiError, invalid, problems
+from service.storage import datasets, documents
 from service.storage.store import Store
-from service.tables import Column, Options, TableError, read_table
+from service.tables import Options, TableError, read_table
+from service.tables.summary import Dataset, summarise
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"], responses=problems(401, 403, 422, 503))
 
 DatasetId = Annotated[str, Path(description="The dataset's `id`.")]
 _FILE = {"schema": {"type": "string", "format": "binary"}}
 _BODY = {"requestBody": {"required": True, "content": {"application/octet-stream": _FILE}}}
-# One file at a time, so that large ones neither add up in memory nor take the threads that check jobs.
-_reading = ThreadPoolExecutor(1, "table-reader")
+# A workbook is compressed, so it is as much work as a text file of this many times its size.
+_WORKBOOK_FACTOR = 10
 
 
-class ColumnDetails(BaseModel):
-    name: str = Field(description="What expressions call it.")
-    header: str = Field(description="Its header as written.")
-    missing: int | None = Field(description="How many of its values are missing; null if it cannot be used.")
-    first: list[float | None] = Field(description="Its first five values, as they were read.")
-    problem: str | None = Field(description="Why a job cannot use it, if it is not all numbers.")
-
-
-class Dataset(BaseModel):
-    id: str = Field(description="What to give as a job's `dataset`.")
-    rows: int = Field(description="Rows of data.")
-    columns: list[str] = Field(description="Each column's name in expressions.")
-    details: list[ColumnDetails] = Field(description="How each column was read.")
-    notes: list[str] = Field(description="Whatever was left out or inferred.")
+class DatasetPage(BaseModel):
+    datasets: list[Dataset] = Field(description="Newest first.")
+    next: str | None = Field(description="The `cursor` of the next page; null on the last.")
 
 
 @router.post("", status_code=201, response_model=Dataset, responses=problems(400, 413, 415), openapi_extra=_BODY)
@@ -45,42 +36,47 @@ async def upload_dataset(request: Request, options: Annotated[Options, Query()])
     if request.headers.get("content-type", "").lower().startswith("multipart/"):
         raise ApiError(415, "Send the file itself as the body, not a form. With curl, use --data-binary @FILE.")
     content, dataset_id = await read_body(request), secrets.token_hex(8)
-    summary, columns = await asyncio.get_running_loop().run_in_executor(_reading, _read, dataset_id, content, options)
-    await _store(request).add_dataset(dataset_id, summary, columns)
-    return Response(summary, 201, {"Location": f"/v1/datasets/{dataset_id}"}, "application/json")
+    size = len(content) * (_WORKBOOK_FACTOR if content.startswith(b"PK") else 1)
+    summary, columns, parts = await offload.apart(size, _read, dataset_id, content, options)
+    await _store(request).write(datasets.add, dataset_id, caller_of(request), summary, columns, parts)
+    return json_reply(summary, 201, f"/v1/datasets/{dataset_id}")
+
+
+@router.get("", response_model=DatasetPage)
+async def list_datasets(
+    request: Request,
+    limit: Limit = 50,
+    cursor: Annotated[str | None, Query(max_length=100, description="The last page's `next`.")] = None,
+) -> Response:
+    """The stored tables, newest first. A page of wide tables may be short: go on until `next` is null."""
+    return page_reply("datasets", *await _store(request).read(datasets.page, caller_of(request), cursor, limit))
 
 
 @router.get("/{id}", response_model=Dataset, responses=problems(404))
 async def get_dataset(request: Request, id: DatasetId) -> Response:
     """The table's columns, and how they were read."""
-    if (summary := await _store(request).dataset_summary(id)) is None:
+    if (summary := await _store(request).read(datasets.summary, id, caller_of(request))) is None:
         raise ApiError(404, f"There is no dataset '{id}'.")
-    return Response(summary, media_type="application/json")
+    return json_reply(summary)
 
 
 @router.delete("/{id}", status_code=204, responses=problems(404))
 async def delete_dataset(request: Request, id: DatasetId) -> None:
-    """Remove the table. Jobs that use it have their own copy, and go on working."""
-    if not await _store(request).delete_dataset(id):
+    """Remove the table. Jobs keep the columns that they use, and go on working."""
+    if not await _store(request).write(datasets.delete, id, caller_of(request)):
         raise ApiError(404, f"There is no dataset '{id}'.")
+    await _store(request).erase_deleted()
 
 
 def _store(request: Request) -> Store:
     return request.app.state.store
 
 
-def _read(dataset_id: str, content: bytes, options: Options) -> tuple[bytes, bytes]:
+def _read(dataset_id: str, content: bytes, options: Options) -> tuple[bytes, bytes, documents.Parts]:
     try:
         table = read_table(content, options)
     except TableError as error:
         raise invalid(("", str(error))) from None
-    names, details = [column.name for column in table.columns], list(map(_details, table.columns))
-    summary = Dataset(id=dataset_id, rows=table.rows, columns=names, details=details, notes=table.notes)
-    return to_json(summary), to_json({column.name: column.values for column in table.columns})
-
-
-def _details(column: Column) -> ColumnDetails:
-    name, header, values = column.name, column.header, column.values
-    if isinstance(values, str):
-        return ColumnDetails(name=name, header=header, missing=None, first=[], problem=values)
-    return ColumnDetails(name=name, header=header, missing=values.count(None), first=values[:5], problem=None)
+    parts: documents.Parts = {}
+    columns = documents.cut(to_json({column.name: column.values for column in table.columns}), parts)
+    return to_json(summarise(dataset_id, table)), columns, parts

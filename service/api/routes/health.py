@@ -37,10 +37,10 @@ async def get_health() -> Health:
 @router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=problems(503))
 async def get_readiness(request: Request) -> Readiness:
-    """Answers 503, with the reason, until the workers are warm and whenever there are none."""
+    """Answers 503, with the reason, until the workers are warm, while there are none, and while the store fails."""
     status = request.app.state.engine.status()
-    if status.trouble:
-        raise ApiError(503, status.trouble, headers={"Retry-After": "1"})
+    if trouble := request.app.state.jobs.trouble or status.trouble:
+        raise ApiError(503, trouble, headers={"Retry-After": "1"})
     return Readiness(
         status="ready", workers=status.workers, warm=status.warm, failed_warm_ups=list(status.failed_warm_ups)
     )
@@ -49,4 +49,5 @@ async def get_readiness(request: Request) -> Readiness:
 @router.get("/metrics", response_class=PlainTextResponse, responses=problems(401, 403))
 async def get_metrics(request: Request) -> Response:
     """Counters and gauges in Prometheus's format."""
+    await request.app.state.jobs.measure()
     return Response(generate_latest(request.app.state.metrics.registry), media_type=CONTENT_TYPE_LATEST)
