@@ -77,10 +77,7 @@ class SweepPilot(Pilot[SpinSystem]):
             schedule = run.improved(target, method.longest)
             return method.production(model, replace(plan, schedule=schedule, nanoseconds=schedule.nanoseconds(target)))
 
-        least, most = PILOT.growth
-        growth = np.clip(
-            run.variance / effort.ideal_variance, PILOT.growth_after_hysteresis if hysteresis else least, most
-        )
+        growth = np.clip(run.variance / effort.ideal_variance, *PILOT.growth)
         schedule = run.improved(target, min(float(growth) * nanoseconds, PILOT.largest_share * method.longest))
         return replace(self, schedule=schedule, fallback=plan if tolerable and not hysteresis else None)
 

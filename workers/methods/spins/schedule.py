@@ -24,8 +24,6 @@ from workers.targets.spins import SpinSystem
 
 # In kernel units, where the strongest coupling is 1; energies closer than this count as equal.
 _SAME_ENERGY = 1e-3
-# Cluster moves are not worth adding to a step that has less than this share of the largest step's variance.
-_NEGLIGIBLE_VARIANCE = 1e-3
 
 
 class Schedule(Record):
@@ -158,8 +156,7 @@ class PilotRun:
             beta_steps = np.diff(schedule.inverse_temperatures) * target.system.scaled_beta
             # Cluster moves pay where the energy remembers its past for about as long as one of them takes.
             slow = _smoothed(frictions) > target.cluster_period * _smoothed(beta_steps**2 * self.energy_variances)
-            matters = self.step_variances > _NEGLIGIBLE_VARIANCE * self.step_variances.max()
-            clusters = np.maximum(clusters, slow & matters)
+            clusters = np.maximum(clusters, slow)
         costs = 1.0 + clusters
         shares = np.sqrt(_smoothed(frictions) / costs)
         shares += SCHEDULE.least_share * shares.mean() or 1.0

@@ -45,7 +45,6 @@ class PilotSettings:
     """A variance within this factor of the ideal ends the search."""
     growth: tuple[float, float] = (2.0, 6.0)
     """The least and the most by which one pilot run's sweeps exceed the last one's."""
-    growth_after_hysteresis: float = 3.0
     last_share: float = 0.6
     largest_share: float = 0.75
     """Of the most time allowed: a pilot run over the first share is the last, and none is over the second."""
