@@ -94,7 +94,7 @@ def refuse(expression: Expression, bad: Bools, values: Values, fault: str = "is 
         return
     sample = int(np.argmax(bad.reshape(-1, bad.shape[-1]).any(axis=0)))
     nodes = in_order([expression.node])
-    point = _point(values, sorted({node.settings[0] for node in nodes if node.op == "input"}), sample)
+    point = describe_point(values, sorted({node.settings[0] for node in nodes if node.op == "input"}), sample)
     message = f"{expression.pointer}: {shorten(expression.text, 200)} {fault}{f' at {point}' if point else ''}."
     if any(node.value is not None and node.shape and np.isnan(node.value).any() for node in nodes):
         message += " It uses data that holds a null."
@@ -103,7 +103,7 @@ def refuse(expression: Expression, bad: Bools, values: Values, fault: str = "is 
     raise SamplingError(message)
 
 
-def _point(values: Values, names: Iterable[str], sample: int) -> str:
+def describe_point(values: Values, names: Iterable[str], sample: int) -> str:
     parts = []
     for name in list(names)[:_SHOWN]:
         value = np.asarray(values[name])

@@ -13,7 +13,7 @@ from workers.errors import SpecError
 from workers.language.distributions import MEASURES, Distribution, Interval
 from workers.language.functions import FUNCTIONS, OPERATORS, exp, stack, subscripts, truth
 from workers.language.graph import ExpressionError, Graph, Node, Shape, Varies, describe
-from workers.language.passes.stable import stable
+from workers.language.passes.stable import stable, stable_forms
 from workers.language.syntax import COMPARISONS, KEYWORDS, NAME, Syntax, mistake, parse, shorten
 from workers.limits import Limits
 from workers.spelling import nearest
@@ -151,6 +151,12 @@ class Scope:
         if node.value is not None and node.extent.has_nan:
             raise mistake(pointer, 1, "this is never a number: it is undefined, or uses data that holds a null")
         return Expression(node, str(text), pointer)
+
+    def pieces(self) -> dict[Node, tuple[str, Syntax]]:
+        """For each node that stands for a piece of the job's text, the pointer and that piece."""
+        forms = stable_forms(self.graph)
+        found = {forms.get(node, node): piece for node, piece in reversed(self.job.written.items())}
+        return {node: piece for node, piece in found.items() if node.op != "input"}
 
     def is_distribution(self, text: Text, pointer: str) -> bool:
         return _is_measure(_Builder(self, pointer).follow(self.parse(text, pointer))[0])

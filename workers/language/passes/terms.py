@@ -21,10 +21,10 @@ _STEPS_A_NODE = 3
 _DEEPEST = 40
 _NEAR_ONE = 1e-3
 # Functions that round to a limit long before they reach it.
-_SATURATING = frozenset(
-    {"exp", "expm1", "expit", "tanh", "atan", "atan2", "erf", "erfc", "ndtr", "power"}
-    | {"gammainc", "gammaincc", "beta_tail", "stdtr"}
+LEVELLING = frozenset(
+    {"expit", "tanh", "atan", "atan2", "erf", "erfc", "ndtr", "gammainc", "gammaincc", "beta_tail", "stdtr"}
 )
+_SATURATING = LEVELLING | {"exp", "expm1", "power"}
 
 
 class Factor(NamedTuple):

@@ -1,0 +1,67 @@
+"""The audit of an optimum: is the best value what high precision gives at the best point?"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from workers.core.audit import Audit, Finding
+from workers.core.cost import FULL_CHUNK
+from workers.language import Expression
+from workers.language.precision import Arithmetic, Perturbed, floats
+from workers.stats.draws import Draws
+from workers.targets.rounding.bias import AUDIT, affordable_points, explain
+from workers.targets.rounding.probe import Drawing, Probe
+from workers.targets.space import Space
+
+_COPIES = 4
+_TYPICAL_QUANTILE = 0.9
+
+
+class OptimumAudit(Audit):
+    """`height` is what is maximised: the objective times `sign`. Each run's draw is its best point."""
+
+    def __init__(self, space: Space, height: Expression, sign: int) -> None:
+        self.space, self.sign = space, sign
+        self.objective = replace(height, node=height.node if sign > 0 else -height.node)
+
+    def repeats(self, index: int) -> bool:
+        """Any one run may be the one that climbs a spike of rounding errors."""
+        return True
+
+    def needs_draws(self) -> bool:
+        return True
+
+    def run(self, draws: Draws | None, rng: np.random.Generator) -> list[Finding]:
+        if not draws:
+            return []
+        probe, best = self._probe, int(np.argmax(self.sign * draws.columns["objective"]))
+        point = self.space.unflatten(np.array([draws.columns[label][[best]] for label in self.space.labels], float))
+        plain = probe.evaluate(Arithmetic(), point, 1)
+        value = float(plain.rows[0, 0])
+        copies = {name: np.repeat(x, _COPIES, axis=-1) for name, x in point.items()}
+        moved = np.abs(probe.evaluate(Perturbed(rng), copies, _COPIES).rows - value).max()
+        negligible = AUDIT.negligible * abs(value)
+        if not np.isfinite(value) or moved <= negligible:
+            return []
+        # An optimum of zero has no relative error. There the scale is how far it stands out from other points.
+        negligible = max(negligible, AUDIT.negligible * min(self._relief(value, rng), 1.0))
+        if moved <= negligible or probe.precise_cost > AUDIT.alarmed_budget * FULL_CHUNK:
+            return []
+        from workers.language.precision.precise import Precise
+
+        precise = probe.evaluate(Precise(), point, 1)
+        if not (size := abs(float(floats(precise.rows)[0, 0]) - value)) > negligible:
+            return []
+        return [Finding(("optimum",), np.log([size]), explain(probe, plain, precise, 0, 1), found=value)]
+
+    @cached_property
+    def _probe(self) -> Probe:
+        return Probe(self.space.scope, functions=[self.objective])
+
+    def _relief(self, value: float, rng: np.random.Generator) -> float:
+        drawing, count = Drawing(self.space), affordable_points(self._probe.plan.cost)
+        trace = Arithmetic().run(drawing.plan, drawing.latent(rng.standard_normal((self.space.dimension, count))))
+        heights = self.sign * self._probe.evaluate(Arithmetic(), drawing.values(trace, count), count).rows[0]
+        typical = np.quantile(np.fmax(heights, -np.inf), _TYPICAL_QUANTILE, method="higher")
+        return abs(float(self.sign * value - typical))

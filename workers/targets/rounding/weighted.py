@@ -1,0 +1,100 @@
+"""The audit of an integral, an evidence, a posterior or a rare event: all are weighted sums over a space."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.core.audit import Audit, Finding
+from workers.language import Expression, in_order
+from workers.language.distributions import Interval
+from workers.language.functions import fold, where
+from workers.language.precision import Arithmetic, floats
+from workers.stats.draws import Draws
+from workers.targets.rounding.bias import Sample, Shift, affordable_points, shifts
+from workers.targets.rounding.probe import Drawing, Probe
+from workers.targets.space import Space
+
+_SPREADS = np.array([1.0, 1.5, 3.0, 8.0])
+_REPEATED_AT = frozenset(8**power for power in range(1, 12))
+
+
+class WeightedAudit(Audit):
+    """The job's draws show errors where its mass is. Fresh points from far and wide show mass that has rounded away.
+
+    With `total`, the name of the log of ∫ exp(Σ terms), the `functions` are averaged under that density. With
+    `posterior`, so are the variables.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        terms: Sequence[Expression],
+        functions: Mapping[str, Expression],
+        total: str | None,
+        posterior: bool = False,
+    ) -> None:
+        self.space, self.terms, self.functions, self.total, self.posterior = space, terms, functions, total, posterior
+
+    @classmethod
+    def of_event(cls, space: Space, event: Expression) -> "WeightedAudit":
+        indicator = Expression(where(event.node, 0, -math.inf), event.text, event.pointer)
+        return cls(space, [indicator], {}, "log_probability")
+
+    def repeats(self, index: int) -> bool:
+        return index in _REPEATED_AT
+
+    def needs_draws(self) -> bool:
+        return True
+
+    def run(self, draws: Draws | None, rng: np.random.Generator) -> list[Finding]:
+        kept = self._kept(draws) if draws else None
+        findings = [self._finding(shift, None) for shift in (shifts(kept, rng) if kept else ())]
+        return findings + [self._finding(shift, self.total) for shift in shifts(self._fresh(kept, rng), rng)]
+
+    @cached_property
+    def _drawing(self) -> Drawing:
+        return Drawing(self.space)
+
+    @cached_property
+    def _probe(self) -> Probe:
+        space, variables = self.space, self._drawing.variables
+        pieces, priors = space.scope.pieces(), []
+        for name, measure in space.measures.items():
+            node = None if isinstance(measure, Interval) else fold("sum", measure.logpdf(variables[name]))
+            if node and any(each in pieces for each in in_order([node])):
+                priors.append(Expression(node, name, ""))
+        means = [Expression(x, name, "") for name, x in variables.items() if self.posterior]
+        return Probe(space.scope, self.terms, [*means, *self.functions.values()], priors)
+
+    def _kept(self, draws: Draws) -> Sample | None:
+        log_weights = draws.columns["log_weight"]
+        counted = np.flatnonzero(log_weights > -np.inf)
+        if not counted.size:
+            return None
+        chosen = counted[: affordable_points(self._probe.plan.cost)]
+        values = self.space.unflatten(np.array([draws.columns[label][chosen] for label in self.space.labels], float))
+        if not self.total:
+            return Sample(self._probe, values, log_weights[chosen] + math.log(len(counted) / len(chosen) / draws.count))
+        log_weights = log_weights[chosen] - np.logaddexp.reduce(log_weights[chosen])
+        rows = self._probe.evaluate(Arithmetic(), values, len(chosen)).rows
+        return Sample(self._probe, values, log_weights, True, np.nan_to_num(rows @ np.exp(log_weights)))
+
+    def _fresh(self, kept: Sample | None, rng: np.random.Generator) -> Sample:
+        """From the variables' own measures, with their latent normals widened by a mixture of spreads."""
+        drawing, dimension = self._drawing, self.space.dimension
+        count = affordable_points(self._probe.plan.cost + drawing.plan.cost / 8)
+        z = rng.standard_normal((dimension, count)) * np.resize(_SPREADS, count)
+        log_ratios = np.outer((1 - _SPREADS**-2) / 2, (z * z).sum(axis=0)) - dimension * np.log(_SPREADS)[:, None]
+        trace = Arithmetic().run(drawing.plan, drawing.latent(z))
+        log_weights = trace[drawing.log_weight] - np.logaddexp.reduce(log_ratios) + math.log(len(_SPREADS) / count)
+        values: dict[str, Floats] = {name: floats(x) for name, x in drawing.values(trace, count).items()}
+        return Sample(self._probe, values, log_weights, centres=kept.centres if kept else None)
+
+    def _finding(self, shift: Shift, divisor: str | None) -> Finding:
+        names = [self.total, *(self.space.labels if self.posterior else ()), *self.functions]
+        sizes = {name: size for row, size in zip(shift.rows, shift.sizes, strict=True) if (name := names[row])}
+        log_sizes = np.log(list(sizes.values())) + shift.log_unit
+        return Finding(tuple(sizes), log_sizes, shift.message, self.total, divisor)
