@@ -1,4 +1,4 @@
-"""python -m benchmarks.calibration [--seeds 300] [--only TEXT]
+"""python -m benchmarks.calibration [--seeds 300] [--trap-seeds 10] [--only TEXT] [--processes N]
 
 Jobs stop on error targets. They run in process, which gives the same bits as the service.
 """
@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.calibration.problems import hard, sound
 from benchmarks.calibration.study import study
+from benchmarks.calibration.traps import traps
 from benchmarks.harness import print_table
 
 
@@ -31,14 +32,23 @@ def main():
     parser.add_argument("--seeds", type=int, default=300)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--only", default="", help="cases whose kind, method or name holds this")
+    parser.add_argument("--trap-seeds", type=int, default=10, help="fewer, since a flagged trap uses all its time")
+    parser.add_argument("--processes", type=int, help="by default one for each CPU")
     options = parser.parse_args()
-    run = partial(study, seeds=range(options.first_seed, options.first_seed + options.seeds))
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     sound_headings = ["Coverage %", "By estimate", "True / reported error", "False alarms", "Wrong", "CPU s a job"]
-    tables = [(sound(), sound_row, sound_headings), (hard(), hard_row, ["Flagged", "Right", "Confidently wrong"])]
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        for cases, row, headings in tables:
-            cases = [case for case in cases if options.only in f"{case.job['kind']} {case.method} {case.name}"]
+    hard_headings = ["Flagged", "Right", "Confidently wrong"]
+    tables = [
+        (sound(), options.seeds, sound_row, sound_headings),
+        (hard(), options.seeds, hard_row, hard_headings),
+        (traps(), options.trap_seeds, hard_row, hard_headings),
+    ]
+    with multiprocessing.get_context("spawn").Pool(options.processes) as pool:
+        for cases, seeds, row, headings in tables:
+            cases = [
+                case for case in cases if seeds and options.only in f"{case.job['kind']} {case.method} {case.name}"
+            ]
+            run = partial(study, seeds=range(options.first_seed, options.first_seed + seeds))
             print_table(["Kind", "Method", "Problem", *headings], map(row, cases, pool.imap(run, cases)))
             print()
 

@@ -14,14 +14,17 @@ WRONG = 2.3
 
 @dataclass
 class Outcomes:
+    """How one case did over all its seeds."""
+
     runs: int = 0
     flagged: int = 0
+    """Runs that ended unreliable, and were not wrong."""
     wrong: int = 0
-    """Runs that were called reliable with an estimate far outside its interval."""
+    """Runs with an estimate that was called reliable, but was far outside its interval or does not exist."""
     cpu_seconds: float = 0.0
     covered: dict = field(default_factory=dict)
     scores: dict = field(default_factory=dict)
-    """For each estimate, its true error over its reported one in each reliable run."""
+    """For each estimate, its true error over its reported one wherever it was called reliable."""
 
     @property
     def coverage(self):
@@ -35,11 +38,15 @@ class Outcomes:
 def _estimate(name, fold, result):
     """A name that is a pair is a column and row of the series, whose interval users must make themselves."""
     if isinstance(name, tuple):
+        if not result.diagnostics.reliable:
+            return None
         series, (column, row) = fold.tables()["series"], name
         return _normal(series[column][row], series[f"{column}_std_error"][row])
-    if name == "optimum":  # It has no error bar, so it is held to its target.
-        return _normal(result.estimates[name].value, fold.stop.abs_error)
-    return result.estimates.get(name)
+    estimate = result.estimates.get(name)
+    if not (estimate and estimate.reliable):
+        return None
+    # An optimum has no error bar, so it is held to its target.
+    return _normal(estimate.value, fold.stop.abs_error) if name == "optimum" else estimate
 
 
 def _normal(value, error):
@@ -47,20 +54,23 @@ def _normal(value, error):
 
 
 def study(case, seeds):
+    """An estimate that is called reliable is held to its answer, even if others in the job are not."""
     outcomes = Outcomes()
     for seed in seeds:
         fold, result = fold_job(case.job, seed, checkpoints=False)
+        misses = [0.0]
+        for name, answer in case.answers.items():
+            if not (estimate := _estimate(name, fold, result)):
+                continue
+            if answer is None:
+                misses.append(math.inf)
+                continue
+            error = estimate.value - answer
+            misses.append(abs(error) / abs(estimate.interval[int(error < 0)] - estimate.value))
+            outcomes.covered.setdefault(name, []).append(misses[-1] <= 1)
+            outcomes.scores.setdefault(name, []).append(error / estimate.std_error)
         outcomes.runs += 1
         outcomes.cpu_seconds += result.cpu_seconds
-        if not result.diagnostics.reliable:
-            outcomes.flagged += 1
-            continue
-        misses = []
-        for name, answer in case.answers.items():
-            if estimate := _estimate(name, fold, result):
-                error = estimate.value - answer
-                misses.append(abs(error) / abs(estimate.interval[int(error < 0)] - estimate.value))
-                outcomes.covered.setdefault(name, []).append(misses[-1] <= 1)
-                outcomes.scores.setdefault(name, []).append(error / estimate.std_error)
         outcomes.wrong += max(misses) > WRONG
+        outcomes.flagged += max(misses) <= WRONG and not result.diagnostics.reliable
     return outcomes
