@@ -16,15 +16,20 @@ from typing import Any
 
 import numpy as np
 
+from workers.core.audit import Audited, Finding
 from workers.core.phase import SAMPLING, Goal, Phase, Problem
 from workers.core.records import Record, encode
 from workers.report import Report, plain
 from workers.result import Code, Columns, Diagnostics, JobWarning, Result, StopReason
-from workers.stats.draws import keeping_draws
+from workers.stats.draws import Draws, keeping_draws
 from workers.stats.estimates import UNKNOWN
 from workers.stats.facts import ALL, Fault
 from workers.stats.stop import Stop
 from workers.stats.verdict import Verdict, judge
+
+# An audit sees this many draws however few the user wants, so that the verdict does not depend on `draws`.
+_FEWEST_AUDITED_DRAWS = 256
+_KEPT_FINDINGS = 16
 
 
 class Chunk(Record):
@@ -38,12 +43,18 @@ class Chunk(Record):
     size: int
     variant: str | None = None
     """Which of the problem's variants it belongs to, if any."""
+    audited: bool = False
+    """Whether the problem's audit follows its work."""
 
     def run(self, problem: Problem, seed: int) -> Any:
-        sequence = np.random.SeedSequence(seed, spawn_key=(self.index,))
+        model = problem.variant(self.variant).model
         with _sampling(problem):
-            rng = np.random.Generator(np.random.SFC64(sequence))
-            return self.phase.run(problem.variant(self.variant).model, self.position, self.size, rng)
+            tally = self.phase.run(model, self.position, self.size, _generator(seed, self.index))
+            if not (self.audited and problem.audit):
+                return tally
+            draws = None if isinstance(tally, Phase) else self.phase.draws(model, tally)
+            findings = problem.audit.run(draws, _generator(seed, self.index, 0))
+            return Audited(tally, tuple(findings), complete=draws is not None or not problem.audit.needs_draws())
 
 
 class State(Record):
@@ -63,29 +74,24 @@ class State(Record):
     variant: str | None = None
     before_limit: "tuple[int, State] | None" = None
     """A `stop.samples` that has made a chunk smaller, and the state just before it first did."""
+    audited: bool = False
+    findings: tuple[Finding, ...] = ()
+    """What audits have found out about rounding."""
 
 
 class Fold:
     """Drives one job. The caller decides where and when its chunks run."""
 
     def __init__(self, problem: Problem, stop: Stop, state: State | None = None) -> None:
-        self.problem = problem
+        self.problem, self.stop = problem, stop
         self.report: Report | None = None
         self.verdict: Verdict | None = None
         self.state: State = state or self._fresh_state(stop)
         self.extend(stop)
 
-    @property
-    def stop(self) -> Stop:
-        return self._stop
-
-    @stop.setter
-    def stop(self, stop: Stop) -> None:
-        self.extend(stop)
-
     def extend(self, stop: Stop) -> None:
         """Go on under a new rule. All pending chunks are void."""
-        self._stop, self.target, fresh = stop, self._goal(stop).estimate, self._fresh_state(stop)
+        self.stop, self.target, fresh = stop, self._goal(stop).estimate, self._fresh_state(stop)
         self._resume(self.state)
         if self.target in self.estimates and self.stop_reason():
             return  # The work so far meets the new rule, so none of it needs doing again.
@@ -107,7 +113,11 @@ class Fold:
                 return None
             room = max(room, 1)  # A round of chunks that reports only as a whole has to be finished.
         size = state.phase.size(model, position, room)
-        return Chunk(state.index + len(pending), state.phase, position, size, state.variant)
+        index, audit = state.index + len(pending), self.problem.audit
+        # Only at the start of a phase is nothing pending, so only there may the state decide.
+        first_audit = not position and not state.audited and size > 0
+        audited = audit is not None and (first_audit or audit.repeats(index))
+        return Chunk(index, state.phase, position, size, state.variant, audited)
 
     def add(self, chunk: Chunk, tally: Any) -> bool:
         """Fold in the next chunk, and say whether there is a new report.
@@ -116,6 +126,10 @@ class Fold:
         """
         before, model, phase = self.state, self.model, self.state.phase
         assert chunk.index == before.index, "chunks fold in order"
+        audited, findings = before.audited, before.findings
+        if isinstance(tally, Audited):
+            audited, findings = audited or tally.complete, (findings + tally.findings)[-_KEPT_FINDINGS:]
+            tally = tally.tally
         with _sampling(self.problem):
             if before.position:
                 tally = phase.merge(before.tally, tally)
@@ -123,8 +137,9 @@ class Fold:
             successor = phase.successor(model, tally, before.position + 1)
         samples = before.samples + chunk.size
         state = replace(before, tally=tally, position=before.position + 1, index=before.index + 1, samples=samples)
+        state = replace(state, audited=audited, findings=findings)
         if report:
-            self.report, self.verdict = report, self._judge(report)
+            self.report, self.verdict = report, self._judge(report, findings)
             state = replace(state, reported=(phase, tally, samples))
             if self.verdict.on_probation:
                 state = replace(state, unreliable_at=samples)
@@ -174,7 +189,7 @@ class Fold:
         """Where the job stands, even if it has no estimate. The caller may know a `stage` that the phase cannot."""
         stage = stage or self.stage
         report = self.report or self._empty_report(stage, elapsed_seconds, ended=stop_reason is not None)
-        verdict = self.verdict or self._judge(report)
+        verdict = self.verdict or self._judge(report, self.state.findings)
         warnings = [*verdict.faults, *verdict.notes, *self.problem.notes]
         if stop_reason == "seconds" and self.report and self.stop.has_goal:
             reached = self.stop.target_reached(verdict, self.target)
@@ -210,6 +225,9 @@ class Fold:
         phase, tally, _ = self.state.reported
         with _sampling(self.problem):
             series, draws = phase.series(self.model, tally), phase.draws(self.model, tally)
+        if draws and self.problem.audit:
+            with keeping_draws(self.problem.draws):
+                draws = Draws.first(draws.columns)
         return {
             "series": plain(series or {}),
             "draws": plain(draws.columns if draws and self.problem.draws != 0 else {}),
@@ -232,10 +250,11 @@ class Fold:
             with _sampling(self.problem):
                 report = phase.report(self.model, tally)
             if report:
-                self.report, self.verdict = report, self._judge(report)
+                self.report, self.verdict = report, self._judge(report, state.findings)
 
-    def _judge(self, report: Report) -> Verdict:
-        return judge(report, self.estimates, self.stop.tolerance)
+    def _judge(self, report: Report, findings: Sequence[Finding]) -> Verdict:
+        biases = [bias for finding in findings if (bias := finding.bias(report, self.stop.tolerance))]
+        return judge(report.stating(*biases) if biases else report, self.estimates, self.stop.tolerance)
 
     def _empty_report(self, stage: str | None, elapsed_seconds: float, ended: bool) -> Report:
         message = f"The job is {stage}, and has no estimate yet."
@@ -259,8 +278,15 @@ class Fold:
 @contextmanager
 def _sampling(problem: Problem) -> Iterator[None]:
     """The setting in which a phase's methods run. Infinities and NaNs are ordinary values there."""
-    with np.errstate(all="ignore"), keeping_draws(problem.draws):
+    draws = problem.draws
+    if problem.audit and draws is not None:
+        draws = max(draws, _FEWEST_AUDITED_DRAWS)
+    with np.errstate(all="ignore"), keeping_draws(draws):
         yield
+
+
+def _generator(seed: int, *key: int) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
 
 
 def _rounded(seconds: float) -> str:

@@ -19,6 +19,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from workers.core import cost
+from workers.core.audit import Audit
 from workers.core.records import Record
 from workers.report import Report
 from workers.result import JobWarning
@@ -69,7 +70,7 @@ class Phase(Record, Generic[ModelT, TallyT]):
         return None
 
     def draws(self, model: ModelT, tally: TallyT) -> Draws | None:
-        """From a tally that gave a report."""
+        """From a tally that gave a report, or from that of any one chunk."""
         return getattr(tally, "draws", None)
 
     def stage(self, model: ModelT) -> str:
@@ -176,6 +177,8 @@ class Problem:
     """By estimate, the problem to solve instead when the goal is that estimate, as one that is costly may need."""
     draws: int | None = None
     """How many draws the user wants kept, if not the default."""
+    audit: Audit | None = None
+    """Checks the job's expressions for rounding errors."""
 
     def first_phase(self, goal: Goal) -> Phase[Any, Any]:
         return self.start if isinstance(self.start, Phase) else self.start(goal)

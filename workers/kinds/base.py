@@ -22,6 +22,7 @@ from workers.limits import Limits
 from workers.spelling import nearest
 from workers.stats.draws import MOST_DRAWS
 from workers.stats.stop import Stop
+from workers.targets.rounding import audit_for
 
 MAX_SEED = 2**53 - 1
 Priority = Literal["low", "normal", "high"]
@@ -94,7 +95,7 @@ class JobSpec(Spec):
         if len(problem.estimates) > limits.max_estimates:
             raise SpecError("", f"The job has {len(problem.estimates)} estimates; the limit is {limits.max_estimates}.")
         check_stop(self.stop, problem, limits)
-        return replace(problem, draws=self.draws)
+        return replace(problem, draws=self.draws, audit=audit_for(problem.model))
 
 
 def check_stop(stop: Stop, problem: Problem, limits: Limits) -> None:
