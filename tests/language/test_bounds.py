@@ -11,6 +11,7 @@ from workers.errors import SamplingError, SpecError
 from workers.language import Evaluator, Scope
 from workers.language.distributions import MEASURES
 from workers.language.functions import FUNCTIONS
+from workers.language.scope import DENSITY_FUNCTIONS
 from workers.targets.space import Space
 
 DATA = {"v": [1, None, 3], "m": [[2, 1], [1, 2]]}
@@ -28,7 +29,7 @@ def compound(parts):
     return st.one_of(
         st.builds("({}{}{})".format, parts, OPERATORS, parts),
         calls(FUNCTIONS, parts),
-        st.builds("{}({},{})".format, st.sampled_from(["pdf", "logpdf", "cdf"]), parts, calls(MEASURES, parts)),
+        st.builds("{}({},{})".format, st.sampled_from(sorted(DENSITY_FUNCTIONS)), parts, calls(MEASURES, parts)),
         st.builds(
             str.format, st.sampled_from(["{}[{}]", "{}[{}:]", "{}[:,{}]", "[{},{}]", "(not {}-{})"]), parts, parts
         ),

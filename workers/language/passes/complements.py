@@ -16,11 +16,12 @@ import numpy as np
 from workers.language.functions import exp, fold, log, where
 from workers.language.graph import Node
 from workers.language.passes.bounds import bounds
-from workers.language.passes.terms import ARITHMETIC, SUMS, Factor, Reader, Term, unordered
+from workers.language.passes.terms import ARITHMETIC, NEAR_ONE, SUMS, Factor, Reader, Term, unordered
 from workers.language.passes.walk import SELECTIONS, choose, form, like, select_from, selected
 
 _FEW = 16  # among more terms than this, only numbers are tried as the limit of another term
 _MOST_ROUNDS = 8
+_LARGE_POWER = 1e4
 _ULPS = 1e-15  # how nearly weights must add up to a limit, or a multiple of π meet one
 
 # For a function and a limit of it, the limit minus the function.
@@ -41,9 +42,9 @@ _GAPS: dict[tuple[str, float], Callable[..., Node]] = {
     ("tanh", -1): lambda x: (x * 2).apply("expit") * -2,
     ("atan", math.pi / 2): lambda x: x.graph.apply("atan2", 1, x),
     ("atan", -math.pi / 2): lambda x: -x.graph.apply("atan2", 1, -x),
-    ("cos", 1): lambda x: (x / 2).apply("sin").apply("square") * 2,
-    ("cos", -1): lambda x: (x / 2).apply("cos").apply("square") * -2,
-    ("cosh", 1): lambda x: (x / 2).apply("sinh").apply("square") * -2,
+    ("cos", 1): lambda x: (x * 0.5).apply("sin").apply("square") * 2,
+    ("cos", -1): lambda x: (x * 0.5).apply("cos").apply("square") * -2,
+    ("cosh", 1): lambda x: (x * 0.5).apply("sinh").apply("square") * -2,
 }
 _OPPOSITES = {"minimum": "maximum", "maximum": "minimum", "min": "max", "max": "min"}
 
@@ -103,6 +104,23 @@ class Complements:
                 share = ((first - second if terms[own].factors else -second) + math.log(ratio)).apply("expit")
                 scaled = Term(numerator.coefficient / terms[own].coefficient, (*rest, Factor(share)))
                 return node.graph.broadcast(scaled.node(node.graph), node.shape)
+        return node
+
+    def large_power(self, node: Node) -> Node:
+        """A power multiplies its base's rounding error by the exponent, so (1 − x)^n goes through log1p."""
+        base, exponent = form(node).args
+        if exponent.value is None or bounds(exponent).within(-_LARGE_POWER, _LARGE_POWER) or not self.gap(base):
+            return node
+        stable = exp(where(exponent.apply("equal", 0), 0, exponent * self._log_near_one(base)))
+        return stable if bounds(base).low >= 0 else where(base >= 0, stable, node)
+
+    def comparison(self, node: Node) -> Node:
+        """A probability and a threshold near 1 are compared by their complements."""
+        left, right = form(node).args
+        for probability, threshold in ((left, right), (right, left)):
+            near_one = threshold.value is not None and bounds(threshold).within(1 - NEAR_ONE, 1)
+            if near_one and bounds(probability).within(0, 1 + _ULPS) and self.gap(probability):
+                return self._gap_or_difference(right).apply(form(node).op, self._gap_or_difference(left))
         return node
 
     def _gap_or_difference(self, node: Node, limit: float = 1.0) -> Node:

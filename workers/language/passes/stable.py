@@ -15,7 +15,9 @@ from workers.language.passes.logarithms import Logarithms
 from workers.language.passes.terms import SUMS, Reader
 from workers.language.passes.walk import bottom_up, form, like
 
-_REWRITTEN = frozenset({*SUMS, "divide", "log", "log1p", "log10", "xlogy", "xlog1py", "ndtri"})
+_REWRITTEN = frozenset(
+    {*SUMS, "divide", "power", "less", "less_equal", "log", "log1p", "log10", "xlogy", "xlog1py", "ndtri"}
+)
 _SHORT_SUM = 8  # a longer one is read once, at its end, and not again at every + on the way
 
 
@@ -85,6 +87,10 @@ class _Rewriter:
                 return self.complements.cancel(node)
             case "divide":
                 return self.complements.logistic(node)
+            case "power":
+                return self.complements.large_power(node)
+            case "less" | "less_equal":
+                return self.complements.comparison(node)
             case "log":
                 return logarithms.log(args[0])
             case "log1p":

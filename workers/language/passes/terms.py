@@ -13,13 +13,13 @@ from workers.language.passes.walk import bottom_up, form
 
 SUMS = ("add", "subtract")
 ARITHMETIC = (*SUMS, "negative", "multiply", "divide")
+NEAR_ONE = 1e-3
 
 _MOST_TERMS = 4096
 _MOST_FACTORS = 64
 _MOST_STEPS = 150_000  # for a whole job: about a second
 _STEPS_A_NODE = 3
 _DEEPEST = 40
-_NEAR_ONE = 1e-3
 # Functions that round to a limit long before they reach it.
 LEVELLING = frozenset(
     {"expit", "tanh", "atan", "atan2", "erf", "erfc", "ndtr", "gammainc", "gammaincc", "beta_tail", "stdtr"}
@@ -129,7 +129,7 @@ class Reader:
         if not math.isfinite(node.sole_value):
             return None
         for each in bottom_up(node, self._rounded, lambda constant: form(constant).args):
-            near_one = each.origin is not None and abs(each.sole_value - 1) < _NEAR_ONE
+            near_one = each.origin is not None and abs(each.sole_value - 1) < NEAR_ONE
             inherited = any(self._rounded[arg] for arg in form(each).args)
             self._rounded[each] = near_one or inherited or form(each).op in _SATURATING
         return None if self._rounded[node] else node.sole_value
