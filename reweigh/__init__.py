@@ -3,13 +3,17 @@
 import reweigh.launch  # noqa: F401
 
 # isort: split
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from reweigh.errors import InvalidRequest, JobFailed, ReweighError, ServiceError, Unreachable
 from reweigh.results import Dataset, Estimate, JobWarning, Result
 
 if TYPE_CHECKING:
-    from reweigh.client import Client, Job
+    from reweigh.client import Client
+    from reweigh.job import Job
+    from reweigh.private import local
+    from reweigh.sweep import Sweep
 
 __all__ = [
     "Client",
@@ -22,14 +26,15 @@ __all__ = [
     "Result",
     "ReweighError",
     "ServiceError",
+    "Sweep",
     "Unreachable",
+    "local",
 ]
+_LAZY = {"Client": "client", "Job": "job", "Sweep": "sweep", "local": "private"}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, since the service and each of its workers start through this package and need no httpx.
-    if name in ("Client", "Job"):
-        from reweigh import client
-
-        return getattr(client, name)
+    if name in _LAZY:
+        return getattr(import_module(f"reweigh.{_LAZY[name]}"), name)
     raise AttributeError(f"module 'reweigh' has no attribute {name!r}")

@@ -21,7 +21,7 @@ Url = Annotated[
 ]
 JobId = Annotated[str, typer.Argument(metavar="ID", help="The job's id.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print only the final job, as JSON.")]
-Plot = Annotated[Path | None, typer.Option(metavar="FILE.png", help="Plot the convergence and the series.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE.png", help="Plot the convergence and series, or a sweep.")]
 
 
 class DecimalMark(StrEnum):
@@ -62,25 +62,44 @@ def run(
     url: Annotated[str | None, typer.Option(envvar="REWEIGH_URL", help="A running service to use.")] = None,
     data: Annotated[Path | None, typer.Option(metavar="FILE", help="A table whose columns the job may use.")] = None,
     seed: Annotated[int | None, typer.Option(help="Replaces the job's seed.")] = None,
+    over: Annotated[
+        list[str] | None, typer.Option(metavar="/FIELD=A,B,…", help="Run the job at each value. Repeat it for a grid.")
+    ] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="With --over, write the results here.")] = None,
     plot: Plot = None,
     as_json: AsJson = False,
     decimal: Annotated[DecimalMark | None, typer.Option(help="The decimal mark.", rich_help_panel=TABLE)] = None,
-    header_row: Annotated[int | None, typer.Option(help="The row of column names.", rich_help_panel=TABLE)] = None,
+    header_row: Annotated[int | None, typer.Option(help="The row of names; 0 if none.", rich_help_panel=TABLE)] = None,
     sheet: Annotated[str | None, typer.Option(help="A workbook's sheet.", rich_help_panel=TABLE)] = None,
     encoding: Annotated[str | None, typer.Option(help="Such as cp1251.", rich_help_panel=TABLE)] = None,
+    missing: Annotated[list[str] | None, typer.Option(help="A mark of a missing value.", rich_help_panel=TABLE)] = None,
+    labels: Annotated[list[str] | None, typer.Option(help="A column of labels.", rich_help_panel=TABLE)] = None,
 ) -> None:
-    """Run one job. Without --url it needs no running service. Ctrl-C cancels it and prints the partial result."""
-    from reweigh import running
+    """Run a job or a sweep. Without --url it needs no service. Ctrl-C cancels it and prints the partial result."""
+    from reweigh import running, sweeping
 
     options = {"decimal": decimal and decimal.value, "header_row": header_row, "sheet": sheet, "encoding": encoding}
-    if data is None and any(value is not None for value in options.values()):
-        fail("--decimal, --header-row, --sheet and --encoding apply to a table: give one with --data.", Exit.INVALID)
+    given = {
+        name: value for name, value in {**options, "missing": missing, "labels": labels}.items() if value is not None
+    }
+    if data is None and given:
+        fail(f"--{next(iter(given)).replace('_', '-')} applies to a table: give one with --data.", Exit.INVALID)
+    if csv and not over:
+        fail("--csv writes the results of a sweep: give one with --over.", Exit.INVALID)
     if str(job) == str(data) == "-":
         fail("Standard input can be the job or the table, but not both.", Exit.INVALID)
     running.check_plot(plot)
+    running.check_folder(csv)
+    grid = sweeping.read_over(over or [])
     spec, table = running.read_input(job), running.read_input(data) if data else None
+    swept = sweeping.read_job(spec) if grid else {}
     with reporting_errors(), running.connect(url) as client:
-        dataset = None if table is None else running.upload(client, table, options)
+        dataset = None if table is None else running.upload(client, table, given)
+        if grid:
+            changes = {name: value for name, value in {"seed": seed, "dataset": dataset}.items() if value is not None}
+            with running.explaining_refusal(client, dataset):
+                sweep = client.sweep(swept | changes, grid)
+            sweeping.follow(sweep, as_json, csv, plot)
         running.follow(running.submit(client, spec, seed, dataset), as_json, plot, cancel_on_interrupt=True)
 
 
@@ -115,7 +134,8 @@ def list_jobs(
     from reweigh import Client
 
     with reporting_errors(), Client(url) as client:
-        terminal.print_jobs(list(islice(client.jobs(status=status and status.lower(), kind=kind), limit)), as_json)
+        jobs = client.jobs(status=status and status.lower(), kind=kind, spec=as_json)
+        terminal.print_jobs(list(islice(jobs, limit)), as_json)
 
 
 @app.command()

@@ -1,23 +1,22 @@
-"""The Python client: a connection to a service, and handles on its jobs."""
+"""The Python client: a connection to a service."""
 
 import json
-import math
 import os
-import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal, Self
-from urllib.parse import quote
 
-from reweigh.errors import JobFailed, Unreachable
+from reweigh.encoding import Prepared, encode, plain, prepare
+from reweigh.errors import InvalidRequest
+from reweigh.handle import JSON_BODY, segment
+from reweigh.job import Job
 from reweigh.results import Dataset, Json, Result
-from reweigh.transport import Backoff, Transport
+from reweigh.sweep import Sweep
+from reweigh.transport import Transport
 
 DEFAULT_URL = "http://127.0.0.1:8000"
-Columns = dict[str, list[Any]]
-_JSON = {"Content-Type": "application/json"}
 
 
 class Client:
@@ -29,6 +28,7 @@ class Client:
     def __init__(self, url: str | None = None, api_key: str | None = None, *, retry_seconds: float = 30) -> None:
         url = url or os.environ.get("REWEIGH_URL") or DEFAULT_URL
         self._transport = Transport(url, api_key or os.environ.get("REWEIGH_API_KEY"), retry_seconds)
+        self._on_close: Callable[[], object] = lambda: None
 
     def __enter__(self) -> Self:
         return self
@@ -37,7 +37,9 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        """Close the connection. The service of `reweigh.local()` stops too."""
         self._transport.close()
+        self._on_close()
 
     def run(self, spec: Mapping[str, Any] | None = None, /, **more: Any) -> Result:
         """Submit a job and wait for its result. An interrupt cancels it, since nobody else knows its id."""
@@ -50,26 +52,55 @@ class Client:
 
     def submit(
         self, spec: Mapping[str, Any] | bytes | None = None, /, *, idempotency_key: str | None = None, **more: Any
-    ) -> "Job":
+    ) -> Job:
         """Start a job, given as a mapping, as keywords or both, or as the bytes of a JSON file."""
         if isinstance(spec, bytes) and more:
             spec = json.loads(spec)
-        body = spec if isinstance(spec, bytes) else _encode({**(spec or {}), **more})
-        headers = {**_JSON, "Idempotency-Key": idempotency_key or uuid.uuid4().hex}
-        return Job(self._transport, self._transport.call("POST", "/v1/jobs", content=body, headers=headers))
+        job = Prepared() if isinstance(spec, bytes) else prepare({**(spec or {}), **more})
+        body = spec if isinstance(spec, bytes) else encode(job.spec)
+        return Job(self._transport, self._post(Job._route, body, idempotency_key, job), job.levels)
 
-    def job(self, job_id: str) -> "Job":
-        return Job(self._transport, self._transport.call("GET", f"/v1/jobs/{_segment(job_id)}"))
+    def sweep(
+        self,
+        spec: Mapping[str, Any] | str | None = None,
+        /,
+        over: Mapping[str, Iterable[Any]] | None = None,
+        *,
+        points: Iterable[Mapping[str, Any]] | None = None,
+        idempotency_key: str | None = None,
+        **more: Any,
+    ) -> Sweep:
+        """Start a job at every point of the grid `over`, or at each of `points`. Given only an id, find that sweep.
 
-    def jobs(self, *, status: str | None = None, kind: str | None = None) -> Iterator["Job"]:
-        """The service's jobs, newest first, fetched a page at a time."""
-        query = {name: value for name, value in {"status": status, "kind": kind}.items() if value}
-        while True:
-            page = self._transport.call("GET", "/v1/jobs", params=query)
-            yield from (Job(self._transport, job) for job in page["jobs"])
-            if page["next"] is None:
-                return
-            query["cursor"] = page["next"]
+        Both name fields by JSON pointers, as in `over={"/steps": [20, 40, 80]}`. The first slash may be left out.
+        """
+        if isinstance(spec, str):
+            if over is not None or points is not None or more:
+                raise TypeError("A sweep's job is a mapping. A string is the id of an earlier sweep, and stands alone.")
+            return Sweep(self._transport, self._transport.call("GET", f"{Sweep._route}/{segment(spec)}"))
+        varied: Json = {}
+        if over is not None:
+            varied["over"] = _by_pointer({name: _reusable(values) for name, values in over.items()})
+        if points is not None:
+            varied["points"] = [_by_pointer(point) for point in points]
+        job = prepare({**(spec or {}), **more}, varied)
+        label = {"label": job.spec["label"]} if "label" in job.spec else {}
+        body = encode({"job": job.spec, **varied, **label})
+        return Sweep(self._transport, self._post(Sweep._route, body, idempotency_key, job), job.levels)
+
+    def job(self, job_id: str) -> Job:
+        return Job(self._transport, self._transport.call("GET", f"{Job._route}/{segment(job_id)}"))
+
+    def jobs(
+        self, *, status: str | None = None, kind: str | None = None, label: str | None = None, spec: bool = True
+    ) -> Iterator[Job]:
+        """The service's jobs, newest first. With `spec=False`, a job's spec is fetched only if it is asked for."""
+        query = {"status": status, "kind": kind, "label": label, "spec": None if spec else "false"}
+        return (Job(self._transport, job) for job in self._listed("jobs", query))
+
+    def sweeps(self) -> Iterator[Sweep]:
+        """The service's sweeps, newest first."""
+        return (Sweep(self._transport, sweep) for sweep in self._listed("sweeps", {"spec": "false"}))
 
     def upload(
         self,
@@ -79,146 +110,53 @@ class Client:
         header_row: int | None = None,
         sheet: str | None = None,
         encoding: str | None = None,
+        missing: str | float | Sequence[str | float] | None = None,
+        labels: str | Sequence[str] | None = None,
     ) -> Dataset:
         """Store a CSV, TSV, text or xlsx file, given by path or as bytes. The options settle what it leaves open."""
         options = {"decimal": decimal, "header_row": header_row, "sheet": sheet, "encoding": encoding}
-        query = {name: value for name, value in options.items() if value is not None}
+        query = {**options, "missing": plain(missing), "labels": plain(labels)}
+        query = {name: value for name, value in query.items() if value is not None}
         content = table if isinstance(table, bytes) else Path(table).read_bytes()
-        reply = self._transport.call("POST", "/v1/datasets", content=content, params=query)
-        return Dataset(**{field.name: reply[field.name] for field in fields(Dataset)})
+        return _dataset(self._transport.call("POST", "/v1/datasets", content=content, params=query))
+
+    def datasets(self) -> Iterator[Dataset]:
+        """The service's tables, newest first."""
+        return map(_dataset, self._listed("datasets", {}))
 
     def delete_dataset(self, dataset: Dataset | str) -> None:
         """Jobs that use it go on working."""
         dataset_id = dataset.id if isinstance(dataset, Dataset) else dataset
-        self._transport.call("DELETE", f"/v1/datasets/{_segment(dataset_id)}", repeatable=False)
+        self._transport.call("DELETE", f"/v1/datasets/{segment(dataset_id)}", repeatable=False)
 
+    def _post(self, route: str, body: bytes, idempotency_key: str | None, job: Prepared) -> Json:
+        headers = {**JSON_BODY, "Idempotency-Key": idempotency_key or uuid.uuid4().hex}
+        try:
+            return self._transport.call("POST", route, content=body, headers=headers)
+        except InvalidRequest as error:
+            if job.columns:  # The service saw only those that the job names.
+                error.add_note(f"The data frame's columns are {', '.join(job.columns[:50])}.")
+            raise
 
-class Job:
-    """A job as it was last seen. Its methods bring it up to date."""
-
-    def __init__(self, transport: Transport, data: Json) -> None:
-        self._transport = transport
-        self.json = data
-        """The whole job as the service gave it."""
-        self.id: str = data["id"]
-        self._path = f"/v1/jobs/{_segment(self.id)}"
-        self._seen = 0
-
-    def __repr__(self) -> str:
-        result = self.result
-        return f"<Job {self.id} {self.status}{f': {result.primary} = {result}' if result else ''}>"
-
-    @property
-    def status(self) -> Literal["queued", "running", "succeeded", "failed", "cancelled"]:
-        return self.json["status"]
-
-    @property
-    def ended(self) -> bool:
-        return self.status not in ("queued", "running")
-
-    @property
-    def spec(self) -> Json:
-        """The job as accepted, with its seed."""
-        return self.json["spec"]
-
-    @property
-    def result(self) -> Result | None:
-        """None until the first estimate."""
-        return self.json["result"] and Result._read(self.json["result"])
-
-    def refresh(self) -> Self:
-        self.json = self._transport.call("GET", self._path)
-        return self
-
-    def wait(self, timeout: float | None = None) -> Result:
-        """The final result, or a cancelled job's last. Raises `JobFailed`, or `TimeoutError` while the job goes on."""
-        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        while not self.ended:
-            seconds = min(max(deadline - time.monotonic(), 0), 30)
-            self.json = self._transport.call("GET", self._path, headers={"Prefer": f"wait={seconds:.3f}"})
-            if not self.ended and time.monotonic() >= deadline:
-                raise TimeoutError(f"Job {self.id} is still {self.status} after {timeout} seconds.")
-        self._raise_if_failed()
-        if (result := self.result) is None:
-            raise JobFailed(f"Job {self.id} was stopped before its first estimate.")
-        return result
-
-    def stream(self) -> Iterator[Result]:
-        """Each partial result not yet seen, once and in order, up to the last. Raises `JobFailed`."""
-        backoff = Backoff()
+    def _listed(self, name: str, filters: Mapping[str, str | None]) -> Iterator[Json]:
+        """Fetched a page at a time."""
+        query = {field: value for field, value in filters.items() if value}
         while True:
-            # Server-sent events rather than JSON Lines, since only they show that a quiet job is alive.
-            headers = {"Accept": "text/event-stream", "Last-Event-ID": str(self._seen)}
-            with self._transport.lines(f"{self._path}/events", headers) as lines:
-                event = b""
-                for line in lines:
-                    name, _, text = line.partition(b":")
-                    if name == b"event":
-                        event = text.strip()
-                    elif name == b"data" and event == b"end":
-                        self.json = json.loads(text)
-                        return self._raise_if_failed()
-                    elif name == b"data" and event == b"estimate":
-                        result = Result._read(json.loads(text))
-                        self._seen, backoff = result.sequence, Backoff()
-                        if not self.ended:
-                            self.json = {**self.json, "status": "running", "result": result.json}
-                        yield result
-                    elif line.startswith(b":"):
-                        backoff = Backoff()
-            if not backoff.wait(self._transport.retry_seconds):
-                raise Unreachable(f"The stream of job {self.id} keeps breaking off at {self._transport.url}.")
-
-    def cancel(self) -> Self:
-        """End the job. Its partial result stays."""
-        self.json = self._transport.call("POST", f"{self._path}/cancel")
-        return self
-
-    def extend(self, **stop: Any) -> Self:
-        """Go on from where the job ended, under a new stop rule such as `rel_error=1e-4`."""
-        body = _encode({"stop": stop})
-        self.json = self._transport.call("POST", f"{self._path}/extend", repeatable=False, content=body, headers=_JSON)
-        return self
-
-    def delete(self) -> None:
-        self._transport.call("DELETE", self._path, repeatable=False)
-
-    def history(self) -> Columns:
-        """The partial estimates so far."""
-        return self._table("history")
-
-    def series(self) -> Columns:
-        """Estimates with errors by walk length, time step or temperature."""
-        return self._table("series")
-
-    def draws(self) -> Columns:
-        """Some walks, spins or points, each with its `log_weight`."""
-        return self._table("draws")
-
-    def _table(self, name: str) -> Columns:
-        return self._transport.call("GET", f"{self._path}/{name}")["columns"]
-
-    def _raise_if_failed(self) -> None:
-        if self.status == "failed":
-            raise JobFailed(self.json["error"]["detail"])
+            page = self._transport.call("GET", f"/v1/{name}", params=query)
+            yield from page[name]
+            if page["next"] is None:
+                return
+            query["cursor"] = page["next"]
 
 
-def _segment(name: str) -> str:
-    return quote(name, safe="").replace(".", "%2E") or "%20"
+def _dataset(reply: Json) -> Dataset:
+    return Dataset(**{field.name: reply[field.name] for field in fields(Dataset)})
 
 
-def _encode(spec: Mapping[str, Any]) -> bytes:
-    return json.dumps(_plain(spec, is_data=False), separators=(",", ":")).encode()
+def _by_pointer(values: Mapping[str, Any]) -> Json:
+    pointed = {"/" + name.removeprefix("/"): value for name, value in values.items()}
+    return {pointer: plain(value, is_data=pointer.startswith("/data/")) for pointer, value in pointed.items()}
 
 
-def _plain(value: Any, is_data: bool) -> Any:
-    """Arrays and data frames as lists and dicts. NaN is a missing value in data; elsewhere it is a mistake."""
-    if isinstance(value, Dataset):
-        return value.id
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if hasattr(value, "items"):
-        return {name: _plain(item, is_data or name in ("data", "observed")) for name, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item, is_data) for item in value]
-    return None if is_data and isinstance(value, float) and math.isnan(value) else value
+def _reusable(values: Iterable[Any]) -> Any:
+    return list(values) if isinstance(values, Iterator | set) else values

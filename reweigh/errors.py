@@ -1,5 +1,7 @@
-"""What the client raises."""
+"""What the client raises, and how it warns."""
 
+import sys
+import warnings
 from typing import Any
 
 
@@ -31,3 +33,11 @@ class InvalidRequest(ServiceError):
 
 class JobFailed(ReweighError):
     """A job ended without an answer: it failed, or it was stopped before its first estimate."""
+
+
+def warn(message: str) -> None:
+    """As from the user's own line, however deep in the client this is called."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

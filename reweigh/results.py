@@ -1,10 +1,15 @@
 """What the service answers, as typed values that print well."""
 
+import math
 from dataclasses import dataclass, field, fields
 from decimal import Decimal, localcontext
 from typing import Any, NamedTuple
 
+from reweigh.errors import warn
+
 Json = dict[str, Any]
+Columns = dict[str, list[Any]]
+Levels = dict[str, list[str]]
 
 
 @dataclass(frozen=True)
@@ -14,6 +19,8 @@ class Estimate:
     value: float | None
     std_error: float | None
     interval: tuple[float | None, float | None] | None
+    reliable: bool = field(default=True, compare=False, repr=False, kw_only=True)
+    """Whether its error bar can be believed."""
 
     def __str__(self) -> str:
         if self.value is None:
@@ -67,14 +74,21 @@ class Result:
     diagnostics: Json
     json: Json
     """The whole result as the service gave it, with sections such as `posterior` and `best`."""
+    levels: Levels = field(default_factory=dict, compare=False)
+    """For each column of labels that the job was given, those that 0, 1, … stand for."""
 
     @classmethod
-    def _read(cls, data: Json) -> "Result":
+    def _read(cls, data: Json, levels: Levels | None = None) -> "Result":
         estimates = {
-            name: Estimate(given["value"], given["std_error"], given["interval"] and tuple(given["interval"]))
+            name: Estimate(
+                given["value"],
+                given["std_error"],
+                given["interval"] and tuple(given["interval"]),
+                reliable=given.get("reliable", data["diagnostics"]["reliable"]),
+            )
             for name, given in data["estimates"].items()
         }
-        known = {**data, "estimates": estimates, "json": data}
+        known = {**data, "estimates": estimates, "json": data, "levels": levels or {}}
         return cls(**{attribute.name: known[attribute.name] for attribute in fields(cls)})
 
     @property
@@ -98,6 +112,29 @@ class Result:
     def warnings(self) -> list[JobWarning]:
         return [JobWarning(warning["code"], warning["message"]) for warning in self.diagnostics["warnings"]]
 
+    def log_bayes_factor(self, other: "Result") -> Estimate:
+        """log Z of this model minus that of `other`. Its error takes the two runs to be independent."""
+        ours, theirs = self._log_evidence(), other._log_evidence()
+        reliable = ours.reliable and theirs.reliable
+        if not reliable:
+            warn("A log evidence is unreliable, and so is this Bayes factor.")
+        if ours.value is None or theirs.value is None:
+            return Estimate(None, None, None, reliable=False)
+        value = ours.value - theirs.value
+        if ours.std_error is None or theirs.std_error is None:
+            return Estimate(value, None, None, reliable=False)
+        # Each side of the interval adds two margins in quadrature (Zou's MOVER), which keeps their skew and any
+        # allowance for few degrees of freedom.
+        (below, above), (their_below, their_above) = _margins(ours), _margins(theirs)
+        low, high = value - math.hypot(below, their_above), value + math.hypot(above, their_below)
+        interval = (low if math.isfinite(low) else None, high if math.isfinite(high) else None)
+        return Estimate(value, math.hypot(ours.std_error, theirs.std_error), interval, reliable=reliable)
+
+    def _log_evidence(self) -> Estimate:
+        if "log_z" not in self.estimates:
+            raise ValueError("A Bayes factor needs `log_z` in both results. Run each model as a `partition_function`.")
+        return self["log_z"]
+
     def __getitem__(self, name: str) -> Estimate:
         return self.estimates[name]
 
@@ -107,6 +144,24 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result {self.primary} = {self}>"
+
+    def _repr_html_(self) -> str:
+        from reweigh.notebook import result_html
+
+        return result_html(self)
+
+
+def _margins(estimate: Estimate) -> tuple[float, float]:
+    """How far its interval reaches below and above it."""
+    low, high = (
+        math.inf if end is None else abs(end - (estimate.value or 0)) for end in estimate.interval or (None, None)
+    )
+    return low, high
+
+
+def estimate_names(columns: Columns) -> list[str]:
+    """Those of a table's columns that have a standard error."""
+    return [name for name in columns if f"{name}_std_error" in columns]
 
 
 @dataclass(frozen=True)
@@ -121,3 +176,8 @@ class Dataset:
     """Whatever was left out or inferred."""
     details: list[Json] = field(repr=False)
     """Each column's `header`, `first` values, count of `missing` ones, and any `problem`."""
+
+    @property
+    def levels(self) -> Levels:
+        """For each column of labels, those that 0, 1, … stand for."""
+        return {column["name"]: column["levels"] for column in self.details if column.get("levels")}

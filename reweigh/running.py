@@ -13,10 +13,14 @@ import typer
 
 from reweigh.errors import InvalidRequest, JobFailed
 from reweigh.results import Dataset
-from reweigh.terminal import Exit, fail, print_job, progress, remark
+from reweigh.terminal import Exit, fail, headline, print_job, progress, remark
 
 if TYPE_CHECKING:
-    from reweigh.client import Client, Job
+    from reweigh.client import Client
+    from reweigh.job import Job
+    from reweigh.sweep import Sweep
+
+MOST_LEVELS = 12
 
 
 def read_input(path: Path) -> bytes:
@@ -32,10 +36,14 @@ def check_plot(path: Path | None) -> None:
         return
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         fail(f"The plot's name should end in .png, .svg or .pdf, unlike {path}.", Exit.INVALID)
-    if not path.parent.is_dir():
-        fail(f"Cannot write {path}: there is no folder {path.parent}.", Exit.INVALID)
+    check_folder(path)
     if find_spec("matplotlib") is None:
         fail('--plot needs Matplotlib. In the project\'s folder, run: pip install ".[plot]"', Exit.INVALID)
+
+
+def check_folder(path: Path | None) -> None:
+    if path is not None and not path.parent.is_dir():
+        fail(f"Cannot write {path}: there is no folder {path.parent}.", Exit.INVALID)
 
 
 @contextmanager
@@ -69,6 +77,9 @@ def upload(client: "Client", table: bytes, options: dict[str, Any]) -> Dataset:
     dataset = client.upload(table, **options)
     for note in dataset.notes:
         remark(f"note: {note}")
+    for name, levels in dataset.levels.items():
+        listed = ", ".join(f"{index} = {level[:40]}" for index, level in enumerate(levels[:MOST_LEVELS]))
+        remark(f"note: Column '{name}' holds labels: {listed}{', …' * (len(levels) > MOST_LEVELS)}")
     return dataset
 
 
@@ -76,10 +87,17 @@ def submit(client: "Client", body: bytes, seed: int | None, dataset: Dataset | N
     changes = {name: value for name, value in {"seed": seed, "dataset": dataset}.items() if value is not None}
     # A file that is not a JSON object goes as it is, and the service says what is wrong with it.
     with suppress(ValueError, RecursionError):
-        if changes and isinstance(spec := json.loads(body, object_pairs_hook=_without_repeats), dict):
+        if changes and isinstance(spec := json.loads(body, object_pairs_hook=without_repeats), dict):
             body = json.dumps(spec | changes, default=lambda dataset: dataset.id).encode()
-    try:
+    with explaining_refusal(client, dataset):
         return client.submit(body)
+
+
+@contextmanager
+def explaining_refusal(client: "Client", dataset: Dataset | None) -> Iterator[None]:
+    """If the job is refused, name its table's columns and take the table back."""
+    try:
+        yield
     except InvalidRequest:
         if dataset:
             remark(f"note: The table's columns are {', '.join(dataset.columns[:50])}.")
@@ -87,7 +105,7 @@ def submit(client: "Client", body: bytes, seed: int | None, dataset: Dataset | N
         raise
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(fields := dict(pairs)) < len(pairs):
         raise ValueError("a field is repeated")
     return fields
@@ -99,20 +117,22 @@ def follow(job: "Job", as_json: bool, plot: Path | None, *, cancel_on_interrupt:
         if not job.ended:
             with suppress(JobFailed), progress(quiet=as_json) as show:
                 for result in job.stream():
-                    show(result)
+                    show(result.progress, headline(result), result.stop_reason is not None)
     except KeyboardInterrupt:
         if not cancel_on_interrupt:
             fail(f"Job {job.id} goes on. `reweigh cancel {job.id}` ends it.", Exit.CANCELLED)
         job.cancel()
     print_job(job, as_json)
     if plot and job.result:
-        from reweigh.plot import save_plot
-
-        try:
-            save_plot(job, plot)
-        except OSError as error:
-            fail(f"Cannot write {plot}: {error.strerror}.", Exit.FAILED)
+        save_plot(job, plot)
     raise typer.Exit(_verdict(job))
+
+
+def save_plot(subject: "Job | Sweep", path: Path) -> None:
+    try:
+        subject.plot(path)
+    except OSError as error:
+        fail(f"Cannot write {path}: {error.strerror}.", Exit.FAILED)
 
 
 def _verdict(job: "Job") -> Exit:

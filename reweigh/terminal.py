@@ -19,7 +19,7 @@ from reweigh.errors import InvalidRequest, ReweighError, ServiceError
 from reweigh.results import Estimate, Result
 
 if TYPE_CHECKING:
-    from reweigh.client import Job
+    from reweigh.job import Job
 
 PLAIN_PROGRESS_SECONDS = 2
 _ENDINGS = {
@@ -88,16 +88,19 @@ def reporting_errors() -> Iterator[None]:
 
 
 @contextmanager
-def progress(quiet: bool) -> Iterator[Callable[[Result], None]]:
-    """Gives a function that shows a partial result: as a bar on a terminal, and else as a line now and then."""
+def progress(quiet: bool) -> Iterator[Callable[[float, str, bool], None]]:
+    """Gives a function that shows the share done, a headline and whether it is the last.
+
+    On a terminal that is a bar, and else a line now and then.
+    """
     if quiet or not sys.stderr.isatty():
         last = time.monotonic()
 
-        def log(result: Result) -> None:
+        def log(share: float, headline: str, ended: bool) -> None:
             nonlocal last
-            if not quiet and result.stop_reason is None and time.monotonic() - last >= PLAIN_PROGRESS_SECONDS:
+            if not quiet and not ended and time.monotonic() - last >= PLAIN_PROGRESS_SECONDS:
                 last = time.monotonic()
-                remark(f"{result.progress:4.0%}  {_headline(result)}")
+                remark(f"{share:4.0%}  {headline}")
 
         yield log
         return
@@ -107,11 +110,11 @@ def progress(quiet: bool) -> Iterator[Callable[[Result], None]]:
     columns = BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("starting; a method compiles on its first use", total=None)
-        yield lambda result: bar.update(task, total=1, completed=result.progress, description=_headline(result))
+        yield lambda share, headline, _: bar.update(task, total=1, completed=share, description=printable(headline))
 
 
-def _headline(result: Result) -> str:
-    return printable(f"{result.primary} = {_brief(result)}")
+def headline(result: Result) -> str:
+    return f"{result.primary} = {_brief(result)}"
 
 
 def _brief(result: Result) -> str:
@@ -179,7 +182,7 @@ def print_jobs(jobs: Sequence["Job"], as_json: bool) -> None:
     for job in jobs:
         created = job.json["created_at"][:19].replace("T", " ")
         estimate = _brief(job.result) if job.result and job.status != "failed" else "-"
-        rows.append((job.id, created, job.status, job.spec["kind"], estimate, job.spec.get("label") or ""))
+        rows.append((job.id, created, job.status, job.kind, estimate, job.label or ""))
     print_rows(rows)
 
 

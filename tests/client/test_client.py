@@ -14,12 +14,6 @@ MEAN = {"kind": "integral", "variables": {"u": "uniform(0, 1)"}, "integrand": "u
 QUICK, ENDLESS = {**MEAN, "stop": {"samples": 4000}}, {**MEAN, "stop": {"seconds": 100}}
 
 
-@pytest.fixture
-def client(service):
-    with Client(str(service.url)) as connected:
-        yield connected
-
-
 def interfere(monkeypatch, tamper):
     """Pass each real reply through `tamper(request, reply)`, as a bad network would."""
     handle = httpx.HTTPTransport.handle_request
@@ -105,6 +99,20 @@ def test_a_stream_that_keeps_dropping_gives_each_result_once(client, monkeypatch
     assert len(whole) > 1
 
 
+def test_polls_leave_out_the_spec_and_the_job_keeps_it(client, monkeypatch):
+    job, sizes = client.submit(QUICK, data={"unused": list(range(50_000))}), []
+    interfere(monkeypatch, lambda request, reply: sizes.append(len(reply.read())) or reply)
+    job.wait()
+    list(job.refresh().stream())
+    listed = next(client.jobs(spec=False))
+    assert (listed.id, listed.kind, listed.label) == (job.id, "integral", None)
+    assert max(sizes) < 100_000
+    assert job.json["spec"] == job.spec == listed.spec
+    assert len(job.spec["data"]["unused"]) == 50_000
+    listed.extend(samples=5000).wait()
+    assert job.refresh().spec["stop"]["samples"] == 5000
+
+
 def test_a_busy_service_is_asked_again_and_a_stopped_one_is_reported(start_service):
     service = start_service(max_queue=1, api_key="sesame")
     url = str(service.url)
@@ -120,9 +128,12 @@ def test_a_busy_service_is_asked_again_and_a_stopped_one_is_reported(start_servi
             hasty.submit(QUICK)
 
 
-def test_the_manuals_code_runs(service, monkeypatch, capsys):
+def test_the_manuals_code_runs(service, monkeypatch, tmp_path):
     monkeypatch.setenv("REWEIGH_URL", str(service.url))
-    manual = (Path(__file__).parents[2] / "docs" / "client.md").read_text()
-    exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)), {})  # noqa: S102
-    with_array, with_table = (float(line.split()[0]) for line in capsys.readouterr().out.splitlines()[-2:])
-    assert [with_array, with_table] == pytest.approx([9.4 / 2.01] * 2, abs=0.02)  # Four standard errors.
+    monkeypatch.setattr("reweigh.local", Client)  # It has tests of its own, and would start another service.
+    monkeypatch.chdir(tmp_path)
+    manual, names = (Path(__file__).parents[2] / "docs" / "client.md").read_text(), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)), names)  # noqa: S102
+    for result in (names["from_frame"], names["from_file"]):
+        assert abs(result.value - 9.4 / 2.01) < 4 * result.std_error
+        assert result.levels == {"site": ["north", "south"]}

@@ -23,7 +23,7 @@ def test_the_reply_says_how_the_table_was_read(dataset):
     assert (dataset["rows"], dataset["columns"]) == (2, ["site", "dose", "u", "pi_", "type"])
     site, dose = dataset["details"][:2]
     assert dose == {"name": "dose", "header": "Dose (mg)", "missing": 0, "first": [1.5, 2.5], "problem": None}
-    assert (site["first"], site["problem"]) == ([0, 1], None)
+    assert (site["levels"], site["first"], site["problem"]) == (["Köln", "Graz"], [0, 1], None)
     assert any("Row 3 was taken as the header" in note for note in dataset["notes"])
 
 
