@@ -9,7 +9,7 @@ from workers.language.functions import fold, subscript
 from workers.language.loops import Carry, repeat
 
 
-def parts(backend="llvm"):
+def parts(backend="compiled"):
     names = scope().with_variables({"k": (), "s": (), "u": (3,)})
     names.graph.backend = backend
     return lambda text: names.expression(text, "", scalar=False).node
@@ -23,12 +23,12 @@ def recurrence(node, until=None, recorded=("s", "u")):
     return repeat(5, node("k"), carries, [node("s * y"), node("u")], list(map(node, recorded)), until and node(until))
 
 
-@pytest.mark.parametrize("backend", ["llvm", "numpy"])
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
 @pytest.mark.parametrize("limit", [np.inf, 0.8])
 def test_a_loop_matches_the_same_steps_by_hand(backend, limit):
     finals, histories = recurrence(parts(backend), f"s > {limit}")
     program, values = Program([*finals, *histories]), samples(19)
-    assert isinstance(program.runner, Kernel) == (backend == "llvm")
+    assert isinstance(program.runner, Kernel) == (backend == "compiled")
     for sample, found in enumerate(zip(*(np.moveaxis(result, -1, 0) for result in program(values)), strict=True)):
         s, y, u, w = (values[name][..., sample] for name in "xyvw")
         numbers, vectors = np.zeros(5), np.zeros((5, 3))
@@ -63,7 +63,7 @@ def test_loops_nest():
     assert_matches_differences(series, values)
 
 
-@pytest.mark.parametrize("backend", ["llvm", "numpy"])
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
 def test_each_step_draws_afresh(backend):
     node = parts(backend)
     walked = node("s") + node("s").graph.make("draw_normal", (), (), ("step",))

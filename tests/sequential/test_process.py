@@ -6,9 +6,10 @@ from scipy.stats import norm
 
 from tests.support import assert_close, fold_job, run_job, warning_codes
 from workers.errors import SamplingError, SpecError
-from workers.inference.smc import run_smc
 from workers.kinds import parse_job
 from workers.limits import Limits
+from workers.methods.paths.proposal import Horizon, PathProposal
+from workers.targets.stopped_process import Paths
 
 
 def walk(value, step="normal(0, 1)", proposal=None, **fields):
@@ -18,6 +19,7 @@ def walk(value, step="normal(0, 1)", proposal=None, **fields):
         "transition": {"y": step, "s": "prev(s) + y"},
         "proposal": proposal and {"y": proposal},
         "value": value,
+        "method": "sis",
         "stop": {"rel_error": 0.02, "samples": 200_000},
         **fields,
     }
@@ -61,8 +63,11 @@ def test_stopping_at_the_last_step_is_no_cause_for_a_warning():
 
 def test_ended_paths_leave_the_arrays():
     model = parse_job(walk("t", "bernoulli(0.5)", until="s == 1")).problem(Limits()).model
-    steps = run_smc(model, 1000, np.random.default_rng(1), ess_threshold=0)
-    widths = [paths.state["s"].shape[-1] for paths, _ in steps]
+    simulator, rng = PathProposal(Horizon(10_000, 2, 20)).simulator(model), np.random.default_rng(1)
+    paths, widths = Paths(simulator, simulator.start(1000, rng, {}, strict=True), 10_000), []
+    while len(paths):
+        widths.append(len(paths))
+        paths.advance(1, rng)
     assert sum(widths) == pytest.approx(2000, abs=4 * math.sqrt(2000))
 
 
@@ -94,6 +99,26 @@ def test_a_process_must_end():
         run_job(walk("s"))
 
 
-def test_an_undefined_value_fails_the_job():
-    with pytest.raises(SamplingError, match="/value"):
-        run_job(walk("log(s)", steps=3))
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
+@pytest.mark.parametrize(
+    ("job", "message"),
+    [
+        (walk("log(s)", steps=3), r"/value: 'log\(s\)' is not a number at s = -"),
+        (walk("s", until="sqrt(s + 3) > 9"), r"/until: .* is not a number at s = -"),
+        (walk("s", "normal(0, 2 + prev(s))", steps=9), r"/transition/y: .* has an invalid parameter at prev\(s\) = -"),
+        (walk("s", "normal(u[t], 1)", steps=4, data={"u": [0, 1, 2]}), r"/transition/y: .* t = 3"),
+    ],
+)
+def test_an_undefined_value_fails_the_job_and_names_its_step(job, message, backend):
+    with pytest.raises(SamplingError, match=message):
+        run_job({**job, "method": {"name": "sis", "backend": backend}})
+
+
+def test_an_overflow_on_the_way_is_mended():
+    job = walk("exp(s) / (1 + exp(s)) + t", "normal(1000, 1)", until="exp(s) * exp(-s) > 0.5 and t + y > 1003", steps=9)
+    assert 2 < run_job(job).estimates["value"].value < 9
+
+
+def test_the_numpy_back_end_gives_the_same_answer():
+    job = walk("t", "choice([-1, 1])", until="abs(s) >= 4", method={"name": "sis", "backend": "numpy"})
+    assert_close(run_job(job), {"value": 16})

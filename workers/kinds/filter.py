@@ -37,6 +37,9 @@ class FilterSmc(Smc):
     only for a state of one number."""
 
 
+_DEFAULTS = FilterSmc(name="smc")
+
+
 class FilterJob(ChainFields, JobSpec):
     """The likelihood of a state-space model, and the filtered means of its hidden state."""
 
@@ -85,5 +88,5 @@ def _check_options(method: FilterSmc, model: StateSpace) -> None:
         return
     if reason := obstacle(model):
         raise SpecError("/method/quasi_random", f"This model cannot use quasi_random: {reason}.")
-    if method.model_fields_set & {"resampling", "ess_threshold"}:
+    if (method.resampling, method.ess_threshold) != (_DEFAULTS.resampling, _DEFAULTS.ess_threshold):
         raise SpecError("/method/quasi_random", "quasi_random has its own resampling, so leave those options out.")

@@ -57,6 +57,6 @@ def check_particles(particles: int | None, most: int) -> None:
         raise SpecError("/method/particles", f"At most {most:,} particles of this model fit in a worker's memory.")
 
 
-def proposal_unused(method: str) -> JobWarning:
-    message = f"The method '{method}' ignores the proposal. To use it, choose 'importance'."
+def proposal_unused(method: str, user: str = "importance") -> JobWarning:
+    message = f"The method '{method}' ignores the proposal. To use it, choose '{user}'."
     return JobWarning(code=Code.PROPOSAL_UNUSED, message=message)

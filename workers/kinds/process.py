@@ -7,15 +7,32 @@ from pydantic import ConfigDict
 from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.fields import Count
-from workers.kinds.base import Auto, ByName, JobSpec
+from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.chains import ChainFields
 from workers.kinds.mathematics import Formula
-from workers.kinds.methods import Sis
+from workers.kinds.methods import Particles, Sis, check_particles, proposal_unused
 from workers.limits import Limits
-from workers.methods.paths.sampling import PathTrial
+from workers.methods.paths.pilot import Choices, PathTrial
+from workers.targets.markov import largest_population
 from workers.targets.stopped_process import StoppedProcess
 
-DEFAULT_STEPS = 10_000
+
+class AdaptivePaths(Method):
+    """A pilot learns a change of measure that leads to the paths that matter, which is then frozen."""
+
+    name: Literal["adaptive"]
+    """The method's name."""
+    qmc: bool = True
+    """Whether to use scrambled Sobol points with a Brownian bridge, where a trial shows that they pay."""
+
+
+class SplitPaths(Method):
+    """Paths that come nearer to a rare outcome are cloned, and those that fall behind are killed."""
+
+    name: Literal["splitting"]
+    """The method's name."""
+    particles: Particles | None = None
+    """The size of each population. By default it is chosen."""
 
 
 class ProcessJob(ChainFields, JobSpec):
@@ -39,13 +56,13 @@ class ProcessJob(ChainFields, JobSpec):
     kind: Literal["process"]
     """The kind of job."""
     steps: Count | None = None
-    """The last step. With `until` it is a limit, 10,000 by default."""
+    """The last step. With `until` it is a limit; by default a pilot sets one, of 10,000 steps or more."""
     until: Formula | None = None
     """A condition that ends a path after the first step at which it holds."""
     value: Formula
     """The expression to average, evaluated when a path ends; `t` is then its number of steps."""
-    method: Annotated[Auto | Sis, ByName()] = Auto()
-    """How to sample."""
+    method: Annotated[Auto | Sis | AdaptivePaths | SplitPaths, ByName()] = Auto()
+    """How to sample. `auto` is `sis` if there is a proposal, and otherwise `adaptive` or `splitting`."""
 
     def build(self, limits: Limits) -> Problem:
         if self.steps is None and self.until is None:
@@ -54,7 +71,15 @@ class ProcessJob(ChainFields, JobSpec):
             raise SpecError("/steps", f"A process may take at most {limits.max_time_steps:,} steps.")
         chain = self.chain(limits)
         until = None if self.until is None else chain.scope.expression(self.until, "/until")
-        steps = self.steps or min(DEFAULT_STEPS, limits.max_time_steps)
-        model = StoppedProcess(chain, steps, until, chain.scope.expression(self.value, "/value"))
+        model = StoppedProcess(chain, self.steps, until, chain.scope.expression(self.value, "/value"))
         chain.scope.check_unused_definitions()
-        return Problem(model, PathTrial(), "sis", ("value",))
+        method = self.method
+        if isinstance(method, SplitPaths):
+            check_particles(method.particles, largest_population(2 * chain.numbers))
+            choices = Choices("splitting", particles=method.particles)
+        elif isinstance(method, AdaptivePaths):
+            choices = Choices("adaptive", method.qmc)
+        else:
+            choices = Choices("sis" if self.proposal else method.name)
+        notes = (proposal_unused(choices.method, "sis"),) if self.proposal and choices.method != "sis" else ()
+        return Problem(model, PathTrial(choices), choices.reported, ("value",), notes)

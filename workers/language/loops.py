@@ -138,7 +138,11 @@ class Loop:
 
     def write(self, frame: Frame, node: Node, arguments: Sequence[Array]) -> Array:
         """The lanes step together until all have ended. One that has ended runs on, and its values are not kept."""
-        code, out = frame.code, frame.buffer(node.shape).fill(0)
+        code, out = frame.code, _Packed(frame, node.shape)
+        if self.recorded or any(final.shape for final in self.finals):
+            out.fill(0)
+        numbers = [start for final, start in zip(self.finals, self.offsets, strict=False) if not final.shape]
+        out.numbers = {start: frame.buffer(()).fill(0) for start in numbers}
         state = [frame.buffer(each.shape).assign(first) for each, first in zip(self.carried, arguments, strict=False)]
         known = dict(zip((*self.carried, *self.captured), (*state, *arguments[len(state) :]), strict=True))
         step, running = Variable(code.index(0)), Variable(code.constant(Mask, 1))
@@ -152,7 +156,10 @@ class Loop:
                 _copy(frame, history, out, frame.integer(start) + step.value * size, running.value)
             with code.when(ending.any()):
                 for final, start in zip(kept[: len(self.finals)], self.offsets, strict=False):
-                    _copy(frame, final, out, frame.integer(start), ending)
+                    if number := out.numbers.get(start):
+                        number.put((), ending.where(final.at(), number.at()))
+                    else:
+                        _copy(frame, final, out, frame.integer(start), ending)
             running.value &= ~ending
             loop.leave_if(~running.value.any())
             for buffer, update in zip(
@@ -214,6 +221,15 @@ class Loop:
         *updates, until = inline([*self.updates, self.roots[-1]], outside)
         carries = list(map(Carry, self.carried, node.args, updates))
         return repeat(self.steps, self.counter, carries, (), self.carried, until).histories
+
+
+class _Packed(Buffer):
+    """A loop's flat vector. `unpack` reads a final that is a number only as an element, so that stays in a register."""
+
+    numbers: dict[int, Buffer]
+
+    def row(self, frame: Frame, number: int) -> Array:
+        return self.numbers.get(number) or super().row(frame, number)
 
 
 def _row(history: Node, step: Node, like: Node) -> Node:

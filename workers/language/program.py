@@ -52,8 +52,14 @@ class Program:
     def cost(self) -> float:
         if not self.compiled:
             return self._interpreter.cost
-        copied = sum(node.size for node in (*self.inputs, *self.outputs[self.optional :]))
-        return _COPY_COST * copied + sum(map(compiled_cost, self._steps))
+        return self.compiled_cost + _COPY_COST * sum(
+            node.size for node in (*self.inputs, *self.outputs[self.optional :])
+        )
+
+    @property
+    def compiled_cost(self) -> float:
+        """Of its operations alone, were they compiled."""
+        return sum(map(_compiled_cost, self._steps))
 
     @cached_property
     def runner(self) -> Kernel | Stages | Interpreter:
@@ -68,11 +74,11 @@ class Program:
         return Interpreter(inline(self.outputs, self.sources))
 
 
-def compiled_cost(node: Node) -> float:
+def _compiled_cost(node: Node) -> float:
     """Rough nanoseconds a sample for one operation in a compiled program."""
     operation = node.operation
     if inner := [each for each in in_order(operation.inner(node)) if each.work]:
-        return node.work * sum(map(compiled_cost, inner)) / sum(each.work for each in inner)
+        return node.work * sum(map(_compiled_cost, inner)) / sum(each.work for each in inner)
     return node.work * (operation.lowering.cost if operation.lowering else 1.5 * operation.cost + 3 * _COPY_COST)
 
 

@@ -2,22 +2,39 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
 
 from workers.arrays import Floats, Ints
+from workers.core import cost
 from workers.errors import SpecError
 from workers.language import Node, Program, Scope, Text, child_pointer, in_order
+from workers.language.functions import fold, where
 from workers.language.graph import Varies, describe
-from workers.language.operations import has_nan
 from workers.language.syntax import shorten
-from workers.targets.space import Space
+from workers.targets.space import Route, Space
 
 State = dict[str, Floats]
 """Each variable, shaped (*shape, n)."""
 Inputs = dict[str, Floats | float]
 
-STEP_NANOSECONDS = 50_000
-"""The interpreter's share of one step, whatever the number of particles."""
+STEP_COST = 30 * cost.NUMPY_CALL
+"""Of one step that is made from Python, whatever the number of particles."""
+
+
+@dataclass(frozen=True)
+class Law:
+    """How one step, or the start, is drawn: the source of each variable, and the log weight that this gains."""
+
+    sources: Mapping[Node, Node]
+    log_weight: Node
+    updates: Mapping[Node, Node] = field(default_factory=dict)
+    """Further inputs that a path carries along, each with its next value."""
+
+    @staticmethod
+    def of(space: Space, route: Route = "draw") -> "Law":
+        program = space.program(route)
+        return Law(program.sources, program.outputs[-1])
 
 
 class Chain:
@@ -62,19 +79,33 @@ class Chain:
 
     def space(self, step: int) -> Space:
         """`guided`, unless the proposal reads a datum that is missing at this step."""
-        if self._proposal_data and any(map(has_nan, self._proposal_data({"t": float(step)}, 1))):
-            return self.own
-        return self.guided
+        return self.own if self.unguided and self._unguided({"t": float(step)}, 1)[0].item() else self.guided
+
+    def law(self, route: Route = "draw") -> Law:
+        """A step by the proposal, or by the transition itself where the proposal's datum is missing."""
+        own, guided, missing = Law.of(self.own, route), Law.of(self.guided, route), self.unguided
+        if not missing:
+            return guided
+        sources = {x: where(missing, own.sources[x], node) for x, node in guided.sources.items()}
+        return Law(sources, where(missing, own.log_weight, guided.log_weight))
 
     @cached_property
-    def _proposal_data(self) -> Program | None:
-        """The parts of the proposal that depend on time alone and that look data up."""
+    def unguided(self) -> Node | None:
+        """Whether a part of the proposal that depends on time alone, and looks data up, finds a null."""
         own = set(self.own.program("draw").nodes)
         added = [node for node in self.guided.program("draw").nodes if node not in own]
         parts = [arg for node in added if node.varies == Varies.BY_SAMPLE for arg in node.args]
         parts = [part for part in dict.fromkeys(parts) if part.varies == Varies.BY_CALL and part not in own]
         lookups = [part for part in parts if any(node.op == "gather" for node in in_order([part]))]
-        return Program(lookups) if lookups else None
+        return any_nan(lookups) if lookups else None
+
+    @cached_property
+    def _unguided(self) -> Program:
+        return Program([self.unguided] if self.unguided else [], seldom=True)
+
+
+def any_nan(nodes: Iterable[Node]) -> Node:
+    return reduce(Node.__or__, (fold("max", node).apply("isnan") for node in nodes))
 
 
 def take(state: Mapping[str, Floats], names: Iterable[str], indices: Ints) -> State:

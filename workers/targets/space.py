@@ -221,11 +221,11 @@ class Space:
         points = Points(dict(zip(self.shapes, arrays, strict=True)), log_weight)
         if any(map(has_nan, outputs)):
             if strict:
-                self._refuse_undefined(points, {**inputs, **points.values})
+                self.refuse_undefined(points, {**inputs, **points.values})
             log_weight[np.isnan(self.flatten(points.values)).any(axis=0) | np.isnan(log_weight)] = -np.inf
         return points
 
-    def _refuse_undefined(self, points: Points, values: Values) -> None:
+    def refuse_undefined(self, points: Points, values: Values) -> None:
         counted = points.log_weight != -np.inf
         for name in self._order:
             drawn = self.proposals.get(name) or self.measures.get(name)

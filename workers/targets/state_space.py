@@ -5,25 +5,33 @@ transition f itself unless there is a proposal (Gordon, Salmond and Smith 1993).
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import cached_property, reduce
+from itertools import accumulate
 
 import numpy as np
 
 from workers.arrays import Floats, Ints
+from workers.core import cost
 from workers.errors import SpecError
-from workers.language import Evaluator, Text, child_pointer, log_likelihoods
+from workers.language import Evaluator, Node, Program, Text, child_pointer, log_likelihoods
+from workers.language.backends.llvm.kernel import TooLargeError
+from workers.language.backends.llvm.population import PopulationKernel
+from workers.language.backends.stages import is_lowered
+from workers.language.functions import where
+from workers.language.graph import Varies, inline
 from workers.language.scope import suggestion
 from workers.language.syntax import shorten
-from workers.targets.markov import Chain, Inputs, State, take
-from workers.targets.space import Points, Space
+from workers.targets.markov import Chain, Inputs, State, any_nan, take
+from workers.targets.space import Points, Route
 
 SERIES_NUMBERS = 100_000
 """Filtered means that a tally may hold. A longer series is reported at evenly spaced steps."""
 
-Draw = Callable[[Space, np.random.Generator, int, Inputs], Points]
-
 
 class StateSpace:
+    """A hidden Markov chain with the series that were observed from it."""
+
     def __init__(self, chain: Chain, observe: Mapping[str, Text]) -> None:
         self.chain = chain
         present = _presence(chain, observe)
@@ -39,14 +47,30 @@ class StateSpace:
             raise SpecError(error.pointer, f"{error.detail}. {advice}") from None
         self.remembered = chain.remembered(term.node for term in terms)
         self.labels = chain.first.labels
-        self.cost = chain.guided.cost + self.likelihood.cost + 4 + 1.5 * len(self.labels)
+        self.shapes = chain.first.shapes | chain.own.shapes
+        """Of all variables, with those of the state first."""
+        self._programs: dict[Route, Program] = {}
+        self.cost = self.step("draw").cost + cost.EXPONENTIAL + 1.5 * len(self.labels)
         """Rough nanoseconds for one particle and step."""
         stride = math.ceil(self.length * (len(self.labels) + 1) / SERIES_NUMBERS)
         self.reported_steps = np.arange(self.length - 1, -1, -stride)[::-1]
 
-    def start(self, size: int, rng: np.random.Generator, draw: Draw = Space.draw) -> tuple[State, Floats]:
-        points = draw(self.chain.first, rng, size, {"t": 0.0})
-        log_likelihood = self.first_likelihood.log_sum({**points.values, "t": 0.0}, points.log_weight)
+    def step(self, route: Route) -> Program:
+        """Gives each variable, the log weight of its draw, and the whole log increment, which is NaN on any fault."""
+        if route not in self._programs:
+            law, graph = self.chain.law(route), self.chain.scope.graph
+            variables = [graph.input(name, shape) for name, shape in self.shapes.items()]
+            with graph.unmetered():
+                log_likelihood = reduce(Node.__add__, (term.node for term in self.likelihood.expressions))
+                drawn = [graph.input(name, shape) for name, shape in self.chain.own.shapes.items()]
+                increment = law.log_weight.apply("add_logs", where(any_nan(drawn), math.nan, log_likelihood))
+            self._programs[route] = Program([*variables, law.log_weight, increment], law.sources)
+        return self._programs[route]
+
+    def start(self, size: int, rng: np.random.Generator, unit: Floats | None = None) -> tuple[State, Floats]:
+        first, inputs = self.chain.first, {"t": 0.0}
+        points = first.draw(rng, size, inputs) if unit is None else first.from_unit(unit, inputs)
+        log_likelihood = self.first_likelihood.log_sum({**points.values, **inputs}, points.log_weight)
         return points.values, points.log_weight + log_likelihood
 
     def finished(self, particles: State, step: int) -> bool:
@@ -56,12 +80,22 @@ class StateSpace:
         return take(particles, self.remembered or list(particles)[:1], ancestors)
 
     def advance(
-        self, particles: State, step: int, rng: np.random.Generator, draw: Draw = Space.draw
+        self, particles: State, step: int, rng: np.random.Generator, unit: Floats | None = None
     ) -> tuple[State, Floats]:
-        inputs = self.chain.inputs(particles, step)
-        points = draw(self.chain.space(step), rng, _count(particles), inputs)
-        values = particles | points.values
-        return {name: values[name] for name in self.chain.first.shapes}, self._weigh(points, inputs, step)
+        """With fresh draws, or from points in the `unit` cube."""
+        inputs, program = self.chain.inputs(particles, step), self.step("draw" if unit is None else "unit")
+        given = inputs if unit is None else inputs | {"latent coordinates": unit}
+        *arrays, log_weight, increments = program(given, _count(particles), rng)
+        values = dict(zip(self.shapes, arrays, strict=True))
+        if not increments.max() < np.inf:
+            increments = self.examine(Points(values, log_weight), inputs, step)
+        return {name: values[name] for name in self.chain.first.shapes}, increments
+
+    def examine(self, points: Points, inputs: Inputs, step: int) -> Floats:
+        """Weighs a step at which something was undefined or infinite. That names the fault, or mends an overflow."""
+        drawn = Points({name: points.values[name] for name in self.chain.own.shapes}, points.log_weight)
+        self.chain.space(step).refuse_undefined(drawn, inputs | drawn.values)
+        return self._weigh(drawn, inputs, step)
 
     def log_unreachable(self, particles: State, step: int, rng: np.random.Generator) -> Floats:
         """Log increments for the part of `step` that lies where the proposal never goes."""
@@ -74,6 +108,34 @@ class StateSpace:
         if not self.observed[step]:
             return points.log_weight
         return points.log_weight + self.likelihood.log_sum(inputs | points.values, points.log_weight)
+
+    @cached_property
+    def rows(self) -> dict[str, slice]:
+        """Where each variable lies when a population is one array. The draw's and the whole log weight follow."""
+        ends = [0, *accumulate(map(math.prod, self.shapes.values()))]
+        return {name: slice(start, end) for name, start, end in zip(self.shapes, ends, ends[1:], strict=False)}
+
+    @property
+    def in_kernel(self) -> bool:
+        """Whether many steps can be made in one call."""
+        return self.step("draw").compiled and all(map(is_lowered, self.step("draw").nodes))
+
+    @cached_property
+    def kernel(self) -> PopulationKernel | None:
+        if not self.in_kernel:
+            return None
+        program, graph = self.step("draw"), self.chain.scope.graph
+        *outputs, increment = inline(program.outputs, program.sources)
+        log_weight = graph.placeholder(())
+        inputs = {log_weight: sum(map(math.prod, self.shapes.values())) + 1}
+        for name, shape in self.chain.first.shapes.items():
+            inputs[graph.input(f"prev({name})", shape)] = self.rows[name].start
+        inputs |= {graph.input(name, shape): self.rows[name].start for name, shape in self.chain.fixed.items()}
+        outputs.append(log_weight.apply("add_logs", increment))
+        try:
+            return PopulationKernel(outputs, inputs, graph.input("t", (), Varies.BY_CALL), len(self.labels))
+        except TooLargeError:
+            return None
 
 
 def _count(particles: State) -> int:

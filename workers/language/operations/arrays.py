@@ -46,7 +46,9 @@ def _rows(frame: Frame, rows: _Rows, length: int) -> Callable[[Position], Positi
 
 
 def _view_part(frame: Frame, node: "Node", whole: Array) -> Array:
-    place = _rows(frame, node.settings[0] if node.op == "element" else node.settings, whole.shape[0])
+    if node.op == "element":
+        return whole.row(frame, node.settings[0])
+    place = _rows(frame, node.settings, whole.shape[0])
     return Array(node.shape, lambda *position: whole.at(*place(position)))
 
 

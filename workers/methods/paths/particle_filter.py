@@ -11,33 +11,37 @@ from typing import Any
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.core.phase import FULL_CHUNK_NANOSECONDS, Phase
-from workers.inference.replicates import LEAST_AGREEMENT, Populations, Replicated, Replicates
+from workers.core import cost
+from workers.core.phase import Phase
+from workers.inference.replicates import Populations, Replicated, Replicates
 from workers.inference.smc import run_smc
+from workers.methods.paths.leaps import Leaps
 from workers.methods.paths.quasi_filter import Islands, ordered_cost
 from workers.report import Report
-from workers.result import JobWarning
-from workers.stats.diagnostics import INFINITE_VARIANCE, tail_shape
+from workers.result import Code
+from workers.stats.diagnostics import TAILS, tail_shape
 from workers.stats.draws import Draws
-from workers.stats.stop import DEGREES_TO_STOP
+from workers.stats.facts import ALL, Fault
 from workers.stats.tally import Tally
+from workers.stats.verdict import VERDICT
 from workers.stats.weights import Resampling, Weights
-from workers.targets.markov import STEP_NANOSECONDS, State, largest_population, take
+from workers.targets.markov import STEP_COST, State, largest_population, take
 from workers.targets.state_space import StateSpace
 
 # A step at which fewer particles than this count has probably missed where its weight lies.
 COLLAPSED_ESS = 10
 NEGLIGIBLE_SHARE = 1e-9
-_LONGEST_CHUNK_NANOSECONDS = 2e9
 _TAILS_A_CHUNK = 8
 _DRAWS_A_POPULATION = 64
 _PROBES = 1024
-_FIRST_POPULATIONS = DEGREES_TO_STOP + 2
+_FIRST_POPULATIONS = VERDICT.degrees_to_stop + 2
 _FEWEST_ORDERED = 384
-_TOGETHER_NANOSECONDS = 10 * STEP_NANOSECONDS
+_TOGETHER_NANOSECONDS = 10 * STEP_COST
 
 
 class ParticleFilter(Replicated[StateSpace]):
+    """The method `smc` of a filter: one population a chunk, or a few small quasi-random ones."""
+
     ess_threshold: float
     resampling: Resampling
     quasi_random: bool
@@ -48,30 +52,20 @@ class ParticleFilter(Replicated[StateSpace]):
             size = min(size, max(self.populations.smallest, room // max(count, _FIRST_POPULATIONS - before)))
         return count * size
 
-    def most_room(self, model: StateSpace, position: int, samples: int) -> int:
-        count, _, before = self._plan(model, position)
-        return samples if before < _FIRST_POPULATIONS else count * (samples // _FIRST_POPULATIONS)
-
     def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> Replicates:
-        count, levels = self._plan(model, position)[0], {t: i for i, t in enumerate(model.reported_steps.tolist())}
-        log_z, means = np.full((len(levels), count), -np.inf), np.zeros((len(model.labels), len(levels), count))
-        ess, shapes, probe = np.zeros(model.length), list[float](), SupportProbe(model, position)
+        count, probe = self._plan(model, position)[0], SupportProbe(model, position)
         # A proposal that is too narrow is so at most steps, so a few are enough to show it.
         guided = model.chain.guided is not model.chain.own and model.length > 1
-        inspected = set(rng.integers(1, model.length, _TAILS_A_CHUNK).tolist()) if guided else ()
-        islands = Islands(model, count) if self.quasi_random else None
-        for step, (state, weights) in enumerate(
-            run_smc(islands or model, size, rng, self.ess_threshold, self.resampling)
-        ):
-            rows = model.chain.first.flatten(state)
-            totals, counts, averages = islands.summary(rows, weights) if islands else _summary(rows, weights)
-            ess[step] = counts.sum()
-            if (level := levels.get(step)) is not None:
-                log_z[level], means[:, level] = totals, averages
-            probe.look(state, weights, totals, step, rng)
-            if step + 1 in inspected and weights.ess:
-                shapes.append(_next_tail_shape(model, state, weights, step + 1, rng))
-        logs = weights.logs + np.repeat(totals, size // count) if islands else weights.logs
+        inspected = set(rng.integers(1, model.length, _TAILS_A_CHUNK).tolist()) if guided else set()
+        pauses = range(model.length) if probe.needed else sorted(step - 1 for step in inspected)
+        course = Islands(model, count) if self.quasi_random else Leaps(model, self.ess_threshold, pauses)
+        shapes: list[float] = []
+        for state, weights in run_smc(course, size, rng, self.ess_threshold, self.resampling):
+            probe.look(state, weights, course.log_z, course.step, rng)
+            if course.step + 1 in inspected and weights.ess:
+                shapes.append(_next_tail_shape(model, state, weights, course.step + 1, rng))
+        log_z, means, ess = course.summaries.log_z, course.summaries.means, course.summaries.ess
+        logs = weights.logs + np.repeat(course.log_z, size // count) if self.quasi_random else weights.logs
         chosen = rng.choice(size, min(size, count * _DRAWS_A_POPULATION), replace=False)
         sums: dict[str, Any] = {"ess": ess[-1], "ess_by_step": ess, "unreachable": probe.share, "particles": size}
         sums |= {"tail_shapes": sum(shapes), "tails": len(shapes)}
@@ -80,7 +74,7 @@ class ParticleFilter(Replicated[StateSpace]):
         return Replicates(*tallies, final_draws(model, take(state, state, chosen), logs[chosen]), sums)
 
     def successor(self, model: StateSpace, tally: Replicates, folded: int) -> Phase[StateSpace, Any] | None:
-        too_small = tally.agreement < LEAST_AGREEMENT or _collapse(tally) or _heavy_tail(tally)
+        too_small = tally.agreement < VERDICT.least_agreement or _collapse(tally) or _heavy_tail(tally)
         return self.enlarged(tally, self._plan(model, folded)[1]) if too_small else None
 
     def _plan(self, model: StateSpace, position: int) -> tuple[int, int, int]:
@@ -100,11 +94,11 @@ class ParticleFilter(Replicated[StateSpace]):
             size, stage = min(2 * size, usual), _FIRST_POPULATIONS // 2
 
     def report(self, model: StateSpace, tally: Replicates) -> Report:
-        report = tally.report("smc", [], "Let the job run on, so that they grow, or give a better proposal.")
-        doubts = (*unreachable(float(tally.sums["unreachable"])), *_collapse(tally), *_heavy_tail(tally))
+        report = tally.summary("smc", [], "Let the job run on, so that they grow, or give a better proposal.")
+        faults = (*unreachable(float(tally.sums["unreachable"])), *_collapse(tally), *_heavy_tail(tally))
         ess = np.asarray(tally.sums["ess_by_step"])
         figures = {"least_ess": ess.min(), "least_ess_step": ess.argmin(), "quasi_random": self.quasi_random}
-        return report.with_doubts(*doubts).with_figures(**figures)
+        return report.stating(*faults).with_figures(**figures)
 
     def series(self, model: StateSpace, tally: Replicates) -> Mapping[str, Any]:
         ess = np.asarray(tally.sums["ess_by_step"])[model.reported_steps]
@@ -115,18 +109,17 @@ class ParticleFilter(Replicated[StateSpace]):
 def populations(model: StateSpace, particles: int | None, quasi_random: bool) -> Populations:
     if particles:
         return Populations.fixed(particles)
-    cost = ordered_cost(model) if quasi_random else model.cost
-    nanoseconds = model.length * cost
-    # With fewer particles than this, most of a step's time would go to the interpreter.
-    worthwhile = max(128, STEP_NANOSECONDS / cost)
-    largest = max(32 * worthwhile, _LONGEST_CHUNK_NANOSECONDS / nanoseconds)
-    largest = min(largest, largest_population(model.chain.numbers))
-    usual = min(max(FULL_CHUNK_NANOSECONDS / nanoseconds, 16 * worthwhile), 64 * worthwhile, largest)
+    each = ordered_cost(model) if quasi_random else model.cost
+    nanoseconds = model.length * each
+    # With fewer particles than this, most of a step's time would go to Python. A kernel returns only to resample.
+    worthwhile = max(128, STEP_COST / each / (4 if model.in_kernel and not quasi_random else 1))
+    largest = min(max(32 * worthwhile, cost.LONGEST_CHUNK / nanoseconds), largest_population(model.chain.numbers))
+    usual = min(max(cost.FULL_CHUNK / nanoseconds, 16 * worthwhile), 64 * worthwhile, largest)
     if quasi_random:
         first = max(_FEWEST_ORDERED, 2e5 / nanoseconds)
     else:
-        # The variance of log Ẑ grows with the length, so a longer series will need the larger populations.
-        first = max(worthwhile * (2 if 200 < model.length <= 2000 else 1), 1e6 / nanoseconds)
+        # The variance of log Ẑ goes as length / particles.
+        first = max(worthwhile, cost.FIRST_CHUNK / nanoseconds, min(4 * model.length, cost.FULL_CHUNK / nanoseconds))
     first = int(min(first, usual))
     return Populations(first, min(32, first), int(largest), int(usual))
 
@@ -151,42 +144,38 @@ class SupportProbe:
             self._log_lost = log_found + Weights(self.model.log_unreachable(parents, step + 1, rng)).log_mean
 
 
-def unreachable(share: float) -> tuple[JobWarning, ...]:
+def unreachable(share: float) -> tuple[Fault, ...]:
     if share <= NEGLIGIBLE_SHARE:
         return ()
     message = "The proposal never reaches some states that the model and the data allow, so log_z is too low. Widen it."
-    return (JobWarning(code="proposal_support", message=message),)
+    return (Fault(ALL, Code.PROPOSAL_SUPPORT, message),)
 
 
-def collapse(ess: Floats, advice: str, steps: Ints | None = None) -> tuple[JobWarning, ...]:
+def collapse(ess: Floats, advice: str, steps: Ints | None = None) -> tuple[Fault, ...]:
     """`ess` is that of one population at `steps`, or at every step."""
     if ess.min() >= COLLAPSED_ESS:
         return ()
     first = int(np.argmax(ess < min(COLLAPSED_ESS, 2 * ess.min() + 1e-9)))
     step = first if steps is None else steps[first]
     seen = f"the ESS falls to {ess[first]:.3g}" if ess[first] else "no particle can produce the observation"
-    return (JobWarning(code="collapse", message=f"The filter collapses at t = {step}, where {seen}. {advice}"),)
+    return (Fault(ALL, Code.COLLAPSE, f"The filter collapses at t = {step}, where {seen}. {advice}"),)
 
 
 def final_draws(model: StateSpace, state: State, log_weights: Floats) -> Draws:
     return Draws.first({**model.chain.first.columns(state), "log_weight": log_weights})
 
 
-def _summary(rows: Floats, weights: Weights) -> tuple[Floats, Floats, Floats]:
-    return np.array([weights.log_mean]), np.array([weights.ess]), weights.average(rows)[:, None]
-
-
-def _collapse(tally: Replicates) -> tuple[JobWarning, ...]:
+def _collapse(tally: Replicates) -> tuple[Fault, ...]:
     advice = "Check that observation, give its distribution heavier tails, or add a proposal that uses it."
     return collapse(np.asarray(tally.sums["ess_by_step"]) / tally.count, advice)
 
 
-def _heavy_tail(tally: Replicates) -> tuple[JobWarning, ...]:
+def _heavy_tail(tally: Replicates) -> tuple[Fault, ...]:
     shape = tally.sums["tail_shapes"] / max(float(tally.sums["tails"]), 1)
-    if shape <= INFINITE_VARIANCE:
+    if shape <= TAILS.infinite_variance:
         return ()
     message = f"The weights of a step have a heavy tail (Pareto k = {shape:.2f}). Widen the proposal."
-    return (JobWarning(code="heavy_tail", message=message),)
+    return (Fault(ALL, Code.HEAVY_TAIL, message),)
 
 
 def _next_tail_shape(model: StateSpace, state: State, weights: Weights, step: int, rng: np.random.Generator) -> float:

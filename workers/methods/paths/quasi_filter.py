@@ -12,10 +12,10 @@ from functools import lru_cache
 import numpy as np
 
 from workers.arrays import Floats, Ints
+from workers.core import cost
+from workers.methods.paths.leaps import Summaries
 from workers.stats.mean import exponentiate
-from workers.stats.weights import Weights
-from workers.targets.markov import Inputs, State, take
-from workers.targets.space import Points, Space
+from workers.targets.markov import State, take
 from workers.targets.state_space import StateSpace
 
 # Fractions of quadratic irrationals, whose multiples avoid each other and the whole numbers.
@@ -35,7 +35,7 @@ def obstacle(model: StateSpace) -> str | None:
 
 def ordered_cost(model: StateSpace) -> float:
     """Rough nanoseconds for one particle and step."""
-    return model.cost + model.chain.guided.program("unit").cost - model.chain.guided.cost + 15
+    return model.step("unit").cost + 2 * cost.RESAMPLING
 
 
 class Islands:
@@ -48,37 +48,31 @@ class Islands:
     def __init__(self, model: StateSpace, count: int) -> None:
         self.model, self.count = model, count
         self.finished, self.select = model.finished, model.select
-        self.log_z = np.zeros(count)
+        self.step, self.log_z, self.summaries = 0, np.zeros(count), Summaries(model, count)
 
     def start(self, size: int, rng: np.random.Generator) -> tuple[State, Floats]:
-        return self._arranged(*self.model.start(size, rng, self._draw))
+        return self._arranged(*self.model.start(size, rng, self._unit(self.model.chain.first.dimension, size, rng)))
 
     def advance(self, particles: State, step: int, rng: np.random.Generator) -> tuple[State, Floats]:
-        return self._arranged(*self.model.advance(particles, step, rng, self._draw))
+        self.step = step
+        unit = self._unit(self.model.chain.own.dimension, next(iter(particles.values())).shape[-1], rng)
+        return self._arranged(*self.model.advance(particles, step, rng, unit))
 
-    def summary(self, rows: Floats, weights: Weights) -> tuple[Floats, Floats, Floats]:
-        """For each island log Ẑ, the ESS, and the weighted means of `rows`, (k, count)."""
-        shares = weights.normalised.reshape(self.count, -1) * self.count
-        rows, alive = rows.reshape(len(rows), self.count, -1), self.log_z > -np.inf
-        means = np.einsum("kin,in->ki", rows, shares)
-        if not np.isfinite(means).all():
-            means = np.einsum("kin,in->ki", np.where(shares > 0, rows, 0.0), shares)
-        return self.log_z, np.where(alive, 1 / np.einsum("in,in->i", shares, shares), 0.0), means
-
-    def _draw(self, space: Space, rng: np.random.Generator, size: int, inputs: Inputs) -> Points:
-        points = _multiples(space.dimension, size // self.count) + rng.random((space.dimension, self.count, 1))
+    def _unit(self, dimension: int, size: int, rng: np.random.Generator) -> Floats:
+        points = _multiples(dimension, size // self.count) + rng.random((dimension, self.count, 1))
         # Folding the circle into a tent keeps the points uniform, and makes any integrand periodic.
         points -= np.rint(points)
         np.abs(points, out=points)
         points *= 2 - 4 * _EDGE
         points += _EDGE
-        return space.from_unit(points.reshape(space.dimension, size), inputs)
+        return points.reshape(dimension, size)
 
     def _arranged(self, state: State, logs: Floats) -> tuple[State, Floats]:
         size = len(logs) // self.count
         scaled, log_units = exponentiate(logs.reshape(self.count, size))
         gains = np.log(scaled.sum(axis=1) / size) + log_units
         self.log_z = self.log_z + gains
+        self.summaries.add_weighted(self.step, self.log_z, scaled, self.model.chain.first.flatten(state))
         if self.model.remembered:
             order = _ranks(state[self.model.remembered[0]].reshape(self.count, size)).argsort(kind="stable")
         else:

@@ -1,83 +1,202 @@
-"""Sequential importance sampling of a stopped process: the mean of value × likelihood ratio over independent paths."""
+"""Importance sampling of a stopped process: the mean of value × likelihood ratio over paths from a frozen proposal.
 
+The paths are independent or, if the proposal is bridged, follow 32 scrambles of Sobol's sequence, whose scatter then
+gives the error bar.
+"""
+
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
-from workers.core.phase import Phase, Pilot, chunk_size
+from workers.arrays import Floats
+from workers.core import cost
+from workers.core.phase import Phase
 from workers.core.records import Record
-from workers.inference.smc import final_population
-from workers.methods.paths.probe import probe_paths
+from workers.inference.sobol import Scrambles
+from workers.language import in_order
+from workers.language.operations import Trait
+from workers.methods.paths.proposal import PathProposal, Sample
 from workers.report import Report
-from workers.result import JobWarning
+from workers.result import Code
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.draws import Draws
+from workers.stats.estimates import named_estimates
+from workers.stats.facts import ALL, Bias, ErrorFloor, Fact, Note, OtherPoints
+from workers.stats.mean import Mean, exponentiate
+from workers.stats.tally import merge_optional
 from workers.stats.terms import Terms
-from workers.targets.markov import STEP_NANOSECONDS, largest_population
-from workers.targets.stopped_process import Paths, StoppedProcess
+from workers.targets.markov import State
+from workers.targets.stopped_process import CUT_CHANGE, TIME, VALUE, StoppedProcess
 
-_ADVICE = "Use a proposal that leads, gently, to all the outcomes that matter."
-_TRIAL_PATHS = 256
-_CACHED_NUMBERS = 65_536
+SCRAMBLES = 32
+_BEND = 0.3
+ADVICE = {
+    "sis": "Try the method 'adaptive', or a proposal that leads, gently, to all the outcomes that matter.",
+    "adaptive": "Check that the mean exists. Try the method 'splitting', or 'sis' with a proposal.",
+    "splitting": "Check that the mean exists. Try the method 'adaptive', or 'sis' with a proposal.",
+}
+
+
+class Lengths(Record):
+    """How paths ended."""
+
+    count: int
+    steps: float
+    cut_short: int
+    cut_change: float
+    """Σ weight × how far the value of a path that was cut off had lately moved."""
+
+    @staticmethod
+    def of(ended: State, log_weights: Floats, count: int) -> "Lengths":
+        cut = np.flatnonzero(ended[CUT_CHANGE] >= 0)
+        change = np.nansum(ended[CUT_CHANGE][cut] * np.exp(log_weights[cut]))
+        return Lengths(count, float(ended[TIME].sum()), len(cut), float(change))
+
+    def merge(self, other: "Lengths") -> "Lengths":
+        counts = self.count + other.count, self.steps + other.steps, self.cut_short + other.cut_short
+        return Lengths(*counts, self.cut_change + other.cut_change)
+
+    def added_to(self, report: Report, process: StoppedProcess, limit: int) -> Report:
+        report = report.with_figures(mean_steps=self.steps / self.count, unstopped_share=self.cut_short / self.count)
+        return report.stating(*self._facts(process, limit)) if self.cut_short else report
+
+    def _facts(self, process: StoppedProcess, limit: int) -> Iterator[Fact]:
+        message = f"{self.cut_short:,} of {self.count:,} paths had not met `until` at step {limit:,}"
+        advice = "Raise `steps` to let them finish."
+        yield Note(ALL, Code.STEP_LIMIT, f"{message}, and their value was taken there. {advice}")
+        if process.steps is None:
+            message = (
+                "The value was still changing on the paths that were cut off, so the mean may be far off or infinite."
+            )
+            yield Bias(
+                ALL, Code.STEP_LIMIT, f"{message} Set `steps` to say where paths end.", self.cut_change / self.count
+            )
+
+
+def path_draws(ended: State, log_weights: Floats) -> Draws:
+    return Draws.first({"value": ended[VALUE], "steps": ended[TIME], "log_weight": log_weights})
 
 
 class PathTally(Record):
     terms: Terms
+    scrambles: Mean | None
+    """Of the terms, with a row for each scramble."""
+    lengths: Lengths
     draws: Draws
-    steps: float
-    cut_short: float
 
     @staticmethod
-    def of(paths: Paths) -> "PathTally":
-        draws = Draws.first({"value": paths.values, "steps": paths.lengths, "log_weight": paths.final_log_ratios})
-        terms = Terms.of(paths.final_log_ratios, paths.values)
-        return PathTally(terms, draws, float(paths.lengths.sum()), float(paths.cut_short.sum()))
+    def of(sample: Sample, centre: float = 0.0, log_bends: Floats | None = None) -> "PathTally":
+        """Weights have the mean 1, so `centre` + w (value − `centre`) has the same mean as w × value, and does not
+        pass the weights' noise on to the part of the value that all paths share."""
+        log_weights = sample.log_weights if log_bends is None else sample.log_weights + log_bends
+        logs, values, count = log_weights, sample.values, len(log_weights)
+        if centre:
+            logs, values = np.zeros(count), centre + np.where(logs > -np.inf, np.exp(logs) * (values - centre), 0)
+        scrambles = None
+        if log_bends is not None and count >= SCRAMBLES:
+            weights, log_unit = exponentiate(np.where(values != 0, logs, -np.inf))
+            terms = np.where(weights > 0, weights * values, 0)[: count - count % SCRAMBLES]
+            scrambles = Mean.of(terms.reshape(-1, SCRAMBLES).T, log_unit=log_unit)
+        lengths = Lengths.of(sample.ended, log_weights, count)
+        return PathTally(Terms.of(logs, values), scrambles, lengths, path_draws(sample.ended, log_weights))
 
     def merge(self, other: "PathTally") -> "PathTally":
-        terms, draws = self.terms.merge(other.terms), self.draws.merge(other.draws)
-        return PathTally(terms, draws, self.steps + other.steps, self.cut_short + other.cut_short)
+        terms, scrambles = self.terms.merge(other.terms), merge_optional(self.scrambles, other.scrambles)
+        return PathTally(terms, scrambles, self.lengths.merge(other.lengths), self.draws.merge(other.draws))
 
+    @property
+    def mean(self) -> Mean:
+        """Over the independent units: the scrambles, or else the paths."""
+        if not self.scrambles:
+            return self.terms.mean
+        log_unit = self.scrambles.log_unit.max()
+        means = self.scrambles.mean * np.exp(np.fmax(self.scrambles.log_unit - log_unit, -np.inf))
+        return Mean.of(means[None], log_unit=log_unit)
 
-class PathTrial(Pilot[StoppedProcess]):
-    """Finds how long paths are, which sets the size of chunks, and what the proposal neglects."""
-
-    def learn(self, model: StoppedProcess, rng: np.random.Generator) -> "PathSampling":
-        usual = longest = float(model.steps)
-        if model.until:
-            lengths = _simulate(model, _TRIAL_PATHS, rng).lengths
-            usual, longest = max(float(lengths.mean()), 1.0), float(lengths.max())
-        guided = model.chain.guided is not model.chain.own
-        return PathSampling(usual, longest, probe_paths(model, int(2 * longest + 50), rng) if guided else ())
+    @property
+    def quasi_random_gain(self) -> float:
+        """How many times smaller the variance is than that of independent paths."""
+        log_errors = [np.log(each.error) + each.log_unit for each in (self.terms.mean, self.mean)]
+        return float(np.nan_to_num(np.exp(2 * (log_errors[0] - log_errors[1])), nan=1.0, posinf=1e30).item())
 
 
 class PathSampling(Phase[StoppedProcess, PathTally]):
+    """The production phase of `sis` and `adaptive`."""
+
+    method: str
+    proposal: PathProposal
     usual_steps: float
-    longest_steps: float
-    blind_spots: tuple[BlindSpots, ...]
+    centre: float = 0.0
+    blind_spots: tuple[BlindSpots, ...] = ()
+    facts: tuple[Fact, ...] = ()
+    seed: int = 0
+    """Of the scrambles."""
+
+    def path_cost(self, model: StoppedProcess) -> float:
+        sobol = self.proposal.unit_rows(model) * (cost.SPECIAL_FUNCTION + 5) if self.proposal.bridged else 0
+        return self.proposal.cost(model, self.usual_steps) + sobol + 2 * cost.TALLY
 
     def size(self, model: StoppedProcess, position: int, room: int | None) -> int:
-        cost = self.usual_steps * model.cost + model.chain.first.cost + model.value.cost + 40
-        # The interpreter's time goes by the longest path, so a chunk must be large enough to be worth that.
-        worthwhile = int(max(4 * self.longest_steps * STEP_NANOSECONDS / cost, min(4096, 5e8 / cost), 1))
-        size = min(max(chunk_size(position, cost, None), worthwhile), largest_population(2 * model.chain.numbers))
+        each, overhead = self.path_cost(model), self.proposal.simulator(model).step_overhead
+        # Outside a kernel the time goes by the longest path, so a chunk must be large enough to be worth that.
+        least = max(4 * self.proposal.horizon.longest * overhead / each, cost.affordable(each, 8, 8, 4096))
+        if not self.proposal.bridged:
+            size = max(cost.chunk_size(position, each, None), int(least))
+        else:
+            # Chunks double, so that every scramble's length passes through each power of two.
+            first, full = (
+                1 << int(math.log2(max(n, SCRAMBLES))) for n in (least, max(least, cost.affordable(each, 1.4)))
+            )
+            size = min(first << min(max(position - 1, 0), 40), full)
         return min(size, room or size)
 
     def run(self, model: StoppedProcess, position: int, size: int, rng: np.random.Generator) -> PathTally:
-        block = int(max(_CACHED_NUMBERS / model.chain.numbers, 1024) * self.longest_steps / self.usual_steps)
-        counts = [min(block, size - start) for start in range(0, size, block)]
-        return reduce(PathTally.merge, (PathTally.of(_simulate(model, count, rng)) for count in counts))
+        proposal, start, scrambles = self.proposal, 0, None
+        if proposal.bridged:
+            settled = min(position, 41)
+            start = sum(self.size(model, each, None) for each in range(settled))
+            start += (position - settled) * self.size(model, position, None)
+            rows = proposal.unit_rows(model)
+            bend = _BEND / rows if self._jumps(model) else 0.0
+            scrambles = Scrambles(rows, SCRAMBLES, self.seed, start + size, bend, int(bool(proposal.tilts)))
+
+        def tally(first: int, end: int) -> PathTally:
+            unit, weights = scrambles.points(first, end) if scrambles else (None, None)
+            sample = proposal.draw(model, end - first, rng, unit)
+            return PathTally.of(sample, self.centre, None if weights is None else np.log(weights))
+
+        batch = -(-proposal.batch(model) // SCRAMBLES) * SCRAMBLES
+        return reduce(
+            PathTally.merge, (tally(at, min(at + batch, start + size)) for at in range(start, start + size, batch))
+        )
 
     def report(self, model: StoppedProcess, tally: PathTally) -> Report:
-        report, count = tally.terms.report("sis", "value", _ADVICE, self.blind_spots), tally.terms.count
-        figures = {"mean_steps": tally.steps / count, "unstopped_share": tally.cut_short / count}
-        message = (
-            f"{tally.cut_short:,.0f} of {count:,} paths had not met `until` at step {model.steps:,}, and their value "
-            "was taken there. Raise `steps` to let them finish."
+        terms = tally.terms
+        report = terms.summary(self.method, "value", ADVICE[self.method])
+        # A term is unseen by its rarity among the paths, however small quasi-random points make the error bar.
+        count = int(min(terms.count * math.sqrt(tally.quasi_random_gain), 2**62))
+        report = report.stating(*self.facts, *(OtherPoints(ALL, spots, count) for spots in self.blind_spots))
+        if tally.scrambles:
+            report = replace(report, estimates=named_estimates(["value"], tally.mean), degrees=SCRAMBLES - 1)
+            # A jump can hide a region of about one path's share from every scramble.
+            share = 1 / terms.count if self._jumps(model) else 1e-15
+            size = np.sqrt(terms.mean.squares / terms.count + (terms.mean.mean**2 if share == 1e-15 else 0))
+            report = report.stating(ErrorFloor(ALL, share * (size * np.exp(terms.mean.log_unit)).item()))
+        if self.method == "adaptive":
+            report = report.with_figures(
+                tilts=len(self.proposal.tilts), scrambles=SCRAMBLES if tally.scrambles else None
+            )
+        return tally.lengths.added_to(report, model, self.proposal.horizon.limit)
+
+    def _jumps(self, model: StoppedProcess) -> bool:
+        chain = model.chain
+        spaces, roots = (
+            (chain.first, chain.own),
+            [model.value.node, *chain.first.formulas.values(), *chain.own.formulas.values()],
         )
-        notes = (JobWarning(code="step_limit", message=message),) if tally.cut_short else ()
-        return replace(report, notes=notes, diagnostics=figures)
-
-
-def _simulate(model: StoppedProcess, count: int, rng: np.random.Generator) -> Paths:
-    return final_population(model, count, rng, ess_threshold=0)[0]
+        discrete = any(measure.discrete for space in spaces for measure in space.measures.values())
+        rough = any(Trait.JUMPS in node.operation.traits for node in in_order(roots) if node.args)
+        return bool(model.until or self.proposal.tilts) or discrete or rough

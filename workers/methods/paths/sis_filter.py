@@ -9,26 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from workers.core.phase import Phase, chunk_size
+from workers.core import cost
+from workers.core.phase import Phase
 from workers.inference.smc import run_smc
 from workers.methods.paths.particle_filter import SupportProbe, collapse, final_draws, unreachable
 from workers.report import Report
-from workers.stats.findings import Findings
 from workers.stats.mean import Mean
-from workers.stats.tally import Tally
-from workers.targets.markov import STEP_NANOSECONDS, largest_population
+from workers.stats.tally import ChunkTally, Tally
+from workers.targets.markov import STEP_COST, largest_population
 from workers.targets.state_space import StateSpace
 
 _ADVICE = "Without resampling the weights degenerate as t grows: use the method smc."
 _BLOCK_NUMBERS = 65_536
 
 
-class SisFilter(Phase[StateSpace, Findings]):
+class SisFilter(Phase[StateSpace, ChunkTally]):
+    """The method `sis` of a filter."""
+
     def size(self, model: StateSpace, position: int, room: int | None) -> int:
-        size = max(chunk_size(position, 2 * model.length * model.cost, None), int(STEP_NANOSECONDS / model.cost))
+        size = max(cost.chunk_size(position, 2 * model.length * model.cost, None), int(STEP_COST / model.cost))
         return min(size, largest_population(model.chain.numbers) // 4 + 1, room or size)
 
-    def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> Findings:
+    def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> ChunkTally:
         reported, probe = set(model.reported_steps.tolist()), SupportProbe(model, position)
         blocks, logs, rows = [], [], []
         for step, (state, weights) in enumerate(run_smc(model, size, rng, ess_threshold=0)):
@@ -43,16 +45,16 @@ class SisFilter(Phase[StateSpace, Findings]):
                     logs, rows = [], []
         series = Tally(_joined([block.z for block in blocks]), _joined([block.means for block in blocks]))
         final = Tally.of(weights.logs, np.empty((0, size)))
-        return Findings(final, series, final_draws(model, state, weights.logs), {"unreachable": probe.share})
+        return ChunkTally(final, series, final_draws(model, state, weights.logs), {"unreachable": probe.share})
 
-    def report(self, model: StateSpace, tally: Findings) -> Report:
-        report, ess = tally.report("sis", [], _ADVICE), tally.levels.means.ess[0]
-        doubts = unreachable(float(tally.sums["unreachable"])) + collapse(ess, _ADVICE, model.reported_steps)
-        return report.with_doubts(*doubts).with_figures(
+    def report(self, model: StateSpace, tally: ChunkTally) -> Report:
+        report, ess = tally.summary("sis", [], _ADVICE), tally.levels.means.ess[0]
+        faults = unreachable(float(tally.sums["unreachable"])) + collapse(ess, _ADVICE, model.reported_steps)
+        return report.stating(*faults).with_figures(
             least_ess=ess.min(), least_ess_step=model.reported_steps[ess.argmin()]
         )
 
-    def series(self, model: StateSpace, tally: Findings) -> Mapping[str, Any]:
+    def series(self, model: StateSpace, tally: ChunkTally) -> Mapping[str, Any]:
         ess = tally.levels.means.ess[0]
         columns = {"t": model.reported_steps, "ess": ess, "ess_fraction": ess / tally.count}
         return columns | tally.levels.columns(model.labels)

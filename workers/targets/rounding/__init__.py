@@ -14,7 +14,7 @@ from workers.targets.rounding.chains import FilterAudit, ProcessAudit
 from workers.targets.rounding.optimum import OptimumAudit
 from workers.targets.rounding.weighted import WeightedAudit
 from workers.targets.state_space import StateSpace
-from workers.targets.stopped_process import StoppedProcess
+from workers.targets.stopped_process import DEFAULT_STEPS, StoppedProcess
 
 
 def audit_for(model: object) -> Audit | None:
@@ -34,8 +34,7 @@ def audit_for(model: object) -> Audit | None:
         case Objective():
             return OptimumAudit(model.space, model.height, model.sign)
         case StoppedProcess():
-            until = model.until.expressions[0] if model.until else None
-            return ProcessAudit(model.chain, model.steps, until, model.value.expressions[0])
+            return ProcessAudit(model.chain, model.steps or DEFAULT_STEPS, model.until, model.value)
         case StateSpace():
             terms = model.first_likelihood.expressions, model.likelihood.expressions
             return FilterAudit(model.chain, model.length, *terms)

@@ -36,6 +36,10 @@ class Array:
         own = position[len(position) - len(self.shape) :]
         return self.at(*(each.like(0) if length == 1 else each for each, length in zip(own, self.shape, strict=True)))
 
+    def row(self, frame: "Frame", number: int) -> "Array":
+        place = frame.slot(number)
+        return Array(self.shape[1:], lambda *position: self.at(place(), *position))
+
     def gather(self, rows: Bits, *rest: Index) -> Real:
         """For each lane, the element in a row of its own."""
         result = Variable(rows.code.real(0))
@@ -45,11 +49,12 @@ class Array:
 
 
 class Buffer(Array):
-    """An array in scratch memory, with the lanes of each element side by side."""
+    """An array in scratch memory, with the lanes of each element side by side. A number goes in a register."""
 
     def __init__(self, frame: "Frame", shape: Shape) -> None:
         super().__init__(shape, lambda *position: self._address(position).load(Real))
         self._frame, self._start = frame, frame.slot(frame.scratch_words)
+        self._register = None if shape else frame.code.allocate(Real.type)
         self._columns = frame.slot(shape[-1]) if len(shape) == 2 else None
         frame.scratch_words += LANES * math.prod(shape)
 
@@ -67,10 +72,12 @@ class Buffer(Array):
         return self
 
     def _address(self, position: Position) -> Pointer:
+        if self._register is not None:
+            return self._register
         start = self._frame.scratch + self._start()
         if self._columns:
             return start + (position[0] * self._columns() + position[1]) * LANES
-        return start + position[0] * LANES if position else start
+        return start + position[0] * LANES
 
 
 class Data(Array):

@@ -7,7 +7,7 @@ name in it is a number that is made here, so no user's text can reach LLVM.
 
 import builtins
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import ClassVar, Generic, Self, TypeVar
 
@@ -263,10 +263,14 @@ class Real(Value):
     def as_bits(self) -> Bits:
         return self.code.emit(Bits, f"bitcast {self} to {Bits.type}")
 
-    def first(self) -> Index:
-        """Lane 0, which must hold a whole number."""
-        lane = self.code.emit(Value, f"extractelement {self}, i32 0")
-        return self.code.emit(Index, f"fptosi double {lane.name} to i64")
+    def across(self, combine: Callable[["Real", "Real"], "Real"]) -> "Real":
+        """All lanes combined, in every lane, and in the same order on every processor."""
+        result: Real = self
+        for bit in range(LANES.bit_length() - 1):
+            partners = ", ".join(f"i32 {lane ^ 1 << bit}" for lane in range(LANES))
+            swapped = self.code.emit(Real, f"shufflevector {result}, {Real.type} poison, <{LANES} x i32> <{partners}>")
+            result = combine(result, swapped)
+        return result
 
     def _compare(self, relation: str, other: Self | float) -> Mask:
         return self.code.emit(Mask, f"fcmp {relation} {self}, {self.like(other).name}")

@@ -1,0 +1,208 @@
+"""Look for the paths that matter and that a proposal neglects, and fit a tilt that leads to them.
+
+A process is an integral over its noise. Probes tilt that noise by every size and direction, at all steps or at one,
+and each is weighted against its own tilt. So they measure the mass at outcomes that the proposal would weight
+enormously. The tilt of the heaviest such probe is then improved by the cross-entropy method.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.core import cost
+from workers.methods.paths.proposal import OwnTilts, PathProposal, Sample, Tilt
+from workers.stats.blind_spots import BlindSpots
+from workers.stats.weights import Weights
+from workers.targets.path_tilts import tilt_sizes
+from workers.targets.stopped_process import LOG_COPIES, LOG_WEIGHT, TIME, StoppedProcess
+
+
+@dataclass(frozen=True)
+class PathSearchSettings:
+    probes: int = 4096
+    fewest_paths: int = 256
+    largest_tilt: float = 30.0
+    neglected_ratio: float = 30.0
+    """A path is neglected if its term would be this many times the mean size of the terms."""
+    tolerated_variance: float = 4.0
+    """Neglected paths are left alone while they add less than this to the relative variance of a term."""
+    most_tilts: int = 4
+    most_rounds: int = 12
+    kept_share: float = 0.1
+    """Weights are tempered to keep this share of the ESS in each round."""
+    least_share: float = 0.05
+    """Of any member of the mixture. That of the own law bounds the weights."""
+
+
+SEARCH = PathSearchSettings()
+_LOG_LARGEST = math.log(np.finfo(float).max)
+
+
+class Explored:
+    """Tilted paths, measured by their distance from `centre`, a usual value of the process."""
+
+    def __init__(self, sample: Sample, centre: float) -> None:
+        self.sample = sample
+        log_sizes = np.log(np.abs(sample.values - centre)).clip(max=_LOG_LARGEST) + sample.ended[LOG_WEIGHT]
+        self.log_terms = np.fmax(log_sizes + sample.log_ratios, -np.inf)
+        """What each would add to the estimate, if the proposal drew it."""
+        log_masses = log_sizes + sample.ended[LOG_COPIES] - sample.log_members[-1] - math.log(len(log_sizes))
+        self.log_masses = np.where(log_masses < np.inf, log_masses, -np.inf)
+
+    @property
+    def blind_spots(self) -> BlindSpots:
+        return BlindSpots.of(self.log_terms, self.log_masses)
+
+    @property
+    def overflows(self) -> bool:
+        """Whether most of the mass lies where the value has left the range of a float."""
+        infinite = np.isinf(self.sample.values)
+        return log_sum(self.log_masses[infinite]) > log_sum(self.log_masses[~infinite])
+
+    def log_neglected(self, log_mass: float) -> Floats:
+        """The masses of the neglected paths, given the mean size of the terms. Others count for less."""
+        return self.log_masses + np.fmin(self.log_terms - log_mass - math.log(SEARCH.neglected_ratio), 0)
+
+    def neglected(self, log_mass: float) -> Ints:
+        """The neglected paths, the heaviest first; none if they are all of little account."""
+        neglected = np.flatnonzero(self.log_terms > log_mass + math.log(SEARCH.neglected_ratio))
+        log_variance = log_sum(np.fmax(self.log_masses + self.log_terms, -np.inf)[neglected]) - 2 * log_mass
+        neglected = neglected[: len(neglected) * (log_variance > math.log(SEARCH.tolerated_variance))]
+        return neglected[np.argsort(-self.log_masses[neglected], kind="stable")]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A tilt, with the last paths that were drawn under it."""
+
+    tilt: Tilt
+    paths: Explored
+    converged: bool
+    merit: float
+    """The log of the neglected mass that those paths found, times their ESS."""
+
+
+def log_sum(logs: Floats) -> float:
+    return float(np.logaddexp.reduce(logs, initial=-np.inf))
+
+
+def affordable_paths(process: StoppedProcess, proposal: PathProposal, chunks: float, most: int) -> int:
+    """For exploring. Paths that may stop early are thinned as they go instead."""
+    steps = min(proposal.horizon.usual, 100) if process.until else proposal.horizon.limit
+    count = cost.affordable(proposal.cost(process, steps, exploring=True), chunks, SEARCH.fewest_paths, most)
+    return min(count, max(2048, most) * proposal.batch(process, exploring=True) // 2048)
+
+
+def probe(
+    process: StoppedProcess, proposal: PathProposal, centre: float, rng: np.random.Generator
+) -> tuple[Explored, OwnTilts]:
+    count = affordable_paths(process, proposal, 1, SEARCH.probes)
+    first, own = (tilt_sizes(space) or [1] for space in (process.chain.first, process.chain.own))
+    real = np.repeat([process.chain.first.dimension > 0, process.chain.own.dimension > 0], [sum(first), sum(own)])
+    owners = np.repeat(np.arange(len(first) + len(own)), first + own)
+    # A third each push one coordinate, one whole variable, and everything at once.
+    way, picked = np.arange(count) % 3, rng.choice(np.flatnonzero(real) if real.any() else 1, count)
+    along = np.where(way == 0, np.arange(len(owners))[:, None] == picked, owners[:, None] == owners[picked])
+    directions = np.where(way == 2, rng.standard_normal(along.shape), along * rng.choice([-1.0, 1.0], count))
+    directions *= real[:, None] / np.maximum(np.linalg.norm(directions * real[:, None], axis=0), 1e-300)
+    once = np.arange(count) % 2 == 0
+    least = np.where(once, 1.5, 0.5 / math.sqrt(proposal.horizon.longest))
+    sizes = least * (SEARCH.largest_tilt / least) ** rng.random(count)
+    start, steps = np.split(directions * sizes, [sum(first)])
+    tilts = OwnTilts(once, start, steps[None], np.arange(count))
+    return Explored(proposal.explore(process, tilts, rng, cost.FULL_CHUNK), centre), tilts
+
+
+def best_fit(
+    process: StoppedProcess,
+    proposal: PathProposal,
+    probes: OwnTilts,
+    neglected: Ints,
+    centre: float,
+    log_mass: float,
+    rng: np.random.Generator,
+) -> Fit:
+    """Starts from the heaviest neglected probe. Its tilt may have had little to do with its outcome, so if that
+    fit fails, the heaviest probe whose tilt acts in the other way is tried too."""
+    fits: list[Fit] = []
+    others = neglected[probes.once[neglected] != probes.once[neglected[0]]]
+    for seed in (neglected[0], *others[:1]):
+        blank = proposal.untilted(process, bool(probes.once[seed]))
+        tilt = replace(blank, start=probes.start[:, seed], steps=blank.steps + probes.steps[0, :, seed])
+        fits.append(_fit(process, proposal, tilt, centre, log_mass, rng))
+        if fits[-1].converged:
+            break
+    return max(fits, key=lambda fit: fit.merit)
+
+
+def _fit(
+    process: StoppedProcess,
+    proposal: PathProposal,
+    tilt: Tilt,
+    centre: float,
+    log_mass: float,
+    rng: np.random.Generator,
+) -> Fit:
+    count, settled = affordable_paths(process, proposal, 0.25, SEARCH.probes // 2), 0
+    for _ in range(SEARCH.most_rounds):
+        own = OwnTilts.among([tilt], np.zeros(count, np.intp))
+        explored = Explored(proposal.explore(process, own, rng, cost.FULL_CHUNK / 4), centre)
+        weights = Weights(np.fmax(explored.log_neglected(log_mass), -np.inf))
+        tempered = weights.tempered(SEARCH.kept_share)
+        settled += weights.ess >= max(0.99 * tempered.ess, SEARCH.kept_share**2 * count)
+        if not weights.ess:
+            break
+        tilt = _scoring_step(process, proposal, tilt, explored.sample, tempered)
+        if settled == 3:
+            break
+    return Fit(tilt, explored, settled == 3, weights.log_mean + math.log(weights.ess or 1))
+
+
+def _scoring_step(
+    process: StoppedProcess, proposal: PathProposal, tilt: Tilt, sample: Sample, weights: Weights
+) -> Tilt:
+    """Fisher scoring on the weighted likelihood of the paths. Differences between stretches, and the tilt of each
+    coordinate, are shrunk by the share of them that is noise (James and Stein 1961)."""
+    shares, rows = weights.normalised, len(tilt.steps)
+
+    def total(values: Floats, places: Ints) -> Floats:
+        return np.where(shares[places] > 0, values, 0.0) @ shares[places]
+
+    (places, start_score, start_information), *stretches = sample.scores
+    score, information = np.zeros((2, *tilt.steps.shape))
+    for number, (running, scores, informations) in enumerate(stretches):
+        score[min(number, rows - 1)] += total(scores, running)
+        information[min(number, rows - 1)] += total(informations, running)
+    edges = np.concatenate([[0], proposal.edges(process), [np.inf]])
+    tilted_steps = (sample.ended[TIME] - edges[:-1, None]).clip(0, np.diff(edges)[:, None]) @ shares
+    if tilt.once:
+        score, information, tilted_steps = score.sum(0)[None], information.sum(0)[None], np.ones(1)
+
+    def moved(now: Floats, slope: Floats, curvature: Floats, steps: Floats | float) -> Floats:
+        return now + np.nan_to_num(slope / (curvature + 0.1 * steps)).clip(-1, 1)
+
+    def shrunk(estimates: Floats, signal: Floats, noise: float) -> Floats:
+        return estimates * np.fmax(1 - noise / signal, 0)
+
+    exposure = tilted_steps[:, None]
+    steps = moved(tilt.steps[: len(score)], score, information, exposure)
+    pooled = (steps * exposure).sum(axis=0) / exposure.sum()
+    spread = weights.ess * ((steps - pooled) ** 2 * exposure).sum(axis=0)
+    steps = shrunk(pooled, weights.ess * exposure.sum() * pooled**2, 2) + shrunk(steps - pooled, spread, 2 * len(steps))
+    start = moved(tilt.start, total(start_score, places), total(start_information, places), 1.0)
+    start = shrunk(start, weights.ess * start**2, 2)
+    largest = SEARCH.largest_tilt
+    return replace(tilt, start=start.clip(-largest, largest), steps=(steps + 0 * tilt.steps).clip(-largest, largest))
+
+
+def balanced(proposal: PathProposal, sample: Sample, centre: float) -> PathProposal:
+    """Gives each member of the mixture the share of the mass that it explains."""
+    masses = Weights(np.fmax(np.log(np.abs(sample.values - centre)) + sample.log_weights, -np.inf).clip(max=1e300))
+    members = np.exp(sample.log_members.clip(max=1e300) - sample.log_members.clip(max=1e300).max(axis=0))
+    shares = np.array(proposal.shares)
+    for _ in range(10 if masses.ess else 0):
+        shares = np.maximum(shares * (members / (shares @ members) @ masses.normalised), SEARCH.least_share)
+        shares /= shares.sum()
+    return replace(proposal, shares=tuple(shares.tolist()))
