@@ -30,6 +30,7 @@ from workers.stats.verdict import Verdict, judge
 # An audit sees this many draws however few the user wants, so that the verdict does not depend on `draws`.
 _FEWEST_AUDITED_DRAWS = 256
 _KEPT_FINDINGS = 16
+_SLOWEST_PACE = 0.2
 
 
 class Chunk(Record):
@@ -188,7 +189,9 @@ class Fold:
     ) -> Result:
         """Where the job stands, even if it has no estimate. The caller may know a `stage` that the phase cannot."""
         stage = stage or self.stage
-        report = self.report or self._empty_report(stage, elapsed_seconds, ended=stop_reason is not None)
+        report = self.report or self._empty_report(
+            stage, stop_reason and self._time_needed(elapsed_seconds, cpu_seconds)
+        )
         verdict = self.verdict or self._judge(report, self.state.findings)
         warnings = [*verdict.faults, *verdict.notes, *self.problem.notes]
         if stop_reason == "seconds" and self.report and self.stop.has_goal:
@@ -256,23 +259,23 @@ class Fold:
         biases = [bias for finding in findings if (bias := finding.bias(report, self.stop.tolerance))]
         return judge(report.stating(*biases) if biases else report, self.estimates, self.stop.tolerance)
 
-    def _empty_report(self, stage: str | None, elapsed_seconds: float, ended: bool) -> Report:
+    def _empty_report(self, stage: str | None, time_needed: str | None) -> Report:
+        """`time_needed` is given if the job has ended."""
         message = f"The job is {stage}, and has no estimate yet."
-        if ended:
-            message = (
-                f"The job ended while {stage}, before its first estimate. {self._time_needed(elapsed_seconds)} "
-                "Extend it, or raise stop.seconds."
-            )
+        if time_needed:
+            message = f"The job ended while {stage}, with no estimate. {time_needed} Extend it, or raise stop.seconds."
         estimates = dict.fromkeys(self.estimates, UNKNOWN)
         return Report(self._variant.method, estimates, ess=0, facts=(Fault(ALL, Code.NO_ESTIMATE, message),))
 
-    def _time_needed(self, elapsed_seconds: float) -> str:
-        # Whatever the cost model says, the work has proved to take longer than the job had.
-        least = 2 * elapsed_seconds
+    def _time_needed(self, elapsed_seconds: float, cpu_seconds: float) -> str:
         nanoseconds = self.state.phase.cost_to_estimate(self.model)
         if nanoseconds is None:
-            return f"It needs over {_rounded(elapsed_seconds)} s; try {_rounded(max(2 * least, 1))} s."
-        return f"It needs roughly {_rounded(max(elapsed_seconds + nanoseconds / 1e9, least))} s."
+            return f"It needs over {_rounded(elapsed_seconds)} s; try {_rounded(max(4 * elapsed_seconds, 1))} s."
+        # A busy machine gives the job only part of each second.
+        pace = min(max(cpu_seconds / elapsed_seconds, _SLOWEST_PACE), 1.0) if elapsed_seconds else 1.0
+        # Whatever the cost model says, the work has proved to take longer than the job had.
+        seconds = max(elapsed_seconds + nanoseconds / 1e9 / pace, 2 * elapsed_seconds)
+        return f"It needs roughly {_rounded(seconds)} s for a first one."
 
 
 @contextmanager

@@ -121,16 +121,17 @@ def judge(report: Report, shown: Sequence[str] | None = None, tolerance: Toleran
         case = _Case(report, shown, tolerance or Tolerance(), ErrorBars(report), maturity)
         complaints = [complaint for check in _CHECKS for complaint in check(case)]
 
-    faults, notes, unreliable = list(report.doubts), list(report.notes), set(shown if report.doubts else ())
+    # Checks that say the same thing about different estimates make one warning.
+    subjects: dict[tuple[bool, Code, str], set[str]] = {}
     for complaint in complaints:
-        if not (names := case.affected(complaint.about)):
-            continue
-        about = None if len(names) == len(shown) else names
-        warning = JobWarning(code=complaint.code, message=complaint.message, estimates=about)
-        if warning not in faults and warning not in notes:
-            (faults if complaint.is_fault else notes).append(warning)
-        if complaint.is_fault:
-            unreliable.update(names)
+        if names := case.affected(complaint.about):
+            subjects.setdefault((complaint.is_fault, complaint.code, complaint.message), set()).update(names)
+    faults, notes, unreliable = list(report.doubts), list(report.notes), set(shown if report.doubts else ())
+    for (is_fault, code, message), affected in subjects.items():
+        about = None if len(affected) == len(shown) else [name for name in shown if name in affected]
+        (faults if is_fault else notes).append(JobWarning(code=code, message=message, estimates=about))
+        if is_fault:
+            unreliable |= affected
     estimates = case.bars.estimates
     estimates |= {name: estimates[name].model_copy(update={"reliable": False}) for name in unreliable}
     return Verdict(
@@ -273,7 +274,7 @@ def _mean(
         message += "may be infinite."
         yield from complain(heavy, Code.HEAVY_TAIL, message)
     if (few := judged & (mean.ess < TAILS.fewest_units)).any():
-        message = f"Only {mean.ess[few].min():.3g} independent samples count, too few for an error bar."
+        message = f"The effective number of independent samples is {mean.ess[few].min():.3g}, too few for an error bar."
         yield from complain(few, Code.FEW_SAMPLES, message)
     yield from complain(
         judged & influence.skewed & ~few & ~is_tame, Code.FEW_SAMPLES, "A handful of samples decide {}."

@@ -86,5 +86,5 @@ class SweepPilot(Pilot[SpinSystem]):
 
 
 def _remaining_cost(particle_nanoseconds: float) -> float:
-    """Pilot runs grow quickly, so together they cost about twice the last. One block of production follows."""
-    return 3 * LANES * particle_nanoseconds
+    """The pilot runs and the first population together cost about as much as six blocks on the final schedule."""
+    return 6 * LANES * particle_nanoseconds
