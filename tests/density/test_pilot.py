@@ -8,18 +8,18 @@ import pytest
 from tests.density.test_evidence import job
 from tests.support import assert_close, fold_job, run_job
 from workers.inference.mixture import Mixture
+from workers.inference.modes import ModeSettings, find_modes
 from workers.kinds import parse_job
 from workers.limits import Limits
-from workers.methods.density.peaks import missed_peaks
 
 STRENGTHS = np.geomspace(0.3, 100, 12)
 RIDGE = {"a": (np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0] * STRENGTHS).T.tolist()}
 NEAR, FAR = "sum((a @ (x - 30))^2)", "sum((a @ (x + 30))^2)"
 
 
-def surface(variables, log_density):
+def target(variables, log_density):
     spec = parse_job(job({"variables": variables, "log_density": log_density}, "auto", data=RIDGE))
-    return spec.problem(Limits()).model.surfaces[0]
+    return spec.problem(Limits()).model.targets[0]
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
@@ -29,23 +29,25 @@ def test_both_of_two_thin_ridges_in_a_box_are_found(seed):
     assert_close(result, {"log_z": math.log(2 * (2 * math.pi) ** 6 / 200**12) - np.log(STRENGTHS).sum()})
 
 
-def test_a_climb_follows_a_slanting_ridge_to_its_top():
-    ridge = surface({"x": "interval(-inf, inf, size=12)"}, f"-{NEAR} / 2")
+def modes(density, starts):
     with np.errstate(all="ignore"):
-        (peak,) = missed_peaks(ridge, np.zeros((12, 1)), Mixture.standard(12), log_z=-10).components
+        found = find_modes(density, starts, Mixture.standard(12), -10, ModeSettings(), np.random.default_rng(1))
+    return found.mixture.components
+
+
+def test_a_climb_follows_a_slanting_ridge_to_its_top():
+    (peak,) = modes(target({"x": "interval(-inf, inf, size=12)"}, f"-{NEAR} / 2"), np.zeros((12, 1)))
     assert peak.centre == pytest.approx(30, abs=0.1)
     assert peak.log_volume == pytest.approx(-np.log(STRENGTHS).sum(), abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("log_density", "count"),
-    [(f"-min({NEAR}, {FAR}) / 2", 2), (f"1 - 0.5 * min({NEAR}, {FAR})", 2), (f"-max({NEAR}, {FAR}) / 2", 0)],
-)
-def test_the_least_of_two_forms_is_a_mixture(log_density, count):
-    assert len(surface({"x": "normal(0, 1, size=12)"}, log_density).branches()) == count
+@pytest.mark.parametrize("log_density", [f"-min({NEAR}, {FAR}) / 2", f"1 - 0.5 * min({NEAR}, {FAR})"])
+def test_the_least_of_two_forms_is_a_mixture(log_density):
+    peaks = modes(target({"x": "interval(-inf, inf, size=12)"}, log_density), np.empty((12, 0)))
+    assert sorted(peak.centre.mean() for peak in peaks) == pytest.approx([-30, 30], abs=0.1)
 
 
 def test_moves_are_fitted_to_a_peak_too_narrow_to_change_the_prior():
     model = {"variables": {"x": "normal(0, 1)"}, "log_density": "-(x / 1e-10)^2"}
     fold, _ = fold_job(job(model, "smc", stop={"samples": 1}))
-    assert max(fold.state.phase.survey.sweeps_needed) < 5
+    assert max(fold.state.phase.fit.sweeps_needed) < 5

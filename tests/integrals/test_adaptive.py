@@ -7,9 +7,10 @@ from scipy import special
 
 from tests.support import assert_close, fold_job, run_job, warning_codes
 from workers.core.fold import Fold
-from workers.methods.adaptive.pilot import Learning
-from workers.methods.adaptive.production import paused
+from workers.inference.rounds import Round
+from workers.methods.pilots.integral import integral_pilot
 from workers.stats.stop import Stop
+from workers.stats.verdict import judge
 
 UNIT, LINE, HALF_LINE, NORMAL = "interval(0, 1)", "interval(-inf, inf)", "interval(0, inf)", "normal(0, 1)"
 
@@ -115,16 +116,18 @@ def test_extending_from_any_count_gives_the_same_points():
 
 def test_a_larger_pilot_replaces_a_poor_proposal_and_keeps_a_good_one():
     fields = job(vector(UNIT, 2), "exp(-900 * sum((x - 0.5)^2))", {"samples": 1 << 13})
+    rng = np.random.default_rng(0)
     for family, kept in (("none", False), ("axes", True)):
         fold, _ = fold_job({**fields, "method": {"name": "adaptive", "map": family}})
         phase, tally, _ = fold.state.reported
-        settings = replace(phase.settings, family="auto" if family == "none" else "none", level=1)
+        model, plan = fold.problem.model, replace(phase.plan, family="auto" if family == "none" else "none", level=1)
+        after = integral_pilot(model, replace(plan, incumbent=replace(phase, earlier=tally)))
         with np.errstate(all="ignore"):
-            after = Learning(settings, replace(phase, earlier=paused(tally))).learn(
-                fold.problem.model, np.random.default_rng(0)
-            )
+            while isinstance(after, Round):
+                parts = [after.explore(model, part, rng) for part in range(after.parts(model))]
+                after = after.learn(model, parts, rng)
         assert (after.earlier is not None) == kept
-        assert after.run_of.proposal.name != "none"
+        assert after.run_of.map.name != "none"
 
 
 @pytest.mark.parametrize(
@@ -142,8 +145,7 @@ def test_intervals_cover(variables, integrand, exact):
     with np.errstate(all="ignore"):
         for seed in range(200):
             scrambled = replace(run, seed=seed)
-            low, high = (
-                scrambled.report(model, scrambled.advance(model, 0, 8192, rng, False)).estimates["integral"].interval
-            )
+            report = scrambled.report(model, scrambled.advance(model, 0, 8192, rng))
+            low, high = judge(report).estimates["integral"].interval
             covered += low <= exact <= high
     assert 181 <= covered <= 198

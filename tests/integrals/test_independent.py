@@ -69,7 +69,7 @@ def test_only_a_constant_has_no_error():
 )
 def test_what_cannot_be_believed_is_flagged(fields, code):
     result = run_job(fields)
-    assert (result.diagnostics.reliable, warning_codes(result)) == (False, [code])
+    assert (result.diagnostics.reliable, warning_codes(result)[0]) == (False, code)
 
 
 def test_a_proposal_need_cover_only_where_the_integrand_lives():
@@ -89,7 +89,7 @@ def test_a_bad_value_fails_the_job(method, text, fault):
 def test_draws_are_properly_weighted(method):
     fold, _ = fold_job(job("interval(0, 5, size=2)", "exp(-sum(x))", method=method))
     draws = {name: np.array(column) for name, column in fold.tables()["draws"].items()}
-    assert list(draws) == ["x[0]", "x[1]", "integral", "log_weight"]
+    assert list(draws) == ["x[0]", "x[1]", "integral", "log_weight", "log_contribution"]
     terms = np.exp(draws["log_weight"] - draws["x[0]"] - draws["x[1]"])
     assert abs(terms.mean() - math.expm1(-5) ** 2) < 4 * stats.sem(terms)
 

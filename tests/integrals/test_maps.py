@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import qmc
 
+from workers.inference.axis_map import AxisMap
 from workers.inference.sobol import MOST_DIMENSIONS, Scrambles, directions
-from workers.methods.adaptive.axis_map import AxisMap
 from workers.stats.weights import Weights
 
 

@@ -5,10 +5,16 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
-from workers.arrays import Floats, Ints
+from workers.arrays import Floats, Ints, squared_lengths
 from workers.core.records import Record
+from workers.inference.proposal import Proposal
+from workers.language import quantiles
 from workers.stats.mean import exponentiate
+from workers.targets.target import Particles, Target
+
+_FEWEST_SLOTS = 128
 
 
 class Component(Record):
@@ -43,6 +49,9 @@ class Component(Record):
         offsets /= self.scales[:, None]
         return self._stretch(offsets, 1 / self.stretches)
 
+    def times_covariance(self, vectors: Floats) -> Floats:
+        return self._stretch(vectors * self.scales[:, None], self.stretches**2) * self.scales[:, None]
+
     def _stretch(self, vectors: Floats, stretches: Floats) -> Floats:
         return vectors + (self.axes.T * (stretches - 1)) @ (self.axes @ vectors) if len(stretches) else vectors
 
@@ -56,7 +65,9 @@ class Component(Record):
         return self.scales[:, None] * forward, backward / self.scales
 
 
-class Mixture(Record):
+class Mixture(Proposal):
+    """Components with their shares of the mass."""
+
     components: tuple[Component, ...]
     shares: Floats
     degrees: float = math.inf
@@ -64,7 +75,19 @@ class Mixture(Record):
 
     @staticmethod
     def standard(dimension: int) -> "Mixture":
-        return Mixture((Component.upright(np.zeros(dimension), np.ones(dimension)),), np.ones(1))
+        return Mixture.of(Component.upright(np.zeros(dimension), np.ones(dimension)))
+
+    @staticmethod
+    def of(component: Component) -> "Mixture":
+        return Mixture((component,), np.ones(1))
+
+    @property
+    def centres(self) -> Floats:
+        return np.array([component.centre for component in self.components]).T
+
+    @property
+    def selectors(self) -> int:
+        return 1 if self.degrees == math.inf else 2
 
     @property
     def dimension(self) -> int:
@@ -76,7 +99,6 @@ class Mixture(Record):
 
     @property
     def cost(self) -> float:
-        """Rough nanoseconds to draw a point and find its density."""
         d = self.dimension
         return 20 + 10 * d + sum(10 + d * (1.5 + min(d, 2 * len(c.stretches)) / 15) for c in self.components)
 
@@ -89,11 +111,25 @@ class Mixture(Record):
         return replace(self, components=tuple(replace(c, scales=c.scales * factor) for c in self.components))
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Independent points in random order."""
         normals = rng.standard_normal((self.dimension, count))
         if self.degrees < math.inf:
             normals *= np.sqrt(self.degrees / rng.chisquare(self.degrees, count))
         return self.place(np.searchsorted(np.cumsum(self.shares[:-1]), rng.random(count)), normals)
+
+    def in_slots(self) -> "Mixture":
+        """With shares rounded to binary fractions, so that each component gets whole nets of Sobol points."""
+        count = len(self.shares)
+        slots = max(_FEWEST_SLOTS, 1 << (4 * count - 1).bit_length())
+        spare = np.diff(np.round(np.cumsum(self.shares / self.shares.sum()) * (slots - count)), prepend=0)
+        return replace(self, shares=(1 + spare) / slots)
+
+    def transport(self, unit: Floats) -> tuple[Floats, Floats]:
+        normals = ndtri(unit[1:])
+        if self.degrees < math.inf:
+            quantiles.tabulated(normals[0].copy(), normals[0], "gamma", self.degrees / 2)
+            normals = normals[1:] * np.sqrt(self.degrees / 2 / normals[0])
+        points = self.place(np.searchsorted(np.cumsum(self.shares[:-1]), unit[0]), normals)
+        return points, self.log_density(points)
 
     def place(self, labels: Ints, normals: Floats) -> Floats:
         """Send each standard point to the component with its label."""
@@ -139,5 +175,41 @@ class Mixture(Record):
         return np.log(totals) + log_unit, densities.T / totals
 
 
-def log_standard_normal(points: Floats) -> Floats:
-    return -0.5 * (np.einsum("in,in->n", points, points) + len(points) * math.log(2 * math.pi))
+class UnitNormals(Mixture):
+    """A mixture of unit normals, whose distances are one matrix product however many there are."""
+
+    @staticmethod
+    def at(centres: Floats, shares: Floats) -> "UnitNormals":
+        unit = np.ones(len(centres))
+        return UnitNormals(tuple(Component.upright(centre, unit) for centre in centres.T.copy()), shares)
+
+    @property
+    def cost(self) -> float:
+        return 20 + 14 * self.dimension + len(self.components) * (12 + self.dimension / 15)
+
+    def distances(self, points: Floats) -> Floats:
+        centres = self.centres
+        return squared_lengths(centres)[:, None] - 2 * centres.T @ points + squared_lengths(points)
+
+
+class Defensive(Proposal):
+    """`fitted`, with a `share` of draws from the target's reference. That bounds the weights by the largest
+    likelihood (Hesterberg 1995)."""
+
+    fitted: Mixture
+    share: float = 0.02
+
+    @property
+    def cost(self) -> float:
+        return self.fitted.cost + 40
+
+    def propose(self, target: Target, count: int, rng: np.random.Generator) -> Floats:
+        points = self.fitted.draw(count, rng)
+        if len(defensive := np.flatnonzero(rng.random(count) < self.share)):
+            points[:, defensive] = target.transform.draw(len(defensive), rng)
+        return points
+
+    def log_weights(self, particles: Particles) -> Floats:
+        fitted = self.fitted.log_density(particles.points) + math.log1p(-self.share)
+        log_density = np.logaddexp(fitted, particles.log_reference + math.log(self.share))
+        return np.where(particles.log_likelihood > -np.inf, particles.log_target() - log_density, -np.inf)

@@ -59,6 +59,21 @@ def fit_component(points: Floats, weights: Floats, ess: float) -> Component:
     return component_with(centre, offsets @ offsets.T, ess)
 
 
+def fit_upright(points: Floats, weights: Floats, ess: float) -> Component:
+    """For many dimensions near a standard normal, where noise in each mean and spread adds up to a useless proposal."""
+    centre = points @ weights
+    log_spreads = np.log((points - centre[:, None]) ** 2 @ weights + 1e-300) / 2
+    return Component.upright(_denoised(centre, 1 / ess), np.exp(_denoised(log_spreads, 0.5 / ess)))
+
+
+def _denoised(figures: Floats, noise: float) -> Floats:
+    """Shrink the bulk towards its mean by as much as `noise`, a variance, explains (James and Stein 1961)."""
+    offsets = figures - np.median(figures)
+    bulk = np.abs(offsets) <= 6 * np.median(np.abs(offsets))
+    middle, variance = figures[bulk].mean(), figures[bulk].var() + 1e-300
+    return np.where(bulk, middle + (figures - middle) * max(0.0, 1 - 1.3 * noise / variance), figures)
+
+
 def component_with(centre: Floats, covariance: Floats, ess: float = math.inf) -> Component:
     """The component for a covariance that was measured on `ess` points.
 

@@ -27,6 +27,10 @@ class Temperable(Protocol[Particles]):
     def move(self, particles: Particles, power: float, tuning: Any, rng: np.random.Generator) -> Particles:
         """A Markov move that keeps the target at `power`."""
 
+
+class Tunable(Temperable[Particles], Protocol):
+    """A target that tunes its own moves for `LadderSearch`."""
+
     def tune(
         self, particles: Particles, power: float, previous: Any, rng: np.random.Generator
     ) -> tuple[Particles, Any]:
@@ -60,7 +64,7 @@ class Tempering(Generic[Particles]):
 class LadderSearch(Generic[Particles]):
     """Climbs to the power `top` in rungs that each keep the share `kept` of the ESS. Run it at threshold 1."""
 
-    def __init__(self, target: Temperable[Particles], kept: float, top: float = 1.0, most_rungs: int = 1000):
+    def __init__(self, target: Tunable[Particles], kept: float, top: float = 1.0, most_rungs: int = 1000):
         self.target, self.kept, self.top, self.most_rungs = target, kept, top, most_rungs
         self.start, self.select = target.start, target.select
         self.powers = [0.0]

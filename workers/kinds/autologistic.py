@@ -18,7 +18,7 @@ from workers.kinds.spins import Boundary
 from workers.language import Scope
 from workers.limits import Limits
 from workers.methods.dynamic.dwis import most_members
-from workers.methods.dynamic.mcdwis_pilot import McdwisSearch
+from workers.methods.dynamic.mcdwis_pilot import McdwisPilot
 from workers.targets.autologistic import Autologistic
 
 Row = Annotated[list[float | None], Field(min_length=1, fail_fast=True)]
@@ -49,7 +49,7 @@ class AutologisticModel(Spec):
                 raise SpecError("/model/variables", f"Give a prior for '{name}', as a single number's distribution.")
         model = Autologistic(prior, self._spins(limits), self.boundary == "periodic")
         rules = method.rules(method.burn_in, method.iterations, most_members(prior, method.iterations))
-        start = McdwisSearch(rules, method.auxiliary_samples, method.ratio == "one_step")
+        start = McdwisPilot(rules, method.auxiliary_samples, method.ratio == "one_step")
         return Problem(model, start, method.name, estimate_names(prior))
 
     def _spins(self, limits: Limits) -> Floats:

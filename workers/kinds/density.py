@@ -16,12 +16,14 @@ from workers.kinds.mathematics import (
 )
 from workers.kinds.methods import Smc, check_particles, unsuited
 from workers.language import Scope, child_pointer, log_likelihoods
-from workers.methods.density.importance import DensityImportance, SupportCheck
-from workers.methods.density.search import DensitySearch
-from workers.methods.density.tempering import most_particles
-from workers.targets.charts import CentredChart
+from workers.methods.ais import AisPlan
+from workers.methods.auto import AutoDensity
+from workers.methods.importance import DensityImportance, SupportCheck
+from workers.methods.pilots.density import DensityPilot, most_particles
+from workers.methods.smc import SmcPlan
 from workers.targets.density import Density
 from workers.targets.space import Space
+from workers.targets.transforms import Centred
 
 TOTALS = ("log_z", "z")
 
@@ -46,7 +48,7 @@ class DensityModel(Spec):
         check_column_names(self.variables, [], "/model/variables")
         check_estimate_names(self.expectations or {}, "/model/expectations", scope.graph.limits)
         space = self._space(scope, self.proposal or {})
-        if method.name != "importance" and space.uncovered and not CentredChart.suits(space):
+        if method.name != "importance" and space.uncovered and not Centred.suits(space):
             # A search has to be able to leave the place where it starts.
             space = self._space(scope, {n: p for n, p in (self.proposal or {}).items() if n not in space.uncovered})
         terms = log_likelihoods(space.scope, self.observe or {}, "/model/observe")
@@ -59,7 +61,7 @@ class DensityModel(Spec):
                 raise SpecError(pointer, "Another estimate of this job has this name.")
             expectations[name] = space.scope.expression(text, pointer)
         space.scope.check_unused_definitions()
-        return Density(space, terms, expectations, posterior)
+        return Density(space, self._space(scope, {}) if space.proposals else space, terms, expectations, posterior)
 
     def _space(self, scope: Scope, proposal: dict[str, Formula]) -> Space:
         return Space(scope, self.variables, proposal, "/model/variables", "/model/proposal")
@@ -77,8 +79,9 @@ def density_problem(density: Density, method: Method) -> Problem:
     names = estimate_names(density)
     if method.name == "importance":
         return Problem(density, SupportCheck() if density.space.uncovered else DensityImportance(), method.name, names)
-    if method.name not in ("auto", "ais", "smc"):
-        raise unsuited(method, "a density model", "auto or smc")
     particles = method.particles if isinstance(method, Smc) else None
+    plans = {"auto": AutoDensity(), "ais": AisPlan(), "smc": SmcPlan(particles)}
+    if method.name not in plans:
+        raise unsuited(method, "a density model", "auto or smc")
     check_particles(particles, most_particles(density))
-    return Problem(density, DensitySearch(method.name, particles), method.name, names)
+    return Problem(density, DensityPilot(plans[method.name]), method.name, names)

@@ -10,10 +10,11 @@ from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE
 from workers.kinds.base import Method
 from workers.kinds.density import estimate_names
-from workers.methods.dynamic.density import DynamicSearch
+from workers.methods.dynamic.density import DynamicPlan
 from workers.methods.dynamic.dwis import most_members
 from workers.methods.dynamic.population import Rules
 from workers.methods.dynamic.weighting import Sizes
+from workers.methods.pilots.density import DensityPilot
 from workers.targets.density import Density
 
 Size = Annotated[int, Field(ge=2, le=1_000_000), WHOLE]
@@ -96,4 +97,4 @@ def dynamic_problem(density: Density, method: Dwis | Sdwis) -> Problem:
         rules = method.rules(method.burn_in, method.iterations, most_members(density, method.iterations))
     else:
         rules = method.rules(0, method.iterations, most_members(density, 1))
-    return Problem(density, DynamicSearch(method.name, rules=rules), method.name, estimate_names(density))
+    return Problem(density, DensityPilot(DynamicPlan(method.name, rules)), method.name, estimate_names(density))

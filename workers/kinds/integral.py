@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Discriminator, Tag
 
-from workers.core.phase import Problem
+from workers.core.phase import Goal, Problem
 from workers.errors import SpecError
 from workers.fields import ANY_CASE
 from workers.kinds.base import Auto, ByName, JobSpec, Method
@@ -20,7 +20,7 @@ from workers.kinds.mathematics import (
 from workers.kinds.methods import Importance, proposal_unused
 from workers.language import Expression, Scope, child_pointer
 from workers.limits import Limits
-from workers.methods.adaptive.pilot import Glance, Settings
+from workers.methods import adaptive
 from workers.methods.integrals.independent import Independent
 from workers.targets.integrand import Integrand
 from workers.targets.space import Space
@@ -83,15 +83,19 @@ class IntegralJob(Mathematics, JobSpec):
         if notes:
             space = Space(self.scope(limits), self.variables)
         log_density = None if self.log_density is None else space.scope.expression(self.log_density, "/log_density")
-        model = Integrand(space, self._functions(space.scope, limits), log_density, self.stop.on)
+        model = Integrand(space, self._functions(space.scope, limits), log_density)
         space.scope.check_unused_definitions()
         check_column_names(self.variables, [], "/variables")
         estimates = (*model.names, "log_z", "z") if log_density else model.names
         if method != "adaptive":
             return Problem(model, Independent(method), method, estimates, notes)
         options = self.method if isinstance(self.method, Adaptive) else Adaptive(name="adaptive")
-        settings = Settings(options.qmc, options.map, rethinks=self.stop.samples is None)
-        return Problem(model, Glance(method, settings), method, estimates)
+
+        def start(goal: Goal) -> adaptive.Preview:
+            row = model.rows.index(goal.estimate) if goal.estimate in model.rows else 0
+            return adaptive.Preview(method, adaptive.Adaptive(options.map, row, 0, options.qmc, not goal.fixed_samples))
+
+        return Problem(model, start, method, estimates)
 
     def _functions(self, scope: Scope, limits: Limits) -> dict[str, Expression]:
         if not isinstance(self.integrand, dict):

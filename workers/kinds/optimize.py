@@ -10,7 +10,7 @@ from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.mathematics import Formula, Formulas, Mathematics, check_column_names
 from workers.kinds.methods import Particles, check_particles
 from workers.limits import Limits
-from workers.methods.optimum.runs import TemperedRuns, most_particles
+from workers.methods.tempering import TemperedRuns, most_particles
 from workers.targets.objective import Objective
 from workers.targets.space import Space
 
@@ -53,7 +53,7 @@ class OptimizeJob(Mathematics, JobSpec):
         check_column_names(self.variables, ["objective"], "/variables")
         [(pointer, text, sign)] = given
         space = Space(self.scope(limits), self.variables)
-        objective = Objective(space, space.scope.expression(text, pointer), sign, self.stop)
+        objective = Objective(space, space.scope.expression(text, pointer), sign)
         space.scope.check_unused_definitions()
         particles = self.method.particles if isinstance(self.method, Tempering) else None
         check_particles(particles, most_particles(objective))

@@ -9,9 +9,11 @@ from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.mathematics import Formula, Formulas, Mathematics, OptionalFormulas, check_column_names
 from workers.kinds.methods import Importance, Particles, check_particles, proposal_unused
 from workers.limits import Limits
-from workers.methods.events.importance import DirectSampling
-from workers.methods.events.pilot import EventPilot, ProposalCheck
-from workers.methods.events.splitting import most_particles
+from workers.methods.auto import AutoEvent
+from workers.methods.cross_entropy import CrossEntropyPlan
+from workers.methods.importance import DirectSampling, ProposalCheck
+from workers.methods.pilots.event import EventPilot
+from workers.methods.splitting import SplittingPlan, most_particles
 from workers.targets.event import Event
 from workers.targets.space import Space
 
@@ -69,9 +71,10 @@ class RareEventJob(Mathematics, JobSpec):
         check_column_names(self.variables, [], "/variables")
         particles = self.method.particles if isinstance(self.method, Splitting) else None
         check_particles(particles, most_particles(event))
+        plans = {"auto": AutoEvent(), "cross_entropy": CrossEntropyPlan(), "splitting": SplittingPlan(particles)}
         start: Phase[Event, Any]
         if self.proposal and not notes:
-            start, method = ProposalCheck(), "importance"
+            start, method = EventPilot(ProposalCheck()), "importance"
         else:
-            start = DirectSampling(method) if method in ("plain", "importance") else EventPilot(method, particles)
+            start = EventPilot(plans[method]) if method in plans else DirectSampling(method)
         return Problem(event, start, method, ("probability", "log_probability"), notes)

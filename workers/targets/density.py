@@ -1,87 +1,70 @@
-"""An unnormalised density over a job's variables, seen through a chart as reference × likelihood."""
+"""The model of an evidence or a posterior: an unnormalised density over a job's variables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from workers.arrays import Bools, Floats, Ints
+from workers.arrays import Floats
 from workers.language import Evaluator, Expression
-from workers.language.branches import MOST_BRANCHES, log_branches
-from workers.targets.charts import Chart, charts_for
+from workers.targets.formula import FormulaTarget
+from workers.targets.hints import Formula
 from workers.targets.space import Points, Space
+from workers.targets.transforms import SpaceTransform, transforms_for
+
+_MOST_PROBED_EXPECTATIONS = 50
 
 
-@dataclass(frozen=True)
-class Cloud:
-    points: Floats
-    """Shape (dimension, n)."""
-    log_reference: Floats
-    log_likelihood: Floats
-    """All that the target has and the reference lacks; −inf outside the target."""
+class DensityTarget(FormulaTarget):
+    """A density in one transform's coordinates."""
 
-    def log_target(self, power: float = 1.0) -> Floats:
-        return np.where(self.log_likelihood > -np.inf, self.log_reference + power * self.log_likelihood, -np.inf)
+    def __init__(self, transform: SpaceTransform, likelihood: Evaluator, formula: Formula) -> None:
+        super().__init__(transform, likelihood.program, formula)
+        self.likelihood = likelihood
 
-    def take(self, chosen: Ints) -> "Cloud":
-        return Cloud(self.points.take(chosen, axis=1), self.log_reference[chosen], self.log_likelihood[chosen])
-
-    def where(self, taken: Bools, others: "Cloud") -> "Cloud":
-        """These points where `taken`, and else the `others`."""
-        return Cloud(
-            np.where(taken, self.points, others.points),
-            np.where(taken, self.log_reference, others.log_reference),
-            np.where(taken, self.log_likelihood, others.log_likelihood),
-        )
-
-
-class Surface:
-    """A density in one chart's coordinates: what samplers see."""
-
-    def __init__(self, chart: Chart, dimension: int, likelihood: Evaluator) -> None:
-        self.chart, self.dimension, self._likelihood = chart, dimension, likelihood
-        self.cost = chart.cost + likelihood.cost
-
-    def branches(self) -> list["Surface"]:
-        """A surface for each component of a likelihood that is written as a mixture."""
-        terms = self._likelihood.expressions
-        return [
-            Surface(self.chart, self.dimension, Evaluator([*terms[:i], replace(term, node=node), *terms[i + 1 :]]))
-            for i, term in enumerate(terms)
-            for node in log_branches(term.node)
-        ][:MOST_BRANCHES]
-
-    def draw(self, count: int, rng: np.random.Generator) -> Cloud:
-        return self.evaluate(self.chart.draw(count, rng))
-
-    def evaluate(self, points: Floats) -> Cloud:
-        return self.evaluate_with_values(points)[0]
-
-    def evaluate_with_values(self, points: Floats) -> tuple[Cloud, Points]:
-        located, log_reference = self.chart.locate(points)
-        log_likelihood = self._likelihood.log_sum(located.values, located.log_weight) + located.log_weight
-        return Cloud(points, log_reference, log_likelihood), located
+    def log_likelihood(self, located: Points, strict: bool) -> Floats:
+        if not strict:
+            return super().log_likelihood(located, strict)
+        return self.likelihood.log_sum(located.values, located.log_weight) + located.log_weight
 
 
 class Density:
-    """The model of a job. With `posterior`, each variable's mean is estimated before the `expectations`."""
+    """With `posterior`, each variable's mean is estimated before the `expectations`. `prior` is `space` without the
+    user's proposal."""
 
     def __init__(
-        self, space: Space, log_terms: Sequence[Expression], expectations: Mapping[str, Expression], posterior: bool
+        self,
+        space: Space,
+        prior: Space,
+        log_terms: Sequence[Expression],
+        expectations: Mapping[str, Expression],
+        posterior: bool,
     ) -> None:
-        self.space, self.posterior = space, posterior
+        self.space, self.prior, self.posterior = space, prior, posterior
         self.likelihood = Evaluator(log_terms)
-        self.surfaces = [Surface(chart, space.dimension, self.likelihood) for chart in charts_for(space)]
+        formula = Formula(space, [term.node for term in log_terms])
+        self.targets = [DensityTarget(transform, self.likelihood, formula) for transform in transforms_for(space)]
+        """The same density in each of the coordinates that suit it."""
         self.names = (*(space.labels if posterior else ()), *expectations)
-        self.constant = {name for name, expression in expectations.items() if expression.node.value is not None}
+        self.constant = tuple(name for name, expression in expectations.items() if expression.node.value is not None)
         self.flat = space.flat and all(term.node.value is not None for term in log_terms)
         """Whether the density is just a multiple of the law that the variables are drawn from."""
-        self._expectations = Evaluator(list(expectations.values()))
-        self.quantities_cost = self._expectations.cost + 15 * len(self.names)
+        self.expectations = Evaluator(list(expectations.values()))
+        self.quantities_cost = self.expectations.cost + 15 * len(self.names)
 
     def quantities(self, values: Mapping[str, Floats], log_weights: Floats) -> Floats:
         """The rows that `names` average, (names, n)."""
         rows = [self.space.flatten(values) if self.posterior else np.empty((0, len(log_weights)))]
-        if self._expectations.expressions:
-            rows.append(np.stack(self._expectations(values, log_weights)))
+        if self.expectations.expressions:
+            rows.append(np.stack(self.expectations(values, log_weights)))
         return np.concatenate(rows)
+
+    def log_sizes(self, points: Points) -> Floats:
+        """log |weight × likelihood × quantity| for 1 and then each of `names`, however far outside float64."""
+        values, everywhere = points.values, np.full(len(points.log_weight), True)
+        rows = [np.zeros(len(everywhere)), *(np.log(np.abs(self.space.flatten(values))) if self.posterior else ())]
+        for index, expression in enumerate(self.expectations.expressions):
+            probed = index < _MOST_PROBED_EXPECTATIONS
+            rows.append(self.expectations.wide(expression, values, everywhere)[2] if probed else rows[0] - np.inf)
+        terms = (self.likelihood.wide(term, values, everywhere)[0] for term in self.likelihood.expressions)
+        logs = np.array(rows) + sum(terms, points.log_weight)
+        return np.where(logs < np.inf, logs, -np.inf)

@@ -2,28 +2,32 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from workers.arrays import Floats
+from workers.errors import SamplingError
 from workers.language import Evaluator, Expression, Node, in_order
-from workers.language.branches import MOST_BRANCHES, log_branches
 from workers.language.evaluator import refuse
 from workers.language.magnitude import log_magnitude
+from workers.language.operations import Trait
 from workers.stats.mean import exponentiate
+from workers.targets.formula import FormulaTarget
+from workers.targets.hints import Formula
 from workers.targets.space import Points, Space
+from workers.targets.transforms import Latent, Natural, SpaceTransform, worth_compiling
 
-_JUMPS = {"less", "less_equal", "equal", "not_equal", "where", "floor", "ceil", "sign", "mod", "atan2", "gather"}
-_SINGULAR = {"power", "log", "log10", "log1p", "tan", "gammaln"}
-_STEEP = {"exp", "expm1", "cosh", "sinh", "power", "prod", "divide"}
 _MOST_PROBED_ROWS = 50
 _LOG_UNDERFLOW = -690.0
+_LOG_NEGLIGIBLE_WEIGHT = -20.0
 _NUMBERS_A_BLOCK = 262_144
 
 
 @dataclass(frozen=True)
 class Batch:
+    """The terms of every row at some weighted points."""
+
     points: Points
     """Their log weights hold the log density too."""
     heights: Floats
@@ -36,41 +40,50 @@ class Batch:
     def log_sizes(self) -> Floats:
         return np.log(np.abs(self.terms)) + self.log_units[:, None]
 
+    @cached_property
+    def log_importance(self) -> Floats:
+        """Log weights of mean 1 under the density that a proposal should match, in which every row counts alike."""
+        sizes = np.abs(self.terms)
+        means = sizes.mean(axis=1, keepdims=True)
+        importance = np.sqrt(np.square(sizes / np.where(means > 0, means, 1.0)).sum(axis=0))
+        return np.log(importance / (importance.mean() or 1.0))
+
 
 class Integrand:
-    def __init__(
-        self,
-        space: Space,
-        functions: Mapping[str, Expression],
-        log_density: Expression | None,
-        target: str | None = None,
-    ) -> None:
+    """The model of an integral. Its rows are the `functions`, after the density itself if there is one."""
+
+    def __init__(self, space: Space, functions: Mapping[str, Expression], log_density: Expression | None) -> None:
         self.space, self.names, self.log_density = space, tuple(functions), log_density
         self.functions = Evaluator(list(functions.values()))
         self.density = Evaluator([log_density]) if log_density else None
-        self.rows = ("z", *self.names) if log_density else self.names
-        target = "z" if target == "log_z" and log_density else target
-        self.target = self.rows.index(target if target in self.rows else self.names[0])
-        """The row whose error the stop rule bounds."""
+        self.rows = ("log_z", *self.names) if log_density else self.names
+        """The estimate that each row gives."""
         self.cost = self.functions.cost + (self.density.cost if self.density else 0) + 6 * len(self.rows)
         self.block = 1 << int(np.log2(np.clip(_NUMBERS_A_BLOCK / (space.dimension + len(self.rows)), 128, 32_768)))
         """Points evaluated at once."""
         self.group = 4 * self.block
         """Points tallied at once."""
+        self._roots = [each.node for each in (*functions.values(), *([log_density] if log_density else []))]
+
+    def transform(self, natural: bool) -> SpaceTransform:
+        return self._natural if natural else self._latent
+
+    @cached_property
+    def _latent(self) -> Latent:
+        return Latent(self.space)
+
+    @cached_property
+    def _natural(self) -> Natural:
+        return Natural(self.space)
 
     @cached_property
     def jumps(self) -> bool:
         """Whether the terms might be discontinuous in the latent coordinates."""
-        space = self.space
-        nodes = in_order([*self.functions.program.outputs, *(self.density.program.outputs if self.density else ())])
-        discrete = any(measure.discrete for measure in space.measures.values())
-        return discrete or bool(space.proposals) or any(node.op in _JUMPS for node in nodes)
+        return bool(self.space.discrete.any() or self.space.proposals) or _has(Trait.JUMPS, self._roots)
 
     @cached_property
     def may_have_poles(self) -> bool:
-        nodes = in_order([*self.functions.program.outputs, *(self.density.program.outputs if self.density else ())])
-        divisors = (node.args[1] for node in nodes if node.op == "divide")
-        return any(node.op in _SINGULAR for node in nodes) or any(divisor.value is None for divisor in divisors)
+        return _has(Trait.SINGULAR, self._roots)
 
     @cached_property
     def constant(self) -> list[bool]:
@@ -80,50 +93,60 @@ class Integrand:
             return [self.space.flat and self.log_density.node.value is not None, *fixed]
         return [self.space.flat and each for each in fixed]
 
-    @cached_property
-    def guide(self) -> Expression:
-        """Roughly the log size of the targeted row, with a slope even where that is zero."""
-        return self._guarded(self._log_magnitude(self.target))
+    def target(self, log_scales: Mapping[int, float], natural: bool = False) -> FormulaTarget:
+        """Roughly the sum of these rows' sizes, each over its scale, with a slope even where they are zero."""
+        logs = [self._log_magnitude(row).apply("fmax", -np.inf) - log_scale for row, log_scale in log_scales.items()]
+        total = reduce(lambda a, b: a.apply("logaddexp", b), logs).apply("minimum", 1e300)
+        return FormulaTarget(self.transform(natural), worth_compiling([total]), self._formula)
 
     @cached_property
-    def parts(self) -> list[Expression]:
-        """The same for each additive part of the first few rows, the targeted one first."""
-        parts: list[Node] = []
-        for row in [self.target, *range(min(len(self.rows), MOST_BRANCHES))]:
-            whole = self._log_magnitude(row)
-            parts += [part for part in (*log_branches(whole), whole) if part not in parts]
-        return [self._guarded(part) for part in parts[: 2 * MOST_BRANCHES]]
+    def _formula(self) -> Formula:
+        return Formula(self.space, self._roots)
 
     def _log_magnitude(self, row: int) -> Node:
         if not self.log_density:
             return log_magnitude(self.functions.expressions[row].node)
         return self.log_density.node + (log_magnitude(self.functions.expressions[row - 1].node) if row else 0)
 
-    @staticmethod
-    def _guarded(guide: Node) -> Expression:
-        return Expression(guide.apply("fmax", -np.inf).apply("minimum", 1e300), "", "")
-
     def log_sizes(self, points: Points) -> Floats:
         """log |term| for each row, however far apart they lie; −inf where undefined, and past the first few rows."""
         log_weight, everywhere = points.log_weight, np.full(len(points.log_weight), True)
         rows = [np.full(len(log_weight), -np.inf)] * len(self.names)
-        for row in {*range(min(len(rows), _MOST_PROBED_ROWS)), self.target - bool(self.density)} - {-1}:
-            rows[row] = self.functions.wide(self.functions.expressions[row], points.values, everywhere)[2]
+        for row, expression in enumerate(self.functions.expressions[:_MOST_PROBED_ROWS]):
+            rows[row] = self.functions.wide(expression, points.values, everywhere)[2]
         if self.density:
             log_weight = log_weight + self.density.wide(self.density.expressions[0], points.values, everywhere)[0]
             rows.insert(0, np.zeros(len(log_weight)))
         logs = np.array(rows) + log_weight
         return np.where(logs < np.inf, logs, -np.inf)
 
+    def log_heights(self, points: Points) -> Floats:
+        """log |term| for each row as float64 gives it, and so +inf on a pole."""
+        logs = np.log(np.abs(self.functions.program(points.values)))
+        if self.density:
+            logs = np.vstack([np.zeros(logs.shape[1]), logs]) + self.density.program(points.values)[0]
+        return np.fmax(logs + points.log_weight, -np.inf)
+
     @cached_property
     def _may_underflow(self) -> list[bool]:
-        return [any(node.op in _STEEP for node in in_order([each.node])) for each in self.functions.expressions]
+        return [_has(Trait.STEEP, [each.node]) for each in self.functions.expressions]
 
     def evaluate(self, points: Points, strict: bool = True, poles: bool = False) -> Batch:
-        """Unless `strict`, a point at which something is undefined or infinite counts as zero.
+        """An undefined or infinite value counts as zero unless `strict`, and also where the weight is negligible.
 
         With `poles` an infinite one does in any case: a proposal that homes in on a pole may land on it.
         """
+        try:
+            return self._evaluate(points, strict, poles)
+        except SamplingError:
+            logs = points.log_weight
+            counted = logs > np.median(logs[logs > -np.inf]) + _LOG_NEGLIGIBLE_WEIGHT
+            self._evaluate(points.take(counted), True, poles)
+            batch = self._evaluate(points, False, poles)
+            batch.heights[~np.isfinite(batch.heights) & ~counted] = 0
+            return batch
+
+    def _evaluate(self, points: Points, strict: bool, poles: bool) -> Batch:
         values, log_weight = points.values, points.log_weight
         if self.density and strict:
             log_weight = log_weight + self.density.log_sum(values, log_weight)
@@ -157,3 +180,11 @@ class Integrand:
         usable = counted & (logs < np.inf) & ~np.isnan(signs)
         sizes, log_unit = exponentiate(np.where(usable, logs + points.log_weight, -np.inf))
         return np.where(usable, signs, 0.0) * sizes, log_unit
+
+
+def _has(trait: Trait, roots: list[Node]) -> bool:
+    """A division by a constant can neither be infinite nor leave float64."""
+    nodes = (
+        node for node in in_order(roots) if node.args and not (node.op == "divide" and node.args[1].value is not None)
+    )
+    return any(trait in node.operation.traits for node in nodes)

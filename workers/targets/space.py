@@ -1,7 +1,7 @@
 """A job's variables, as a map from independent latent coordinates to named values and a weight."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from graphlib import CycleError, TopologicalSorter
@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Bools, Floats, Ints
 from workers.errors import SpecError
 from workers.language import Expression, Node, Program, Scope, Shape, Text, Values, child_pointer
 from workers.language.distributions import Distribution, Interval, Univariate
@@ -31,6 +31,9 @@ class Points:
     values: dict[str, Floats]
     """Each variable, shaped (*shape, n). It may be NaN where the weight is zero."""
     log_weight: Floats
+
+    def take(self, chosen: Ints | Bools) -> "Points":
+        return Points({name: x[..., chosen] for name, x in self.values.items()}, self.log_weight[chosen])
 
 
 class Space:
@@ -91,6 +94,33 @@ class Space:
     def flat(self) -> bool:
         """Whether all draws are bound to have one weight."""
         return self.program("draw").outputs[-1].value is not None
+
+    @property
+    def coordinates(self) -> Node:
+        """The input that holds a point's coordinates, latent or other."""
+        return self.scope.graph.input(_LATENT, (self.dimension,))
+
+    def split(self, coordinates: Node) -> dict[Node, Node]:
+        """Each random variable's input, with its own rows of `coordinates` in its own shape."""
+        graph, parts, first = self.scope.graph, {}, 0
+        for x in map(self._input, sorted(self.measures)):
+            part = subscript(coordinates, slice(first, first + x.size) if x.shape else graph.node(first))
+            parts[x], first = part if len(x.shape) < 2 else graph.make("reshape", (part,), x.shape), first + x.size
+        return parts
+
+    @cached_property
+    def owners(self) -> list[str]:
+        """The variable that each coordinate belongs to."""
+        return [name for name in sorted(self.measures) for _ in range(math.prod(self.shapes[name]))]
+
+    def rows(self, names: Collection[str]) -> Ints:
+        """The coordinates of these variables."""
+        return np.flatnonzero(np.isin(self.owners, list(names)))
+
+    @cached_property
+    def discrete(self) -> Bools:
+        """For each coordinate."""
+        return np.array([self.measures[name].discrete for name in self.owners], bool)
 
     def columns(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
         """The values by label."""
@@ -185,16 +215,11 @@ class Space:
     def _compile(self, route: Route, missed: bool) -> Program:
         graph = self.scope.graph
         sources = {self._input(name): node for name, node in self.formulas.items()}
-        terms, first_row = [], 0
+        terms, latents = [], {} if route == "draw" else self.split(self.coordinates)
         for name, measure in sorted(self.measures.items()):
             proposal = None if missed else self.proposals.get(name)
-            drawn, x, latent = proposal or measure, self._input(name), None
-            if route != "draw":
-                rows = slice(first_row, first_row + x.size) if x.shape else graph.node(first_row)
-                latent = subscript(graph.input(_LATENT, (self.dimension,)), rows)
-                latent = latent if len(x.shape) < 2 else graph.make("reshape", (latent,), x.shape)
-                first_row += x.size
-            sources[x], z = _value(drawn, name, route, latent)
+            drawn, x = proposal or measure, self._input(name)
+            sources[x], z = _value(drawn, name, route, latents.get(x))
             if proposal:
                 terms.append(fold("sum", measure.logpdf(x)))
             if isinstance(drawn, Interval):
@@ -211,8 +236,12 @@ class Space:
         return reduce(_add_logs, terms, self.scope.graph.node(0))
 
     @cached_property
+    def log_measure_node(self) -> Node:
+        return self._joint_logpdf(self.measures)
+
+    @cached_property
     def _log_measure(self) -> Callable[[Values], list[Floats]]:
-        return Program([self._joint_logpdf(self.measures)])
+        return Program([self.log_measure_node])
 
     def _run(
         self, program: Program, inputs: Values, count: int, rng: np.random.Generator | None = None, strict: bool = True

@@ -1,24 +1,21 @@
-"""`dwis` and `sdwis` on a density, with the proposals and the ladder that a survey froze."""
+"""`dwis` and `sdwis` on a density, with the proposals and the ladder that the pilot froze."""
 
-from collections.abc import Mapping
-from dataclasses import field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from workers.core.phase import Phase
 from workers.errors import SamplingError
+from workers.inference.mixture import Defensive
 from workers.inference.replicates import Replicates
 from workers.inference.smc import final_population
-from workers.inference.tempering import Tempering
-from workers.methods.density.moves import DensityTarget
-from workers.methods.density.proposal import Proposal
-from workers.methods.density.search import DensitySearch, best_proposal
-from workers.methods.density.survey import Survey
-from workers.methods.density.tally import density_report, tally_population
-from workers.methods.density.tempering import ADVICE, FEWEST_VECTORISED, DensitySmc, doubted
 from workers.methods.dynamic.dwis import Dwis, PointMover, dwis_populations
 from workers.methods.dynamic.population import Climber, Rules, trace_columns, traced
+from workers.methods.pilots.density import ADVICE, FEWEST_VECTORISED, DensityFit, DensityPlan, best_proposal
+from workers.methods.smc import DensitySmc, SmcPlan
+from workers.methods.tallies import density_report
 from workers.report import Report
 from workers.targets.density import Density
 
@@ -26,71 +23,68 @@ DIRECT_EFFICIENCY = 0.02
 """A proposal that is this good gives the first population; otherwise tempering does."""
 
 
-class DynamicSearch(DensitySearch):
-    rules: Rules = field(kw_only=True)
+class DynamicPlan(DensityPlan):
+    """`method` is "dwis" or "sdwis"."""
 
-    def production(self, model: Density, surveys: list[Survey]) -> Phase[Density, Any]:
-        best, tempering = best_proposal(surveys), super().production(model, surveys)
-        assert isinstance(tempering, DensitySmc)
-        if not best.proposal or not tempering.survey.proposal:
+    method: str
+    rules: Rules
+
+    def production(self, model: Density, fits: Sequence[DensityFit]) -> Phase[Density, Any]:
+        best, smc = best_proposal(fits), SmcPlan().production(model, fits)
+        if not best.proposal or not smc.fit.proposal:
             raise SamplingError(f"The pilot found no point at which the density is above zero. {ADVICE}")
         if self.method == "sdwis":
-            return DensitySdwis(self.rules.populations(tempering.populations), tempering.survey, self.rules)
+            return DensitySdwis(self.rules.populations(smc.populations), smc.fit, self.rules)
         direct = best.complete and best.efficiency >= DIRECT_EFFICIENCY
-        cost = 2 * best.proposal.cost(model.surfaces[best.surface]) + model.quantities_cost + 150
-        fewest = max(FEWEST_VECTORISED, int(20 / best.efficiency)) if direct else tempering.populations.first
-        populations = dwis_populations(model, self.rules, cost, fewest)
+        each = 2 * (best.proposal.cost + model.targets[best.index].cost) + model.quantities_cost + 150
+        fewest = max(FEWEST_VECTORISED, int(20 / best.efficiency)) if direct else smc.populations.first
+        populations = dwis_populations(model, self.rules, each, fewest)
         if not direct and not self.rules.sizes:
-            populations = replace(populations, usual=min(populations.usual, tempering.populations.usual))
-        return DensityDwis(populations, self.rules, best if direct else tempering.survey, direct)
+            populations = replace(populations, usual=min(populations.usual, smc.populations.usual))
+        return DensityDwis(populations, self.rules, best if direct else smc.fit, direct)
 
 
 class DensityDwis(Dwis[Density]):
-    survey: Survey
+    """The first population is drawn `direct`ly from the proposal, or else by SMC."""
+
+    fit: DensityFit
     direct: bool
 
     def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> Replicates:
-        surface, proposal = model.surfaces[self.survey.surface], self.survey.proposal
+        target, proposal = model.targets[self.fit.index], self.fit.proposal
         assert proposal
         if self.direct:
-            cloud = surface.evaluate(proposal.draw(surface, size, rng))
-            logs = proposal.log_weights(cloud)
+            particles = target.evaluate(proposal.propose(target, size, rng))
+            logs = proposal.log_weights(particles)
         else:
-            tempering = Tempering(DensityTarget(surface, self.survey.tries), self.survey.ladder)
-            cloud, weights = final_population(tempering, size, rng, 1)
+            particles, weights = final_population(self.fit.tempering(model), size, rng, 1)
             logs = weights.logs
-        return self.iterate(model, PointMover(surface, proposal, self.rules.random_walk), cloud, logs, rng)
+        return self.iterate(model, PointMover.of(target, proposal, self.rules), particles, logs, rng)
 
     def report(self, model: Density, tally: Replicates) -> Report:
-        report = doubted(density_report(model, tally, "dwis", ADVICE), self.survey, moved=not self.direct)
+        report = density_report(model, tally, "dwis", ADVICE).stating(*self.fit.facts(moved=not self.direct))
         return self.checked(report, tally)
 
 
 class DensitySdwis(DensitySmc):
-    """The kernel that extends a member is the rung's tuned Metropolis move, and DWIS uses the rung's mixture."""
+    """The kernel that extends a member is the temperature's tuned one, and DWIS uses the mixture fitted there."""
 
     rules: Rules
 
     def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> Replicates:
-        surface, ladder = model.surfaces[self.survey.surface], self.survey.ladder
-        tempering = Tempering(DensityTarget(surface, self.survey.tries), ladder)
+        fit = self.fit
 
         def mover_at(level: int) -> PointMover:
-            mixture = ladder.tunings[level].mixture
-            return PointMover(surface, Proposal(mixture), self.rules.random_walk, float(ladder.powers[level]))
+            proposal, power = Defensive(fit.mixtures[level - 1]), float(fit.ladder.powers[level])
+            return PointMover.of(model.targets[fit.index], proposal, self.rules, power)
 
-        climber = Climber(tempering, mover_at, self.rules)
-        log_z, means = np.empty(len(ladder.powers)), np.zeros((2, len(ladder.powers)))
-        for level, (cloud, weights) in enumerate(climber.climb(size, rng)):
-            log_z[level], means[0, level] = weights.log_mean, weights.average(cloud.log_likelihood)
-        means[1, -1] = means[0, -1] - means[0, -2]
-        located, _ = surface.chart.locate(cloud.points)
-        return traced(tally_population(model, located.values, weights, rng, series=(log_z, means)), climber.population)
+        climber = Climber(fit.tempering(model), mover_at, self.rules)
+        return traced(self.tallied(model, climber.climb(size, rng), rng), climber.population)
 
     def report(self, model: Density, tally: Replicates) -> Report:
         return replace(super().report(model, tally), method="sdwis")
 
     def series(self, model: Density, tally: Replicates) -> Mapping[str, Any]:
         columns = super().series(model, tally)
-        levels = np.searchsorted(self.survey.ladder.powers[:-1], columns["power"], side="right") - 1
+        levels = np.searchsorted(self.fit.ladder.powers[:-1], columns["power"], side="right") - 1
         return {**columns, **{name: column[levels] for name, column in trace_columns(tally).items()}}

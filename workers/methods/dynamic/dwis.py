@@ -1,4 +1,4 @@
-"""DWIS on points in a chart: alternate population control with R-type moves, and average after the burn-in.
+"""DWIS on continuous points: alternate population control with R-type moves, and average after the burn-in.
 
 Ẑ is the mean over the kept iterations t of Ẑₜ, and a mean is Σₜ Σᵢ w h(x) / Σₜ Σᵢ w (Liang 2002).
 """
@@ -11,53 +11,46 @@ from typing import Any
 import numpy as np
 
 from workers.arrays import Bools, Floats, Ints
-from workers.core.phase import FULL_CHUNK_NANOSECONDS, ModelT
+from workers.core import cost
+from workers.core.phase import ModelT
+from workers.inference.kernels import Independence, Kernel, RandomWalk
+from workers.inference.mixture import Defensive
 from workers.inference.replicates import Populations, Replicated, Replicates
-from workers.methods.density.proposal import Proposal
-from workers.methods.density.tally import tally_population
 from workers.methods.dynamic.population import Population, Rules, trace_columns, traced
+from workers.methods.tallies import tally_population
 from workers.report import Report
+from workers.result import Code
 from workers.stats.estimates import half_width
+from workers.stats.facts import ALL, Fault
 from workers.stats.weights import Weights
-from workers.targets.density import Cloud, Density, Surface
+from workers.targets.density import Density
+from workers.targets.target import Particles, Target, Tempered
 
 MOST_KEPT_NUMBERS = 6_000_000
-LONGEST_POPULATION = 4e9
-"""Nanoseconds."""
+LONGEST_POPULATION = 65.0
+"""In full chunks of work."""
 
 
 @dataclass(frozen=True)
 class PointMover:
-    """Proposes fresh draws from a fitted mixture, or random-walk steps shaped like its components."""
+    """A Metropolis–Hastings kernel's proposals and ratios, for R-type moves to use."""
 
-    surface: Surface
-    proposal: Proposal
-    random_walk: bool
-    power: float = 1.0
+    density: Tempered
+    kernel: Kernel
 
-    def select(self, particles: Cloud, ancestors: Ints) -> Cloud:
+    @staticmethod
+    def of(target: Target, proposal: Defensive, rules: Rules, inverse_temperature: float = 1.0) -> "PointMover":
+        kernel = RandomWalk(proposal.fitted) if rules.random_walk else Independence(proposal)
+        return PointMover(Tempered(target, inverse_temperature), kernel)
+
+    def select(self, particles: Particles, ancestors: Ints) -> Particles:
         return particles.take(ancestors)
 
-    def propose(self, particles: Cloud, rng: np.random.Generator) -> tuple[Cloud, Floats]:
-        dimension, count = particles.points.shape
-        if not self.random_walk:
-            proposed = self.surface.evaluate(self.proposal.draw(self.surface, count, rng))
-            return proposed, self._log_excess(proposed) - self._log_excess(particles)
-        mixture = self.proposal.mixture
-        labels = np.asarray(np.searchsorted(np.cumsum(mixture.shares[:-1]), rng.random(count)))
-        # The best step for a normal target (Roberts, Gelman and Gilks 1997).
-        steps = mixture.place(labels, rng.normal(0, 2.38 / math.sqrt(dimension), (dimension, count)))
-        steps -= np.array([component.centre for component in mixture.components]).T[:, labels]
-        proposed = self.surface.evaluate(particles.points + steps)
-        return proposed, proposed.log_target(self.power) - particles.log_target(self.power)
+    def propose(self, particles: Particles, rng: np.random.Generator) -> tuple[Particles, Floats]:
+        return self.kernel.log_ratio(self.density, particles, rng)
 
-    def choose(self, goes: Bools, proposed: Cloud, particles: Cloud) -> Cloud:
+    def choose(self, goes: Bools, proposed: Particles, particles: Particles) -> Particles:
         return proposed.where(goes, particles)
-
-    def _log_excess(self, cloud: Cloud) -> Floats:
-        """Of the target over the proposal."""
-        logs = self.proposal.log_weights(cloud)
-        return np.where(logs > -np.inf, logs - (1 - self.power) * cloud.log_likelihood, -np.inf)
 
 
 def most_members(density: Density, kept_iterations: int) -> int:
@@ -66,21 +59,25 @@ def most_members(density: Density, kept_iterations: int) -> int:
 
 
 def dwis_populations(density: Density, rules: Rules, move_nanoseconds: float, fewest: int) -> Populations:
-    cost = move_nanoseconds * (1 + rules.burn_in + rules.iterations)
-    largest = int(max(16, min(most_members(density, rules.iterations) / 1.5, max(fewest, LONGEST_POPULATION / cost))))
+    each = move_nanoseconds * (1 + rules.burn_in + rules.iterations)
+    largest = max(
+        16, cost.affordable(each, LONGEST_POPULATION, fewest, 2 * most_members(density, rules.iterations) // 3)
+    )
     # Each iteration adds up to about 1 / N to the variance of log Ẑ.
     first = min(largest, max(fewest, 9 * (rules.burn_in + rules.iterations)))
-    return rules.populations(Populations(first, min(first, 32), largest, int(FULL_CHUNK_NANOSECONDS / cost)))
+    return rules.populations(Populations(first, min(first, 32), largest, cost.affordable(each)))
 
 
 class Dwis(Replicated[ModelT]):
+    """One dynamically weighted population a chunk."""
+
     rules: Rules
 
     def iterate(
-        self, density: Density, mover: PointMover, cloud: Cloud, log_weights: Floats, rng: np.random.Generator
+        self, density: Density, mover: PointMover, particles: Particles, log_weights: Floats, rng: np.random.Generator
     ) -> Replicates:
         """Run one population from a correctly weighted start."""
-        rules, population = self.rules, Population(cloud, log_weights, self.rules, rng)
+        rules, population = self.rules, Population(particles, log_weights, self.rules, rng)
         log_z, points, logs = [population.log_z], [], []
         population.note()
         for iteration in range(rules.burn_in + rules.iterations):
@@ -93,7 +90,7 @@ class Dwis(Replicated[ModelT]):
                 points.append(population.particles.points)
                 logs.append(weights.logs - math.log(len(weights) * rules.iterations))
         pooled = np.concatenate(logs)
-        located, _ = mover.surface.chart.locate(np.concatenate(points, axis=1))
+        located, _ = mover.density.target.transform.locate(np.concatenate(points, axis=1))
         series = (np.array(log_z), np.empty((0, len(log_z))))
         tally = tally_population(density, located.values, Weights(pooled + math.log(len(pooled))), rng, series=series)
         # Iterations share their ancestors, so their effective sizes do not add up.
@@ -111,7 +108,7 @@ class Dwis(Replicated[ModelT]):
             f"The populations lost {-math.expm1(-lost.max()):.1%} of their weight, so the means may be biased. "
             "Use a smaller ratio_bound or critical_weight, or the fitted proposal."
         )
-        return report.doubting("weight_lost", message)
+        return report.stating(Fault(ALL, Code.WEIGHT_LOST, message))
 
     def series(self, model: ModelT, tally: Replicates) -> Mapping[str, Any]:
         log_z = tally.levels.columns()["log_z"]

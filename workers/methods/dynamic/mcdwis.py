@@ -5,69 +5,66 @@ from the fitted proposal, and weighted by bridges to one fixed point.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from workers.arrays import Floats
+from workers.inference.mixture import Defensive
 from workers.inference.replicates import Replicates
-from workers.methods.density.proposal import Proposal
-from workers.methods.density.tally import density_report
 from workers.methods.dynamic.auxiliary import Auxiliary
 from workers.methods.dynamic.dwis import Dwis, PointMover
+from workers.methods.tallies import density_report
 from workers.report import Report
-from workers.result import JobWarning
+from workers.stats.facts import Fault
 from workers.targets.autologistic import Autologistic
-from workers.targets.density import Cloud
+from workers.targets.target import Particles
 
 ADVICE = "Run for longer, or narrow the priors."
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class AuxiliaryMover(PointMover):
-    """The surface holds the prior alone."""
+    """The density holds the prior alone."""
 
     model: Autologistic
     auxiliary: Auxiliary
     balanced: bool
 
-    def propose(self, particles: Cloud, rng: np.random.Generator) -> tuple[Cloud, Floats]:
+    def propose(self, particles: Particles, rng: np.random.Generator) -> tuple[Particles, Floats]:
         proposed, log_ratios = super().propose(particles, rng)
         x, y = self.model.parameters(particles), self.model.parameters(proposed)
         return proposed, log_ratios + self.auxiliary.averaged(self.model, x, y, self.balanced, rng)
 
 
 def weighted_draws(
-    model: Autologistic, proposal: Proposal, anchor: Floats, bridged: Auxiliary, size: int, rng: np.random.Generator
-) -> tuple[Cloud, Floats]:
+    model: Autologistic, proposal: Defensive, anchor: Floats, bridged: Auxiliary, size: int, rng: np.random.Generator
+) -> tuple[Particles, Floats]:
     """Points correctly weighted for the posterior, up to the likelihood at `anchor`."""
-    cloud = model.surface.evaluate(proposal.draw(model.surface, size, rng))
-    return cloud, proposal.log_weights(cloud) + bridged.single(model, anchor, model.parameters(cloud), rng)
+    particles = model.target.evaluate(proposal.propose(model.target, size, rng))
+    return particles, proposal.log_weights(particles) + bridged.single(model, anchor, model.parameters(particles), rng)
 
 
 class Mcdwis(Dwis[Autologistic]):
-    proposal: Proposal
+    """Production, with the proposal and the lengths of simulation that the pilot chose."""
+
+    proposal: Defensive
     anchor: Floats
     """Central parameters, (2, 1)."""
     bridged: Auxiliary
     auxiliary: Auxiliary
     """For the moves, as the user asked."""
-    doubts: dict[str, str] = field(default_factory=dict)
-    """The pilot's, as messages by code."""
+    faults: tuple[Fault, ...]
+    """The pilot's."""
 
     def run(self, model: Autologistic, position: int, size: int, rng: np.random.Generator) -> Replicates:
-        mover = AuxiliaryMover(
-            model.surface,
-            self.proposal,
-            self.rules.random_walk,
-            model=model,
-            auxiliary=self.auxiliary,
-            balanced=self.rules.ratio_bound < math.inf,
-        )
-        cloud, logs = weighted_draws(model, self.proposal, self.anchor, self.bridged, size, rng)
-        return self.iterate(model.prior, mover, cloud, logs, rng)
+        plain = PointMover.of(model.target, self.proposal, self.rules)
+        mover = AuxiliaryMover(plain.density, plain.kernel, model, self.auxiliary, self.rules.ratio_bound < math.inf)
+        particles, logs = weighted_draws(model, self.proposal, self.anchor, self.bridged, size, rng)
+        return self.iterate(model.prior, mover, particles, logs, rng)
 
     def report(self, model: Autologistic, tally: Replicates) -> Report:
         report = self.checked(density_report(model.prior, tally, "mcdwis", ADVICE), tally)
-        report = report.with_doubts(*(JobWarning(code=code, message=message) for code, message in self.doubts.items()))
-        return report.with_figures(gibbs_burn_in=self.auxiliary.burn_in, bridge_steps=self.auxiliary.bridge)
+        return report.stating(*self.faults).with_figures(
+            gibbs_burn_in=self.auxiliary.burn_in, bridge_steps=self.auxiliary.bridge
+        )

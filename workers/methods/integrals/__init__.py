@@ -1,1 +1,1 @@
-"""Integrals: the tally that all their methods share, and independent draws."""
+"""Integrals: the tally that all their methods share, and the loops over independent and quasi-random points."""

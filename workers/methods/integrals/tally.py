@@ -8,16 +8,17 @@ from itertools import compress
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Floats, Ints
+from workers.core import cost
 from workers.core.records import Record
 from workers.report import Report
-from workers.result import Estimate, JobWarning
-from workers.stats.diagnostics import judge, tail_length
+from workers.result import Code, Estimate
+from workers.stats.diagnostics import tail_length
 from workers.stats.draws import Draws, draw_limit
 from workers.stats.estimates import named_estimates
+from workers.stats.facts import Averaged, Bias, Constant
 from workers.stats.mean import Mean
 from workers.stats.tally import Tally, merge_optional
-from workers.stats.ties import allow_for_tied_total, allow_for_ties
 from workers.targets.integrand import Batch, Integrand
 
 ADVICE = {
@@ -26,6 +27,8 @@ ADVICE = {
     "adaptive": "Check that the integral exists. Narrow the ranges to where the integrand lives, give a proposal "
     "to start from, or split the range at any singular point.",
 }
+_EVEN_SHARE = 0.1
+"""Of draws that are chosen by their contribution, this share is chosen evenly, so that every point has a chance."""
 
 
 class RowTally(Record):
@@ -65,13 +68,17 @@ class RowTally(Record):
         sizes = self.sizes
         return float(np.nan_to_num(sizes.count / (1 + sizes.squares[0] / sizes.count / sizes.mean[0] ** 2)))
 
+    def scales(self, model: Integrand) -> Floats:
+        """What an error of each row is relative to: its absolute integral, over the density's if there is one."""
+        return np.nan_to_num(np.exp(self.log_sizes - (self.log_sizes[0] if model.density else 0)), posinf=0.0)
+
     def report(self, model: Integrand, method: str) -> Report:
         if self.weighted:
-            return self.weighted.report(method, model.names, ADVICE[method])
+            return self.weighted.summary(method, model.names, ADVICE[method])
         assert self.ordinary
-        verdict = judge(model.names, self.ordinary, ADVICE[method])
-        estimates = named_estimates(model.names, self.ordinary)
-        return Report(method, estimates, self.ess, verdict.pareto_k, self.ordinary.count - 1, verdict.doubts)
+        mean = self.ordinary
+        estimates, facts = named_estimates(model.names, mean), (Averaged(model.names, mean, mean.count),)
+        return Report(method, estimates, ess=self.ess, degrees=mean.count - 1, facts=facts, advice=ADVICE[method])
 
 
 class Extras(Record):
@@ -83,55 +90,60 @@ class Extras(Record):
 
     @staticmethod
     def of(model: Integrand, batches: Sequence[Batch], rng: np.random.Generator) -> "Extras":
-        log_missed = None
-        if model.space.uncovered:
-            count = int(np.clip(2e7 / (model.cost + 3 * model.space.cost), 16, 16_384))
-            missed = model.evaluate(model.space.missed(rng, count), strict=False)
-            log_missed = np.log(np.abs(missed.terms).mean(axis=1)) + missed.log_units
+        """With the first points as draws."""
         wanted = math.ceil(draw_limit(model.space.dimension + len(model.rows)) / batches[0].terms.shape[1])
-        return Extras(reduce(Draws.merge, (_draws(model, batch) for batch in batches[:wanted])), log_missed)
+        draws = (_draws(model, batch, np.arange(batch.terms.shape[1]), 0.0) for batch in batches[:wanted])
+        return Extras(reduce(Draws.merge, draws), _log_missed(model, rng))
+
+    @staticmethod
+    def by_contribution(model: Integrand, batch: Batch, rng: np.random.Generator) -> "Extras":
+        """With draws chosen mostly where the integral comes from, each weighted by one over its chance."""
+        count = batch.terms.shape[1]
+        wanted = min(count, draw_limit(model.space.dimension + len(model.rows) + 2))
+        sizes = np.exp(batch.log_importance) + _EVEN_SHARE
+        # The largest are sure to be chosen, and the others share the places that are left.
+        falling = -np.sort(-sizes)
+        factors = (wanted - np.arange(wanted)) / np.cumsum(falling[::-1])[::-1][:wanted]
+        chances = np.minimum(1.0, sizes * factors[np.argmax(factors * falling[:wanted] <= 1 + 1e-12)])
+        chosen = np.searchsorted(np.cumsum(chances)[:-1], np.arange(wanted) + rng.random())
+        draws = _draws(model, batch, chosen, np.log(wanted / (count * chances[chosen])))
+        return Extras(draws, _log_missed(model, rng))
 
 
-def _draws(model: Integrand, batch: Batch) -> Draws:
-    columns = model.space.columns(batch.points.values)
-    heights = {name: row for name, row in zip(model.names, batch.heights, strict=True) if name not in columns}
-    return Draws.first(columns | heights | {"log_weight": batch.points.log_weight})
+def _draws(model: Integrand, batch: Batch, chosen: Ints, log_factors: Floats | float) -> Draws:
+    """`log_contribution` is `log_weight` plus the log size of the first integrand."""
+    columns = model.space.columns({name: x[..., chosen] for name, x in batch.points.values.items()})
+    columns |= {name: row[chosen] for name, row in zip(model.names, batch.heights, strict=True) if name not in columns}
+    columns["log_weight"] = batch.points.log_weight[chosen] + log_factors
+    columns.setdefault("log_contribution", batch.log_sizes[int(bool(model.density)), chosen] + log_factors)
+    return Draws.first(columns)
+
+
+def _log_missed(model: Integrand, rng: np.random.Generator) -> Floats | None:
+    if not model.space.uncovered:
+        return None
+    count = cost.affordable(model.cost + 3 * model.space.cost, 1 / 3, 16, 16_384)
+    missed = model.evaluate(model.space.missed(rng, count), strict=False)
+    return np.log(np.abs(missed.terms).mean(axis=1)) + missed.log_units
 
 
 def relative_errors(model: Integrand, estimates: Mapping[str, Estimate], terms: RowTally) -> Floats:
     """Each row's standard error, as a share of the integral of its absolute value."""
     errors = np.array([estimates[name].std_error for name in model.rows], dtype=float)
-    log_sizes = terms.log_sizes - (terms.log_sizes[0] if model.density else 0)
-    relative = np.exp(np.log(errors) - log_sizes)
-    if model.density:
-        relative[0] = estimates["log_z"].std_error or 0
-    return np.nan_to_num(relative)
+    return np.nan_to_num(errors / terms.scales(model), posinf=0.0)
 
 
 def complete(model: Integrand, report: Report, terms: RowTally, extras: Extras | None, count: int) -> Report:
     """Add what holds however the `count` points were chosen."""
-    estimates, doubts = _allow_for_ties(model, report.estimates, terms, count), report.doubts
-    if not doubts and (lost := [name for name in model.names if estimates[name].value is None]):
-        message = f"'{lost[0]}' lies outside the range of a 64-bit float. Rescale it, or give it as a log_density."
-        doubts = (JobWarning(code="overflow", message=message),)
-    if extras and extras.log_missed is not None:
-        shares = np.nan_to_num(np.exp(extras.log_missed - np.logaddexp(extras.log_missed, terms.log_sizes)))
-        if (serious := shares > np.clip(relative_errors(model, estimates, terms) / 5, 1e-15, 1e-3)).any():
-            message = (
-                f"The proposal for {', '.join(model.space.uncovered[:5])} cannot reach part of the range, which holds "
-                f"roughly {100 * shares[serious].max():.2g}% of '{model.rows[int(np.argmax(shares * serious))]}'. "
-                "Use a proposal that covers the whole range, or none."
-            )
-            doubts = (JobWarning(code="proposal_support", message=message), *doubts)
-    return replace(report, estimates=estimates, doubts=doubts)
-
-
-def _allow_for_ties(
-    model: Integrand, estimates: Mapping[str, Estimate], terms: RowTally, count: int
-) -> dict[str, Estimate]:
-    constant = list(compress(model.rows, model.constant))
-    if terms.weighted and not model.constant[0]:
-        estimates = allow_for_tied_total(estimates, terms.weighted.z, count)
-    mean = terms.weighted.means if terms.weighted else terms.ordinary
-    assert mean
-    return allow_for_ties(estimates, model.names, mean, count, constant)
+    facts = (replace(fact, samples=count) if isinstance(fact, Averaged) else fact for fact in report.facts)
+    report = replace(report, facts=(*facts, Constant(tuple(compress(model.rows, model.constant)))))
+    if not extras or extras.log_missed is None:
+        return report
+    shares = np.nan_to_num(np.exp(extras.log_missed - np.logaddexp(extras.log_missed, terms.log_sizes)))
+    message = (
+        f"The proposal for {', '.join(model.space.uncovered[:5])} cannot reach part of the range, which holds roughly "
+        f"{100 * shares.max():.2g}% of '{model.rows[int(shares.argmax())].removeprefix('log_')}'. "
+        "Use a proposal that covers the whole range, or none."
+    )
+    missed = np.exp(extras.log_missed - (terms.log_sizes[0] if model.density else 0))
+    return report.stating(Bias(model.rows, Code.PROPOSAL_SUPPORT, message, np.nan_to_num(missed)))

@@ -1,0 +1,178 @@
+"""Find where a target's mass is, and fit a normal mixture to it. The target need offer only values.
+
+`follow` adapts a mixture from the standard normal to the bulk of the mass. `complete` then climbs from the points that
+this mixture explains worst, and from the target's hints, to any modes that it passed by.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.core import cost
+from workers.core.records import Record
+from workers.inference.adaptation import Adaptation, AdaptationSettings
+from workers.inference.mixture import Component, Mixture
+from workers.inference.mixture_fit import component_with, fit_component, fit_mixture, refit_mixture
+from workers.inference.modes import ModeSettings, find_modes
+from workers.inference.proposal import Sample
+from workers.stats.weights import Weights
+from workers.targets.formula import FormulaTarget
+from workers.targets.target import Target
+from workers.targets.transforms import SpaceTransform
+
+_WIDENINGS = (1.5, 2.0, 3.0, 8.0)
+_NATURAL_ADVANTAGE = 1.0
+"""Nats a point by which a normal law must fit better in other coordinates for a search to move there."""
+_MOST_REFINED_MODES, _GOOD_LAPLACE = 16, 0.3
+
+
+class SearchSettings(Record):
+    """How large a search is."""
+
+    batch: int = 2048
+    """Draws a round."""
+    budget: float = 20.0
+    """In full chunks of work."""
+    components: int = 8
+    """The most that one fit may have."""
+
+    def rounds(self, target: Target) -> int:
+        return cost.affordable(2 * self.batch * (target.cost + 40 * target.dimension + 100), self.budget, 2, 120)
+
+
+class Mass(Record):
+    """A mixture that covers the mass that is known, and the rough log of that mass."""
+
+    mixture: Mixture
+    log_z: float
+    seen: Floats
+    """Points met on the way, from which to look for more."""
+    moved: bool = False
+    """Whether it is in the other coordinates that `follow` was offered."""
+    unsettled: str = ""
+    """A sentence that says why more mass is likely to exist, if it is."""
+
+
+def find_mass(target: Target, settings: SearchSettings, rng: np.random.Generator) -> Mass:
+    """For a target whose reference is the standard normal. `log_z` is −inf if no mass was found."""
+    return complete(target, follow(target, settings, rng), settings, ModeSettings(), rng)
+
+
+def follow(
+    target: Target, settings: SearchSettings, rng: np.random.Generator, other: FormulaTarget | None = None
+) -> Mass:
+    """Adapt a mixture to the target. It moves to `other`, the same in other coordinates, if that is far more normal."""
+    rules = AdaptationSettings(settings.rounds(target), good_efficiency=0.6, patience=2, progress=0.7)
+    state, moved = Adaptation.start(rules, _first_signs(target, settings, rng)), False
+    samples: list[Sample] = []
+
+    def draw(mixture: Mixture) -> Sample:
+        # The first draws must hit a support that is perhaps tiny.
+        count = settings.batch * (1 if samples or mixture.components[0].scales[0] == 1 else 4)
+        samples.append(mixture.sample(target, count, rng, strict=False))
+        return samples[-1]
+
+    def fit(mixture: Mixture, sample: Sample) -> Mixture | None:
+        return refit(mixture, sample, settings.components if state.rounds % 2 else 1, rng)
+
+    while not state.finished:
+        drawn, state = state.proposal, state.step(draw, fit)
+        if other and not moved and not state.finished and isinstance(target, FormulaTarget):
+            seen, log_slopes = zip(*(carry(each.points, target, other) for each in samples), strict=True)
+            sample, weights = samples[-1], _tempered(samples[-1])
+            volumes = [fit_component(x, weights.normalised, weights.ess).log_volume for x in (sample.points, seen[-1])]
+            if volumes[0] + weights.average(log_slopes[-1][None])[0] > volumes[1] + _NATURAL_ADVANTAGE:
+                samples = [Sample(x, each.log_weights) for x, each in zip(seen, samples, strict=True)]
+                target, moved = other, True
+                start = refit(Mixture.standard(drawn.dimension), samples[-1], 1, rng)
+                state = replace(Adaptation.start(rules, start or drawn), rounds=state.rounds)
+    earliest = [sample.points for sample in (*samples[:3], *samples[4:5])]
+    return Mass(state.best.proposal, state.best.log_z, np.hstack(earliest), moved)
+
+
+def refit(mixture: Mixture, sample: Sample, most: int, rng: np.random.Generator) -> Mixture | None:
+    """A Student t mixture for a sample's tempered weights. With `most` of 1, the components are only adjusted."""
+    points, weights = sample.points, _tempered(sample)
+    if not weights.ess:
+        return None
+    if weights.ess < 4 + 1.5 * len(points):
+        # Too few points to measure a width: close in on them gradually.
+        centre = weights.average(points)
+        spread = np.median(np.abs(points - np.median(points, axis=1, keepdims=True)), axis=1)
+        own = np.sqrt(weights.average((points - centre[:, None]) ** 2))
+        mixture = Mixture.of(Component.upright(centre, np.maximum(own, 0.3 * spread + 1e-100)))
+    elif most == 1:
+        mixture = refit_mixture(mixture, points, weights)
+    else:
+        mixture = fit_mixture(points, weights, rng, most, start=mixture)
+    return replace(mixture, degrees=4.0 + 2 * len(points))
+
+
+def complete(
+    target: Target, mass: Mass, settings: SearchSettings, modes: ModeSettings, rng: np.random.Generator
+) -> Mass:
+    """`mass` with the modes that it does not explain. They get half of the mixture, whatever they weigh."""
+    known, log_z = mass.mixture, mass.log_z
+    heights = target.value(mass.seen) if mass.seen.size else np.empty(0)
+    surprises = np.fmax(heights - known.log_density(mass.seen) - log_z, -np.inf)
+    odd, each = np.flatnonzero(surprises > modes.surprise), max(2, 64 // target.dimension)
+    chosen = [*odd[np.argsort(-heights[odd])[: 2 * each]], *odd[np.argsort(-surprises[odd])[:each]], *odd[:each]]
+    found = find_modes(target, mass.seen[:, np.unique(chosen).astype(int)], known, log_z, modes, rng)
+    if not found.mixture:
+        return replace(mass, unsettled=found.unsettled)
+
+    def draw(mixture: Mixture) -> Sample:
+        sample = mixture.sample(target, settings.batch, rng, strict=False)
+        explained = known.log_density(sample.points) + log_z + 1 - mixture.log_density(sample.points)
+        return Sample(sample.points, np.where(sample.log_weights > explained, sample.log_weights, -np.inf))
+
+    # Laplace's approximation is poor on a ring or a plateau, so a few modes are adapted to the mass that is left.
+    rounds = settings.rounds(target) // 4 if len(found.mixture.shares) <= _MOST_REFINED_MODES else 1
+    rules = AdaptationSettings(rounds, _GOOD_LAPLACE, patience=2)
+    state = Adaptation.start(rules, found.mixture)
+    best = state.run(draw, lambda mixture, sample: refit(mixture, sample, 2 * settings.components, rng)).best
+    added = found.mixture if best.proposal is found.mixture else best.proposal.blended(found.mixture, 0.2)
+    mixture = known.blended(added, 0.5) if log_z > -math.inf else added
+    return replace(mass, mixture=mixture, log_z=float(np.logaddexp(log_z, best.log_z)), unsettled=found.unsettled)
+
+
+def carry(points: Floats, source: FormulaTarget, destination: FormulaTarget) -> tuple[Floats, Floats]:
+    """The same points in other coordinates, and the log of the volume there of a unit volume here."""
+    located = source.transform.weighted(points, 0.0)
+    moved = destination.transform.coordinates(located.values)
+    return moved, located.log_weight - destination.transform.weighted(moved, 0.0).log_weight
+
+
+def carry_mixture(mixture: Mixture, source: SpaceTransform, destination: SpaceTransform) -> Mixture:
+    """The mixture in other coordinates, taking the map between them as linear across each component."""
+    dimension = mixture.dimension
+    offsets = np.hstack([np.zeros((dimension, 1)), np.eye(dimension), -np.eye(dimension)])
+    components = []
+    for component in mixture.components:
+        points = destination.coordinates(source.locate(component.place(offsets))[0].values)
+        axes = (points[:, 1 : dimension + 1] - points[:, dimension + 1 :]) / 2
+        components.append(component_with(points[:, 0], axes @ axes.T))
+    return replace(mixture, components=tuple(components))
+
+
+def evenly_blended(mixtures: Sequence[Mixture]) -> Mixture:
+    components = tuple(component for mixture in mixtures for component in mixture.components)
+    return Mixture(components, np.hstack([each.shares for each in mixtures]) / len(mixtures), mixtures[0].degrees)
+
+
+def _tempered(sample: Sample) -> Weights:
+    alive = max(1, int((sample.log_weights > -np.inf).sum()))
+    return sample.weights.tempered(min(0.8, max(0.2, (100 + 12 * len(sample.points)) / alive)))
+
+
+def _first_signs(target: Target, settings: SearchSettings, rng: np.random.Generator) -> Mixture:
+    """The standard normal or, if its draws all miss the target, one that is wide enough to hit it."""
+    standard = Mixture.standard(target.dimension)
+    if (target.value(standard.draw(settings.batch // 8, rng)) > -np.inf).any():
+        return standard
+    wider = [standard.widened(spread) for spread in (1.0, *_WIDENINGS)]
+    hits = [np.count_nonzero(target.value(each.draw(4 * settings.batch, rng)) > -np.inf) for each in wider]
+    return wider[int(np.argmax(hits))]

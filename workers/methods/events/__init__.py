@@ -1,1 +1,0 @@
-"""Samplers for the probability of an event, all in the standard normal coordinates behind its variables."""

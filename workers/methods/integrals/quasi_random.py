@@ -1,0 +1,235 @@
+"""Randomised quasi-Monte Carlo through a frozen proposal.
+
+Scramble r of Sobol's sequence gives the unbiased I_r = mean(w f) over its points. The estimate is the mean of 32
+of them, with Student's t on their spread (L'Ecuyer et al. 2023). Every scramble grows as the job runs, so the
+error falls at the rate of one long sequence. Terms are (rows, n), and sample s belongs to scramble s % 32.
+"""
+
+import math
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from workers.arrays import Floats, Ints
+from workers.core import cost
+from workers.core.phase import Phase
+from workers.core.records import Record
+from workers.inference.proposal import open_unit
+from workers.inference.sobol import MOST_DIMENSIONS, Scrambles
+from workers.inference.tails import MOST_LOST, LostMass
+from workers.methods.integrals.maps import Coverage, Map
+from workers.methods.integrals.tally import ADVICE, Extras, RowTally, complete, relative_errors
+from workers.report import Report
+from workers.result import Code, Estimate
+from workers.stats.draws import Draws, draw_limit
+from workers.stats.estimates import named_estimates, total_estimates
+from workers.stats.facts import ALL, Bias, ErrorFloor, Fact, Fault, LargestTerm
+from workers.stats.mean import Mean
+from workers.stats.tally import Tally, merge_optional
+from workers.targets.integrand import Batch, Integrand
+from workers.targets.space import Points
+
+SCRAMBLES = 32
+FIRST_SAMPLES = 256 * SCRAMBLES
+_BEND = 0.3
+_ALL_JUDGED, _JUDGED_STRIDE = 1 << 17, 13
+"""After this many samples, tails are judged on one in so many, since that costs more than a cheap integrand."""
+_ROUNDING = 1e-15
+_NOTABLE_LOSS = 1e-5
+"""A smaller share that floats cannot reach is allowed for in the error bar without a word."""
+_REMEDY = "change variables so that the singular point is at the end 0 of a range"
+
+
+class Sums(Record):
+    """Each scramble's sum of terms, (rows, scrambles), in multiples of exp(`log_units`)."""
+
+    sums: Floats
+    log_units: Floats
+    counts: Ints
+
+    @staticmethod
+    def of(batch: Batch, start: int) -> "Sums":
+        terms, count = batch.terms, batch.terms.shape[1]
+        counts = (start + count + np.arange(SCRAMBLES)[::-1]) // SCRAMBLES - (
+            start + np.arange(SCRAMBLES)[::-1]
+        ) // SCRAMBLES
+        if start % SCRAMBLES or count % SCRAMBLES:
+            terms = np.pad(terms, ((0, 0), (start % SCRAMBLES, -(start + count) % SCRAMBLES)))
+        return Sums(terms.reshape(len(terms), -1, SCRAMBLES).sum(axis=1), batch.log_units, counts)
+
+    def merge(self, other: "Sums") -> "Sums":
+        log_units = np.maximum(self.log_units, other.log_units)
+        a, b = (part.sums * np.exp(np.fmax(part.log_units - log_units, -np.inf))[:, None] for part in (self, other))
+        return Sums(a + b, log_units, self.counts + other.counts)
+
+    @property
+    def count(self) -> int:
+        return int(self.counts.sum())
+
+    def estimates(self, model: Integrand) -> dict[str, Estimate]:
+        means = self.sums[:, self.counts > 0] / self.counts[self.counts > 0]
+        if not model.density:
+            return named_estimates(model.names, Mean.of(means, log_unit=self.log_units))
+        log_z = np.log(means[0]) + self.log_units[0]
+        ratios = Mean.of(means[1:] / means[0], log_z, np.fmax(self.log_units[1:] - self.log_units[0], -np.inf))
+        return total_estimates(Tally.of(log_z, means[:0]).z) | named_estimates(model.names, ratios)
+
+
+class Progress(Record):
+    """The tally of a run."""
+
+    sums: Sums
+    whole_net: Sums | None
+    """The sums when each scramble's length was last a power of two, where its error is at its lowest."""
+    terms: RowTally
+    log_largest: Floats
+    """Of each row's terms."""
+    highest: tuple[float, Floats]
+    """The log level of the largest term of all, and its point in the unit cube."""
+    extras: Extras | None
+
+    def merge(self, other: "Progress") -> "Progress":
+        sums = self.sums.merge(other.sums)
+        return Progress(
+            sums,
+            sums if sums.count.bit_count() == 1 else self.whole_net,
+            self.terms.merge(other.terms),
+            np.maximum(self.log_largest, other.log_largest),
+            max(self.highest, other.highest, key=lambda highest: highest[0]),
+            self.extras or other.extras,
+        )
+
+
+class Run(Record):
+    """One frozen map with its own scrambles, and what the pilot knows that its samples might never show."""
+
+    map: Map
+    quasi: bool
+    """If false, points are independent."""
+    seed: int
+    coverage: Coverage
+    lost: LostMass
+    unsettled: str
+    strict: bool = False
+    """Whether an undefined value fails the job; not in a trial, which may go where the final run never would."""
+
+    def cost(self, model: Integrand) -> float:
+        return model.cost + self.map.cost(model) + 1.5 * model.space.dimension + (8 if self.quasi else 25)
+
+    def evaluate(self, model: Integrand, unit: Floats, weights: Floats | None = None) -> Batch:
+        """The terms at points of the unit cube, which may have `weights` of their own."""
+        points = self.map.points(model, unit, self.strict)
+        if weights is not None:
+            points = Points(points.values, points.log_weight + np.log(weights))
+        return model.evaluate(points, self.strict, poles=model.may_have_poles)
+
+    def advance(self, model: Integrand, start: int, end: int, rng: np.random.Generator) -> Progress:
+        """Tally the samples from `start` up to `end`."""
+        rows = model.space.dimension + self.map.selectors
+        bend = _BEND / model.space.dimension if model.jumps else 0.0
+        quasi = self.quasi and rows <= MOST_DIMENSIONS
+        scrambles = Scrambles(rows, SCRAMBLES, self.seed, end, bend, self.map.selectors) if quasi else None
+        stride = _JUDGED_STRIDE if quasi and start >= _ALL_JUDGED else 1
+        progress = None
+        for first in range(start, end, model.group):
+            batches, sums, largest, highest = [], [], [], (-math.inf, np.full(rows, 0.5))
+            for a in range(first, min(first + model.group, end), model.block):
+                b = min(a + model.block, end)
+                unit, weights = scrambles.points(a, b) if scrambles else (open_unit(rows, b - a, rng), None)
+                batches.append(batch := self.evaluate(model, unit, weights if bend else None))
+                sums.append(Sums.of(batch, a))
+                sizes = np.abs(batch.terms)
+                largest.append(np.log(sizes.max(axis=1)) + batch.log_units)
+                if (levels := np.fmax(largest[-1] - self.coverage.log_scales, -np.inf)).max() > highest[0]:
+                    highest = float(levels.max()), unit[:, sizes[levels.argmax()].argmax()].copy()
+            total, terms = reduce(Sums.merge, sums), RowTally.of(model, batches, stride)
+            progress = merge_optional(progress, Progress(total, None, terms, np.max(largest, axis=0), highest, None))
+        assert progress
+        return replace(progress, whole_net=progress.sums if start == 0 and end.bit_count() == 1 else None)
+
+    def extras(self, model: Integrand, rng: np.random.Generator) -> Extras:
+        """From points of their own, several for each draw that is wanted."""
+        wanted = draw_limit(model.space.dimension + len(model.rows) + 2)
+        count = cost.affordable(self.cost(model), 0.05, wanted, 16 * wanted)
+        count = min(count, cost.affordable(self.cost(model), 1 + wanted / 1000))
+        batch = self.evaluate(model, open_unit(model.space.dimension + self.map.selectors, count, rng))
+        return Extras.by_contribution(model, batch, rng)
+
+    def report(self, model: Integrand, progress: Progress) -> Report:
+        terms, count = progress.terms, progress.sums.count
+        report = terms.report(model, "adaptive")
+        if self.quasi:
+            estimates = progress.sums.estimates(model)
+            if progress.whole_net and progress.whole_net.count < count:
+                earlier = progress.whole_net.estimates(model)
+                before, now = (relative_errors(model, each, terms) for each in (earlier, estimates))
+                estimates = earlier if np.median(np.nan_to_num(now / before, nan=1.0)) > 0.9 else estimates
+            ess, degrees = (report.ess or 0) * count / terms.sizes.count, min(report.degrees, SCRAMBLES - 1)
+            report = replace(report, estimates=estimates, ess=ess, degrees=degrees)
+        report = report.stating(*self._facts(model, progress))
+        report = report.with_figures(map=self.map.name, scrambles=SCRAMBLES if self.quasi else None)
+        return complete(model, report, terms, progress.extras, count)
+
+    def _facts(self, model: Integrand, progress: Progress) -> list[Fact]:
+        count, sizes = progress.sums.count, progress.terms.scales(model)
+        # A jump can hide a region of about one sample's share from every scramble.
+        floor = _ROUNDING + (1 / count if self.quasi and model.jumps else 0)
+        lost = np.exp(self.lost.log_shares)
+        facts: list[Fact] = [
+            LargestTerm(model.rows, progress.log_largest - progress.terms.log_sizes, count),
+            ErrorFloor(model.rows, np.hypot(floor, np.where(lost <= _NOTABLE_LOSS, lost, 0.0)) * sizes),
+        ]
+        for row in np.flatnonzero(lost > _NOTABLE_LOSS).tolist():
+            name, place = model.rows[row], self.lost.places[row]
+            label, about = ("z", ALL) if model.density and not row else (name, (name,))
+            if lost[row] > MOST_LOST:
+                message = (
+                    f"The mass of '{label}' does not die out towards {place}, so the integral seems to be infinite, or "
+                    f"not to converge absolutely. Check the integrand and the limits. If it is finite, {_REMEDY}."
+                )
+                facts.append(Fault(about, Code.DIVERGENT, message))
+            else:
+                message = (
+                    f"Part of '{label}' lies closer to {place} than 64-bit floats can tell, and the error bar allows "
+                    f"for it. To do better, {_REMEDY}."
+                )
+                facts.append(Bias((name,), Code.UNRESOLVED, message, lost[row] * sizes[row], in_error_bar=True))
+        if self.unsettled:
+            facts.append(Fault(ALL, Code.UNSETTLED_SEARCH, f"{self.unsettled} Narrow the ranges, or split them."))
+        unseen = self.coverage.unseen(progress.highest[0]) * (lost <= MOST_LOST)
+        message = f"The pilot saw about {100 * min(unseen.max(), 1):.2g}% of the integral where no sample has yet been."
+        return [*facts, Bias(model.rows, Code.UNEXPLORED, f"{message} {ADVICE['adaptive']}", unseen * sizes)]
+
+
+class Production(Phase[Integrand, Progress]):
+    """Chunks double in length, up to a full chunk's work, and end on every power of two."""
+
+    run_of: Run
+    earlier: Progress | None = None
+    """What this run had tallied before a pause."""
+
+    def start(self, model: Integrand, position: int) -> int:
+        full = 1 << int(math.log2(cost.affordable(self.run_of.cost(model), 1.4)))
+        start = self.earlier.sums.count if self.earlier else 0
+        while position and start < full:
+            start, position = min(max(FIRST_SAMPLES, 1 << start.bit_length()), full), position - 1
+        return (start // full + position) * full if position else start
+
+    def size(self, model: Integrand, position: int, room: int | None) -> int:
+        size = self.start(model, position + 1) - self.start(model, position)
+        return size if room is None else min(size, room)
+
+    def run(self, model: Integrand, position: int, size: int, rng: np.random.Generator) -> Progress:
+        start = self.start(model, position)
+        progress = self.run_of.advance(model, start, start + size, rng)
+        if position:
+            return progress
+        progress = replace(progress, extras=self.run_of.extras(model, rng))
+        return self.earlier.merge(progress) if self.earlier else progress
+
+    def report(self, model: Integrand, tally: Progress) -> Report | None:
+        return self.run_of.report(model, tally)
+
+    def draws(self, model: Integrand, tally: Progress) -> Draws | None:
+        return tally.extras.draws if tally.extras else None

@@ -1,0 +1,388 @@
+"""The pilot of a density: temper to it, look for modes that tempering passed by, fit a proposal, and probe the tails.
+
+It does so in each of the density's transforms in turn, until the method's plan is satisfied.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.core import cost
+from workers.core.phase import Phase
+from workers.core.records import Record
+from workers.inference.adaptation import Adaptation, AdaptationSettings
+from workers.inference.annealing import MOST_SWEEPS, Annealing, AnnealingSettings, KernelMoves
+from workers.inference.kernels import MixtureKernel, density_kernels
+from workers.inference.mixture import Defensive, Mixture
+from workers.inference.mixture_fit import fit_mixture
+from workers.inference.modes import ModeSettings, far_apart, find_modes
+from workers.inference.proposal import Sample
+from workers.inference.rounds import CHUNK, Round
+from workers.inference.tails import MOST_LOST, probe_tails
+from workers.inference.tempering import Ladder, Tempering
+from workers.result import Code
+from workers.stats.facts import ALL, Fact, Fault, LowerBound
+from workers.stats.weights import Weights
+from workers.targets.density import Density
+from workers.targets.target import Particles, Target
+from workers.targets.transforms import Latent
+
+ADVICE = "Give a proposal near the mass, narrow the priors, or write the model so that its scales are alike."
+
+
+class PilotSettings(Record):
+    """Efficiencies are ESS per draw. Budgets are in full chunks of work."""
+
+    particles: tuple[int, int] = (1000, 4000)
+    """The fewest and the most. A costly density gets fewer."""
+    support_budget: float = 8.0
+    """For finding a hundred points in a small support."""
+    slow_sweeps: int = 30
+    """The first transform is put off as soon as its particles need so many at one temperature."""
+    fitting: AdaptationSettings = AdaptationSettings(8, 0.7, patience=2, progress=0.9, measurable_efficiency=0.0)
+    mode_share: float = 0.1
+    """Of the proposal, for modes that were found by climbing. In the first trial they have half."""
+    patch_share: float = 0.15
+    patches: int = 3
+    patched_points: int = 600
+    good_efficiency: float = 0.15
+    largest_shortfall: float = 5.0
+    """If tempering's own log Z lies more than this under the proposal's, modes may have been lost on the way."""
+    easy_sweeps: int = 15
+
+
+PILOT = PilotSettings()
+FEWEST_VECTORISED = 256
+"""With fewer particles, the cost of calling NumPy outweighs the arithmetic."""
+_MOST_NUMBERS = 4_000_000
+_TYPICAL_POINTS, _OUTPOSTS = 64, 24
+
+
+class DensityFit(Record):
+    """What the pilot learnt in one transform."""
+
+    index: int
+    """The place of its target among the model's."""
+    tries: int
+    """Draws from the reference for each particle."""
+    ladder: Ladder
+    mixtures: tuple[Mixture, ...] = ()
+    """Fitted to the particles at each temperature after the first."""
+    typical: Floats | None = None
+    """A few points from the density; None if no point with any density was found."""
+    proposal: Defensive | None = None
+    log_z_tempered: float = -math.inf
+    log_z_bound: float = -math.inf
+    """A value that the pilot has shown log Z to exceed."""
+    log_z: float = -math.inf
+    """The proposal's estimate."""
+    efficiency: float = 0.0
+    heavy_tailed: bool = False
+    out_of_range: bool = False
+    faults: tuple[Fault, ...] = ()
+
+    @property
+    def sweeps_needed(self) -> list[float]:
+        return [moves.sweeps_needed for moves in self.ladder.tunings if moves]
+
+    @property
+    def complete(self) -> bool:
+        """Whether the proposal reaches all the mass that the pilot knows of."""
+        return self.proposal is not None and not self.out_of_range and self.log_z >= self.log_z_bound
+
+    @property
+    def good(self) -> bool:
+        sound = self.complete and not self.heavy_tailed and self.efficiency >= PILOT.good_efficiency
+        return sound and self.log_z - self.log_z_tempered < PILOT.largest_shortfall
+
+    def tempering(self, model: Density, ladder: Ladder | None = None) -> Tempering[Particles]:
+        return Tempering(KernelMoves(model.targets[self.index], self.tries), ladder or self.ladder)
+
+    def particle_cost(self, model: Density, ladder: Ladder) -> float:
+        target = model.targets[self.index]
+        moving = sum((moves.sweeps + 0.5) * moves.kernel.cost(target) for moves in ladder.tunings if moves)
+        return moving + self.tries * target.cost + model.quantities_cost
+
+    def most_particles(self, model: Density) -> int:
+        return most_particles(model, max((len(mixture.shares) for mixture in self.mixtures), default=1))
+
+    def facts(self, moved: bool) -> list[Fact]:
+        """`moved` says that the estimates rest on Markov moves."""
+        advice = "The method auto also samples narrow peaks that tempering passes by." if moved else ADVICE
+        message = (
+            f"The pilot showed that log Z is at least {self.log_z_bound:.6g}, so this run misses part of the mass."
+        )
+        facts = [*self.faults, LowerBound(("log_z",), self.log_z_bound, f"{message} {advice}")]
+        if moved and max(self.sweeps_needed, default=0) > 5 * MOST_SWEEPS:
+            facts.append(Fault(ALL, Code.STUCK_CHAINS, f"At some temperatures the particles hardly move. {ADVICE}"))
+        if self.out_of_range:
+            message = "Mass reaches the edge of what float64 can hold: the density may be improper, or far in a prior's"
+            facts.append(Fault(ALL, Code.OUT_OF_RANGE, f"{message} tail. {ADVICE}"))
+        return facts
+
+    def patched(self, target: Target, size: int, rng: np.random.Generator) -> "DensityFit":
+        """With the proposal measured on `size` draws. While a few of them stand out, as at the ends of a curved ridge,
+        components are added where the heaviest fall."""
+        assert self.proposal
+        proposal, sample = self.proposal, self.proposal.sample(target, size, rng)
+        for _ in range(PILOT.patches):
+            if not sample.heavy_tailed or not sample.weights.ess:
+                break
+            patches = _refitted(sample.heaviest(PILOT.patched_points), PILOT.patched_points / 3, rng, most=8)
+            patches = patches.blended(patches.widened(2.0), 0.3)
+            proposal = Defensive(proposal.fitted.blended(patches, PILOT.patch_share))
+            sample = proposal.sample(target, size, rng)
+        heavy = sample.heaviest(PILOT.patched_points)
+        pressing = target.transform.out_of_range(heavy.points[:, heavy.log_weights > sample.weights.log_mean])
+        return replace(
+            self,
+            proposal=proposal,
+            log_z_bound=max(self.log_z_bound, sample.log_z_bound),
+            log_z=sample.weights.log_mean,
+            efficiency=sample.efficiency,
+            heavy_tailed=sample.heavy_tailed,
+            out_of_range=self.out_of_range or pressing,
+        )
+
+
+class DensityPlan(Record):
+    """What a method asks of the pilot, and does with its fits."""
+
+    def satisfied(self, fit: DensityFit) -> bool:
+        """Tempering, too, is checked against a good proposal, and its moves are quick only in good coordinates."""
+        return fit.good and max(fit.sweeps_needed) <= PILOT.easy_sweeps
+
+    def production(self, model: Density, fits: Sequence[DensityFit]) -> Phase[Density, Any]:
+        raise NotImplementedError
+
+
+def most_particles(model: Density, components: int = 1) -> int:
+    """How many fit in a worker's memory."""
+    return _MOST_NUMBERS // (model.space.dimension + components + len(model.names) + 8)
+
+
+def best_proposal(fits: Sequence[DensityFit]) -> DensityFit:
+    return max(fits, key=lambda fit: (fit.complete, fit.efficiency / (4 if fit.heavy_tailed else 1)))
+
+
+def quickest_ladder(fits: Sequence[DensityFit]) -> DensityFit:
+    return min(fits, key=lambda fit: (not fit.complete, sum(fit.sweeps_needed)))
+
+
+class DensityPilot(Round[Density]):
+    """Starts on the next transform."""
+
+    plan: DensityPlan
+    fits: tuple[DensityFit, ...] = ()
+    postponed: bool = False
+    """Whether the first transform was given up, to be tried again only if no other will do."""
+
+    def index(self, model: Density) -> int:
+        return (len(self.fits) + self.postponed) % len(model.targets)
+
+    def particles(self, model: Density) -> int:
+        return cost.affordable(model.targets[self.index(model)].cost, 1 / 15, *PILOT.particles)
+
+    def cost(self, model: Density) -> float:
+        """For one move of all the particles."""
+        target = model.targets[self.index(model)]
+        return self.particles(model) * (target.cost + 40 * target.dimension + 150)
+
+    def cost_to_estimate(self, model: Density) -> float:
+        return (60 + 50 * math.sqrt(model.space.dimension)) * self.cost(model)
+
+    def learn(self, model: Density, parts: Sequence[Any], rng: np.random.Generator) -> Phase[Density, Any]:
+        target, size = model.targets[self.index(model)], self.particles(model)
+        found, tries, most = 0, 0, cost.affordable(size * (target.cost + 10 * target.dimension), PILOT.support_budget)
+        while found < 100 and tries < most:
+            found, tries = found + int((target.draw(size, rng).log_likelihood > -np.inf).sum()), tries + 1
+        tries = tries if found else 1
+        particles, logs = KernelMoves(target, tries).start(size, rng)
+        logs[particles.log_likelihood == -np.inf] = -np.inf
+        if logs.max() == -np.inf:
+            return self.after(model, DensityFit(self.index(model), tries, Ladder(np.array([0.0, 1.0]), (None,))), rng)
+        state = Annealing.start(AnnealingSettings(), particles, logs, density_kernels(target.dimension), rng)
+        return _Tempering(self, tries, state.fitted(target, rng), _outposts(particles))
+
+    def after(self, model: Density, fit: DensityFit, rng: np.random.Generator) -> Phase[Density, Any]:
+        fits = (*self.fits, fit)
+        if not self.plan.satisfied(fit) and len(fits) < len(model.targets):
+            return replace(self, fits=fits)
+        bound = max(each.log_z_bound for each in fits)
+        best = best_proposal([replace(each, log_z_bound=bound) for each in fits])
+        faults = (*_divergences(model, best, rng), *best.faults)
+        return self.plan.production(model, [replace(each, log_z_bound=bound, faults=faults) for each in fits])
+
+
+class _Stage(Round[Density]):
+    pilot: DensityPilot
+
+    def target(self, model: Density) -> Target:
+        return model.targets[self.pilot.index(model)]
+
+    def cost_to_estimate(self, model: Density) -> float:
+        return self.pilot.cost_to_estimate(model)
+
+
+class _Tempering(_Stage):
+    """A few sweeps at one temperature, for which each worker may take some of the particles."""
+
+    tries: int
+    state: Annealing
+    outposts: Floats
+    """Outlying particles of every temperature, from which other basins may be reached."""
+
+    def stage(self, model: Density) -> str:
+        return f"tempering, at inverse temperature {self.state.inverse_temperatures[-1]:.2g} of 1"
+
+    def cost(self, model: Density) -> float:
+        return (2 + min(self.state.kernels[self.state.turn].sweeps, self.state.settings.sweeps)) * self.pilot.cost(
+            model
+        )
+
+    def parts(self, model: Density) -> int:
+        return int(np.clip(self.cost(model) / CHUNK, 1, self.state.particles.count // 125))
+
+    def explore(self, model: Density, part: int, rng: np.random.Generator) -> Annealing:
+        state = self.state.swept(self.target(model), rng, part, self.parts(model))
+        return replace(state, history=())
+
+    def learn(self, model: Density, parts: Sequence[Annealing], rng: np.random.Generator) -> Phase[Density, Any]:
+        target, state = self.target(model), replace(Annealing.joined(parts), history=self.state.history)
+        if not state.mixed:
+            return replace(self, state=state.fitted(target, rng))
+        patient = self.pilot.fits or self.pilot.postponed or len(model.targets) == 1
+        if not patient and min(moves.sweeps_needed for moves in state.kernels[: state.fits]) > PILOT.slow_sweeps:
+            return replace(self.pilot, postponed=True)
+        outposts = np.hstack([_outposts(state.particles), self.outposts])
+        if not state.finished:
+            return replace(self, state=state.fitted(target, rng), outposts=outposts)
+
+        kernels = (moves.kernel for tried in (*state.history, state.kernels) for moves in tried)
+        mixtures, particles = tuple(k.mixture for k in kernels if isinstance(k, MixtureKernel)), state.particles
+        # Each step is allowed four times the variance that perfect moves would leave. Moves that were fitted to the
+        # very particles they move also bias log Ẑ upwards, by up to a nat for each parameter a particle.
+        variance = 4 * (len(state.history) + 1) / particles.count + (0.01 if self.tries == 1 else 0.1)
+        slack = 5 * math.sqrt(variance) + sum(mixture.parameters for mixture in mixtures) / particles.count
+        typical = particles.points[:, rng.permutation(particles.count)[:_TYPICAL_POINTS]]
+        fit = DensityFit(self.pilot.index(model), self.tries, state.ladder(target), mixtures, typical)
+        pressing = target.transform.out_of_range(particles.points)
+        fit = replace(fit, log_z_tempered=state.log_z, log_z_bound=state.log_z - slack, out_of_range=pressing)
+        return _ModeSearch(self.pilot, fit, particles, outposts)
+
+
+class _ModeSearch(_Stage):
+    fit: DensityFit
+    particles: Particles
+    outposts: Floats
+
+    def stage(self, model: Density) -> str:
+        return "looking for further modes"
+
+    def cost(self, model: Density) -> float:
+        return 10 * self.pilot.cost(model)
+
+    def learn(self, model: Density, parts: Sequence[Any], rng: np.random.Generator) -> Phase[Density, Any]:
+        fit, target, settings = self.fit, self.target(model), ModeSettings()
+        starts = np.hstack([*(mixture.centres for mixture in fit.mixtures[::-1]), self.outposts])
+        starts = far_apart(starts, cost.affordable(300 * target.cost, settings.climb_budget, 4, 128))
+        modes = find_modes(target, starts, fit.mixtures[-1], fit.log_z_tempered, settings, rng)
+        if modes.unsettled:
+            fit = replace(fit, faults=(Fault(ALL, Code.UNSETTLED_SEARCH, f"{modes.unsettled} Narrow the priors."),))
+        mixture = fit.mixtures[-1].blended(modes.mixture, 0.5) if modes.mixture else fit.mixtures[-1]
+        state = Adaptation.start(PILOT.fitting, _with_best_tails(mixture, self.particles))
+        # Refitting would drop whichever of these are light, the particles' own modes among them.
+        kept = modes.mixture and modes.mixture.blended(fit.mixtures[-1], 0.2)
+        return _Fitting(self.pilot, fit, self.particles, kept, state)
+
+
+class _Fitting(_Stage):
+    """One round of refitting the proposal to its own weighted draws."""
+
+    fit: DensityFit
+    particles: Particles
+    modes: Mixture | None
+    state: Adaptation[Defensive]
+
+    def stage(self, model: Density) -> str:
+        return "fitting a proposal"
+
+    def cost(self, model: Density) -> float:
+        return 8 * self.pilot.cost(model)
+
+    def learn(self, model: Density, parts: Sequence[Any], rng: np.random.Generator) -> Phase[Density, Any]:
+        target, state = self.target(model), self.state
+
+        def draw(proposal: Defensive) -> Sample:
+            sample = proposal.sample(target, 3 * self.particles.count, rng)
+            return sample.witnessed(Weights(proposal.log_weights(self.particles)).log_mean)
+
+        def refit(proposal: Defensive, sample: Sample) -> Defensive | None:
+            if not sample.weights.ess:
+                return None
+            alive = sample.heaviest(len(sample.log_weights))
+            mixture = _refitted(alive, 200 + 10 * target.dimension, rng, start=proposal.fitted)
+            mixture = mixture.blended(self.modes, PILOT.mode_share) if self.modes else mixture
+            return _with_best_tails(mixture, self.particles)
+
+        if not state.finished:
+            return replace(self, state=state.step(draw, refit))
+        fit = replace(self.fit, proposal=state.best.proposal, log_z_bound=max(self.fit.log_z_bound, state.log_z_bound))
+        size = cost.affordable(target.cost + state.best.proposal.cost, 0.5, 8000, 40_000)
+        return self.pilot.after(model, fit.patched(target, size, rng), rng)
+
+
+def _outposts(particles: Particles) -> Floats:
+    """The likeliest particles, and the most outlying of the likelier half: where another basin would show."""
+    logs = particles.log_likelihood
+    order = np.argsort(-logs)[: max(1, np.count_nonzero(logs > -np.inf) // 2)]
+    return np.hstack([particles.points[:, order[:2]], far_apart(particles.points[:, order], _OUTPOSTS)])
+
+
+def _refitted(
+    sample: Sample, ess: float, rng: np.random.Generator, start: Mixture | None = None, most: int = 32
+) -> Mixture:
+    """Weights too uneven to fit are tempered to the given ESS, which moves the mixture part of the way."""
+    weights = sample.weights.tempered(min(0.5, ess / len(sample.log_weights)))
+    return fit_mixture(sample.points, weights, rng, most, start=start)
+
+
+def _with_best_tails(mixture: Mixture, particles: Particles) -> Defensive:
+    """With the tails that minimise the mean weight at the particles, which is E_q[w²] / Z."""
+    d = mixture.dimension
+    proposals = [Defensive(replace(mixture, degrees=degrees)) for degrees in (3.0, 5.0 + d / 2, 8.0 + 3 * d)]
+    scores = [Weights(proposal.log_weights(particles)).log_mean for proposal in proposals]
+    # A few thousand particles cannot show the far tail, so heavier tails win when they cost little.
+    return proposals[int(np.argmin(np.add(scores, [0.0, 0.05, 0.1])))]
+
+
+def _divergences(model: Density, fit: DensityFit, rng: np.random.Generator) -> list[Fault]:
+    """An evidence that is infinite, and means that do not exist."""
+    if fit.typical is None:
+        return []
+    points = Latent(model.prior).coordinates(model.targets[fit.index].transform.locate(fit.typical)[0].values)
+    # Particles that have run far out along a divergence leave no room to look further.
+    bases = points[:, np.argsort(np.abs(points).max(axis=0))[[0, 8, 16]]]
+    lost = probe_tails(model.prior, model.log_sizes, bases, points.std(axis=1) + 1e-300, True, rng)
+    if not lost:
+        return []
+    rows = np.flatnonzero(lost.log_shares > math.log(MOST_LOST)).tolist()
+    if 0 in rows:
+        message = f"The density does not die out towards {lost.places[0]}, so it is improper and Z is infinite."
+        return [Fault(ALL, Code.DIVERGENT, f"{message} Give that variable a proper prior, or a narrower range.")]
+    names = {
+        lost.places[row]: tuple(model.names[r - 1] for r in rows if lost.places[r] == lost.places[row]) for row in rows
+    }
+    return [
+        Fault(
+            about,
+            Code.DIVERGENT,
+            f"The mean of '{about[0]}' does not exist: its tail towards {place} is too heavy. Use its quantiles, the "
+            "mean of its logarithm, or a prior with a lighter tail.",
+        )
+        for place, about in names.items()
+    ]
