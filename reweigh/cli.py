@@ -7,13 +7,15 @@ from typing import Annotated
 
 import typer
 
-from reweigh import terminal
+from reweigh import admin, terminal
 from reweigh.terminal import Exit, fail, reporting_errors
 
 EXIT_CODES = "Exit codes: 0 reliable, 1 failed, 2 invalid, 3 unreliable, 4 service not available, 130 cancelled."
 TABLE = "Reading the table"
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.add_typer(admin.store, name="store")
+app.add_typer(admin.keys, name="keys")
 
 Url = Annotated[
     str | None,

@@ -9,7 +9,7 @@ import socket
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import psycopg
@@ -74,6 +74,9 @@ class PostgresConnection(Connection):
         for theirs, ours in _TYPES.items():
             sql = sql.replace(f" {theirs}", f" {ours}")
         self.run(sql)
+
+    def scan(self, table: str) -> AbstractContextManager[Any]:
+        return self.raw.cursor("scan", binary=True).execute(f"SELECT * FROM {table}".encode())
 
     def now(self) -> float:
         return self.value("SELECT date_part('epoch', clock_timestamp())")

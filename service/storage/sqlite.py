@@ -4,8 +4,9 @@ import asyncio
 import sqlite3
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from service.settings import StartupError
 from service.storage.schema import MIGRATIONS, migrate
@@ -38,6 +39,9 @@ class SQLiteConnection(Connection):
     def script(self, sql: str) -> None:
         for statement in sql.split(";"):  # `executescript` would end the transaction.
             self.raw.execute(statement)
+
+    def scan(self, table: str) -> AbstractContextManager[Any]:
+        return closing(self.raw.execute(f"SELECT * FROM {table}"))
 
     def now(self) -> float:
         return time.time()
@@ -111,16 +115,6 @@ class SQLiteStore(Store):
             self._erasing = loop.call_later(2, self._writer.submit, empty_log)
 
         await loop.run_in_executor(self._writer, empty_log)
-
-    def faults(self) -> list[str]:
-        try:
-            with self.transaction("read") as db:
-                found = [line for (text,) in db.rows("PRAGMA integrity_check") for line in text.splitlines()]
-                orphans = {row[0] for row in db.rows("PRAGMA foreign_key_check")}
-        except StoreUnavailable as failure:
-            return [failure.problem.detail]
-        found = [line for line in found if line != "ok" and not line.startswith("***")]
-        return found + [f"The table {table} refers to rows that are missing." for table in sorted(orphans)]
 
     def close(self) -> None:
         if self._erasing:

@@ -33,6 +33,7 @@ class StoreDamaged(StoreUnavailable):
 
     def __init__(self, cause: object) -> None:
         super().__init__(f"The job store is damaged: {cause}. Run `reweigh store check`, or restore a backup.")
+        self.cause = cause
 
 
 class Connection(ABC):
@@ -48,6 +49,10 @@ class Connection(ABC):
     @abstractmethod
     def script(self, sql: str) -> None:
         """Run statements that use SQLite's names for types."""
+
+    @abstractmethod
+    def scan(self, table: str) -> AbstractContextManager[Any]:
+        """A cursor over a whole table, which holds only the rows that are fetched."""
 
     @abstractmethod
     def now(self) -> float:
@@ -132,10 +137,6 @@ class Store(ABC):
 
     async def erase_deleted(self) -> None:  # noqa: B027
         """Overwrite what the database's files still hold of deleted rows, if it has a way to."""
-
-    def faults(self) -> list[str]:
-        """What the database's own check of its files finds."""
-        return []
 
     def close(self) -> None:
         self._readers.shutdown(cancel_futures=True)

@@ -6,7 +6,9 @@ from unittest.mock import Mock
 
 import httpx
 import pytest
+from typer.testing import CliRunner
 
+from reweigh.cli import app as command_line
 from service.api.app import create_app
 from service.settings import Settings
 from tests.service.support import QUICK, problem
@@ -91,3 +93,21 @@ def test_a_set_key_is_required_on_loopback_and_stays_out_of_logs_and_metrics(sta
     assert "open-sesame" not in service.log + service.http.get("/metrics").text
     entries = [json.loads(line) for line in service.log.splitlines()[1:]]
     assert {"event": "job ended", "job": job["id"]} in [{k: e.get(k) for k in ("event", "job")} for e in entries]
+
+
+def test_a_named_key_closes_a_service_that_had_no_key(ask, tmp_path):
+    def keys(*words):
+        return CliRunner().invoke(command_line, ["keys", *words, "--data-dir", str(tmp_path)]).stdout.strip()
+
+    bearer = {"Authorization": f"Bearer {keys('add', 'ada')}"}
+    assert (ask({}), ask({}, **bearer), ask({"no_auth": True})) == (401, 200, 200)
+    keys("revoke", "ada")
+    assert (ask({}), ask({}, **bearer)) == (401, 401)
+
+
+def test_replicas_share_one_generated_key(ask, postgres, capsys):
+    settings = {"host": "0.0.0.0", "database": postgres.new_database()}
+    assert ask(settings) == 401
+    bearer = {"Authorization": f"Bearer {capsys.readouterr().err.split()[-1]}"}
+    assert (ask(settings, **bearer), ask({**settings, "api_key": "own"}, **bearer)) == (200, 401)
+    assert bearer["Authorization"].split()[1] not in capsys.readouterr().err

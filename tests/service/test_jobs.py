@@ -1,10 +1,12 @@
 import json
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 
 from service.schemas import Job
-from tests.service.support import ENDLESS, QUICK, bits, first_estimate, problem
+from tests.service.support import BUG, ENDLESS, FAULTY, NAN, QUICK, SPIN, bits, first_estimate, problem
 from tests.support import run_job
 
 WAIT = {"Prefer": "wait=60"}
@@ -130,3 +132,69 @@ def test_an_empty_idempotency_key_is_no_key(service):
     replies = [service.http.post("/v1/jobs", json=QUICK, headers={"Idempotency-Key": ""}) for _ in range(2)]
     assert [reply.status_code for reply in replies] == [202, 202]
     assert replies[0].json()["id"] != replies[1].json()["id"]
+
+
+def test_headers_may_be_repeated_and_quoted(service):
+    def post(key):
+        headers = [("Prefer", "respond-async"), ("Prefer", "wait=60"), ("Idempotency-Key", key)]
+        return service.http.post("/v1/jobs", json=QUICK, headers=headers)
+
+    first = post('"a \\"b\\""').json()
+    assert (first["status"], post('a "b"').json()) == ("succeeded", first)
+    assert post(f'"{"k" * 255}"').status_code == 202
+    problem(post("k" * 256), 422)
+
+
+def test_the_spec_can_be_left_out_of_every_reply(service):
+    job = service.http.post("/v1/jobs?spec=false", json={**QUICK, "label": "Lean reply"}, headers=WAIT).json()
+    assert ("spec" in job, job["kind"], job["label"]) == (False, "saw", "Lean reply")
+    path = f"/v1/jobs/{job['id']}"
+    assert service.http.get(f"{path}?spec=false").json() == service.http.post(f"{path}/cancel?spec=false").json() == job
+    assert service.http.get("/v1/jobs?spec=false&label=LEAN r&reliable=true").json()["jobs"] == [job]
+    assert service.http.get("/v1/jobs?label=LEAN r&reliable=false").json()["jobs"] == []
+    assert json.loads(service.http.get(f"{path}/events?spec=false").text.rpartition("data: ")[2]) == job
+    assert service.get(job) == {**job, "spec": service.get(job)["spec"]}
+
+
+def test_a_default_time_in_an_extension_means_so_much_more(service):
+    schemas = service.http.get("/openapi.json").json()["components"]["schemas"]
+    assert "default" not in schemas["NewStop"]["properties"]["seconds"]
+    job = service.run(QUICK)
+    with closing(sqlite3.connect(service.data_dir / "reweigh.sqlite3")) as db, db:
+        db.execute("UPDATE checkpoints SET elapsed_seconds = 100 WHERE id = ?", (job["id"],))
+    extended = extend(service, job, samples=60_000, seconds=60, rel_error=None, abs_error=None, on=None).json()
+    assert (extended["spec"]["stop"]["seconds"], extended["result"]["samples"]) == (160, 60_000)
+
+
+def test_a_job_that_failed_through_our_fault_can_be_tried_again(service, start_service):
+    spec = {**QUICK, "seed": BUG}
+    with start_service(environment=FAULTY) as faulty:
+        first, second, nan = faulty.run(spec), faulty.run(spec), faulty.run({**ENDLESS, "seed": NAN})
+        spinning = faulty.run({**QUICK, "seed": SPIN, "stop": {"seconds": 0.1}})
+    assert (first["error"]["status"], spinning["result"]["samples"]) == (500, 0)
+    assert spinning["result"]["cpu_seconds"] > 0.05, "The chunk that was cut short counts."
+
+    mended = start_service()
+    retried = mended.http.post(f"/v1/jobs/{first['id']}/retry", headers=WAIT).json()
+    assert bits(retried) == bits(extend(mended, second, **spec["stop"]).json()) == bits(service.run(spec))
+    assert (retried["error"], retried["spec"]) == (None, first["spec"])
+    for job in (nan, retried):
+        problem(mended.http.post(f"/v1/jobs/{job['id']}/retry"), 409)
+
+
+def test_jobs_that_wait_share_one_table_and_hold_no_memory(start_service):
+    service = start_service()
+    rows = "\n".join(f"{i / 7:.6f}" for i in range(100_000))
+    dataset = service.http.post("/v1/datasets", content=f"y\n{rows}").json()
+    assert service.http.get("/v1/datasets").json() == {"datasets": [dataset], "next": None}
+    job = {"kind": "integral", "variables": {"x": "normal(0, 1)"}, "integrand": "x + mean(y)", "method": "plain"}
+    job |= {"dataset": dataset["id"], "stop": {"seconds": 600}}
+
+    def sizes_after(count):
+        for _ in range(count):
+            service.submit(job)
+        return service.mebibytes(), service.metric("reweigh_store_bytes") / 2**20
+
+    (memory, disk), (later_memory, later_disk) = sizes_after(8), sizes_after(16)
+    assert later_memory - memory < 40
+    assert later_disk - disk < 6  # The log of writes grows to 4 MiB.

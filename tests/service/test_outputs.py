@@ -9,7 +9,7 @@ from benchmarks.harness import eventually
 from service.api.csv_export import to_csv
 from service.jobs.history import MOST_RESULTS, History
 from service.jobs.tabulation import history_table
-from tests.service.support import ENDLESS, MEDIUM, QUICK, first_estimate
+from tests.service.support import ENDLESS, MEDIUM, QUICK, first_estimate, problem
 
 
 def sse(service, job, **headers):
@@ -85,3 +85,38 @@ def test_an_estimate_named_like_a_column_of_the_history_hides_none(service):
 
 def test_csv_starts_no_text_as_a_formula():
     assert to_csv({"=1+1": [-1.5, None], "x": ["@SUM(A1)", "a,b"]}) == "'=1+1,x\r\n-1.5,'@SUM(A1)\r\n,\"a,b\"\r\n"
+
+
+def test_a_request_from_the_end_s_id_gets_204_until_the_job_is_extended(service):
+    job = service.run(QUICK)
+    *_, last, end = sse(service, job)
+    path = f"/v1/jobs/{job['id']}"
+    assert service.http.get(f"{path}/events", headers={"Last-Event-ID": end["id"]}).status_code == 204
+    assert sse(service, job, **{"Last-Event-ID": last["id"]}) == [end]
+
+    service.http.post(f"{path}/extend", json={"stop": {"samples": 90_000}})
+    *estimates, new_end = sse(service, job, **{"Last-Event-ID": end["id"]})
+    assert estimates == [event for event in sse(service, job)[:-1] if int(event["id"]) > int(last["id"])]
+    assert json.loads(new_end["data"])["result"]["samples"] == 90_000
+
+
+def test_tables_are_listed_and_served_by_name(service):
+    model = {"type": "density", "variables": {"mu": "normal(3, 2)"}}
+    job = service.run({"kind": "posterior", "model": model, "seed": 1, "stop": {"samples": 20_000}})
+    path = f"/v1/jobs/{job['id']}"
+    names = service.http.get(f"{path}/tables").json()["tables"]
+    assert {"estimates", "history", "draws"} <= set(names)
+    for name in names:
+        assert service.http.get(f"{path}/tables/{name}").json()["columns"]
+        assert (
+            service.http.get(f"{path}/tables/{name}.csv").text
+            == service.http.get(f"{path}/tables/{name}?format=csv").text
+        )
+    assert service.http.get(f"{path}/tables/draws").json() == service.http.get(f"{path}/draws").json()
+    assert "It has estimates, history" in problem(service.http.get(f"{path}/tables/nothing"), 404)["detail"]
+
+    columns = service.http.get(f"{path}/tables/estimates").json()["columns"]
+    row = {name: values[columns["name"].index("mu")] for name, values in columns.items()}
+    estimate = job["result"]["estimates"]["mu"]
+    assert (row["value"], [row["low"], row["high"]], row["reliable"]) == (estimate["value"], estimate["interval"], True)
+    assert (row["sd"], row["q0.975"]) == pytest.approx((2, 3 + 1.96 * 2), rel=0.05)
