@@ -2,6 +2,8 @@
 import { $, html } from "./dom.js";
 
 const KEY = "reweigh-key";
+// What a proxy answers for a service that it cannot reach.
+const GATEWAY_FAULTS = [502, 503, 504];
 let asking = null;
 
 export class Refusal extends Error {
@@ -18,12 +20,12 @@ export async function request(path, options = {}) {
     const headers = { ...options.headers, ...(key && { Authorization: `Bearer ${key}` }) };
     const reply = await fetch(path, { ...options, headers }).catch((error) => {
       if (error.name === "AbortError") throw error;
-      $("#offline").hidden = false;
-      throw new Error("The service does not answer.");
     });
-    $("#offline").hidden = true;
+    const problem = reply?.ok ? {} : ((await reply?.json().catch(() => null)) ?? {});
+    $("#offline").hidden = Boolean(reply) && !(GATEWAY_FAULTS.includes(reply.status) && !problem.detail);
+    if (!$("#offline").hidden) throw new Error("The service does not answer.");
     if (reply.ok) return reply;
-    if (reply.status !== 401) throw new Refusal(reply.status, await reply.json().catch(() => ({})));
+    if (reply.status !== 401) throw new Refusal(reply.status, problem);
     if (key === sessionStorage.getItem(KEY)) await (asking ??= askForKey(key !== null));
   }
 }
@@ -31,6 +33,34 @@ export async function request(path, options = {}) {
 export const get = async (path, signal) => (await request(path, { signal })).json();
 export const post = async (path, body) => (await request(path, { method: "POST", body })).json();
 export const jobPath = (id) => `v1/jobs/${encodeURIComponent(id)}`;
+export const sweepPath = (id) => `v1/sweeps/${encodeURIComponent(id)}`;
+export const tablePath = (id, name) => `${jobPath(id)}/tables/${encodeURIComponent(name)}`;
+export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
+/** Up to `wanted` jobs or sweeps, newest first and without their specs, and whether there are more. */
+export async function listed(name, filters, wanted) {
+  const found = [];
+  let cursor = "";
+  do {
+    const query = { ...filters, spec: "false", limit: Math.min(wanted - found.length, 1000), cursor };
+    const page = await get(`v1/${name}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`);
+    found.push(...page[name]);
+    cursor = page.next;
+  } while (cursor && found.length < wanted);
+  return { found, more: Boolean(cursor) };
+}
+
+/** For what the page cannot do without: tries until the service answers. */
+export async function insist(path) {
+  for (;;) {
+    try {
+      return await get(path);
+    } catch (error) {
+      if (error instanceof Refusal) throw error;
+      await pause(1000);
+    }
+  }
+}
 
 function askForKey(wasWrong) {
   const dialog = $("#key-dialog");
@@ -50,79 +80,21 @@ function askForKey(wasWrong) {
   });
 }
 
-/** A job and its results so far, kept up to date until it ends. EventSource would not do: it cannot send a key. */
-export class Watch {
-  job = null;
-  results = [];
-  #stop = new AbortController();
-
-  constructor(id, onChange, onGone) {
-    this.id = id;
-    this.#follow(onChange, onGone);
-  }
-
-  get ended() {
-    return !["queued", "running"].includes(this.job.status);
-  }
-
-  close() {
-    this.#stop.abort();
-  }
-
-  async #follow(onChange, onGone) {
-    const { signal } = this.#stop;
-    while (!signal.aborted) {
-      try {
-        this.job = await get(jobPath(this.id), signal);
-        onChange();
-        const headers = { Accept: "application/jsonl", "Last-Event-ID": this.results.at(-1)?.sequence ?? 0 };
-        for await (const { event, data } of jsonLines(
-          await request(`${jobPath(this.id)}/events`, { headers, signal }),
-        )) {
-          if (event === "end") this.job = data;
-          else this.#add(data);
-          onChange();
-          if (event === "end") return;
-        }
-      } catch (error) {
-        if (error.status === 404) return onGone(error);
-      }
-      await new Promise((resolve) => setTimeout(resolve, 1000));
-    }
-  }
-
-  #add(result) {
-    this.results.push(result);
-    if (this.results.length > 600) this.results = this.results.filter((_, i) => i < 100 || i % 2 === 0);
-    if (!this.ended && result.sequence > (this.job.result?.sequence ?? 0)) {
-      this.job = { ...this.job, status: "running", result };
-    }
-  }
-}
-
-async function* jsonLines(reply) {
-  const reader = reply.body.pipeThrough(new TextDecoderStream()).getReader();
-  let rest = "";
-  for (let part; !(part = await reader.read()).done;) {
-    const lines = (rest + part.value).split("\n");
-    rest = lines.pop();
-    for (const line of lines) if (line) yield JSON.parse(line);
-  }
-}
-
-export async function downloadCsv(id, name) {
-  const href = URL.createObjectURL(await (await request(`${jobPath(id)}/${name}?format=csv`)).blob());
-  html("a", { href, download: `${id}-${name}.csv` }).click();
+export async function downloadCsv(path, name) {
+  const href = URL.createObjectURL(await (await request(`${path}?format=csv`)).blob());
+  html("a", { href, download: `${name}.csv` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
-/** A shell command that runs the job. It names the key's variable, never the key. */
-export function asCurl(body) {
+/**
+ * A shell command that posts the body. It names the key's variable, never the key. The body goes through printf, which
+ * is built into the shell and so has no limit on its length.
+ */
+export function asCurl(route, body) {
   const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
   return [
-    `curl ${quoted(new URL("v1/jobs", location).href)}`,
+    `printf '%s' ${quoted(body.trim())} | curl ${quoted(new URL(route, location).href)}`,
     ...(sessionStorage.getItem(KEY) ? ['-H "Authorization: Bearer $REWEIGH_API_KEY"'] : []),
-    "-H 'Content-Type: application/json' -H 'Prefer: wait=60'",
-    `--data-raw ${quoted(body.trim())}`,
+    "-H 'Content-Type: application/json' -H 'Prefer: wait=60' --data-binary @-",
   ].join(" \\\n  ");
 }

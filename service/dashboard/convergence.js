@@ -1,28 +1,51 @@
 // How an estimate and its error have moved, for one job or for two laid over each other.
-import { Watch } from "./api.js";
-import { $, html, offer, update } from "./dom.js";
-import { estimateText, jobTitle, methodOf, when } from "./format.js";
+import { listed } from "./api.js";
+import { $, html, offer, toast, update } from "./dom.js";
+import { clip, estimateText, jobTitle, methodOf, resultText, usableResult, when } from "./format.js";
 import { extent, plot } from "./plot.js";
+import { differences } from "./question.js";
+import { JobWatch } from "./watch.js";
 
+const MOST_RIVALS = 200,
+  BY_ID = "?";
 let watch = null;
 let rival = null;
-let listed = [];
+let rivals = [];
 
 export function showConvergence(current) {
-  if (current.id !== watch?.id) {
+  const isNew = current.id !== watch?.id;
+  watch = current;
+  if (isNew) {
     $("#shown").replaceChildren();
     compareWith("");
+    findRivals();
   }
-  watch = current;
-  offerRivals(listed);
   draw();
 }
 
-export function offerRivals(jobs) {
-  const options = (listed = jobs).filter((job) => job.result && job.id !== watch?.id);
+export function hideConvergence() {
+  watch = null;
+  compareWith("");
+}
+
+/** Jobs of the same kind, whatever the list shows. */
+async function findRivals() {
+  const { id, job } = watch;
+  const { found } = await listed("jobs", { kind: job.kind, sweep: job.sweep ?? "none" }, MOST_RIVALS).catch(() => ({}));
+  if (!found || id !== watch?.id) return;
+  rivals = found.filter(usableResult);
+  offerRivals();
+}
+
+function offerRivals() {
+  const options = rivals.filter(({ id }) => id !== watch?.id);
   if (rival?.job && !options.some(({ id }) => id === rival.id)) options.push(rival.job);
-  const describe = (job) => [job.id, `${methodOf(job)} · ${jobTitle(job).slice(0, 50)} · ${when(job.created_at)}`];
-  offer($("#rival"), [["", "Compare with…"], ...options.map(describe)]);
+  const describe = (job) => {
+    const value = job.result && resultText(job.result.estimates, job.result.primary)[0];
+    return [job.id, [clip(jobTitle(job), 50), methodOf(job), value, when(job.created_at)].filter(Boolean).join(" · ")];
+  };
+  offer($("#rival"), [["", "Compare with…"], ...options.map(describe), [BY_ID, "Another, by its address or id…"]]);
+  if (rival?.job) $("#rival").value = rival.id;
 }
 
 function compareWith(id) {
@@ -31,17 +54,26 @@ function compareWith(id) {
   let frame;
   const redraw = () => {
     cancelAnimationFrame(frame);
-    frame = requestAnimationFrame(draw);
+    frame = requestAnimationFrame(() => {
+      offerRivals();
+      draw();
+    });
   };
-  rival = id ? new Watch(id, redraw, () => compareWith("")) : null;
+  const gone = (error) => {
+    toast(error.message);
+    compareWith("");
+  };
+  rival = id ? new JobWatch(id, redraw, gone) : null;
   redraw();
 }
 
 function draw() {
-  const result = watch?.job?.result;
+  const result = watch?.job && usableResult(watch.job);
   $("#convergence").hidden = !result;
   if (!result) return;
-  const names = [...new Set([result.primary, ...Object.keys(result.estimates)])];
+  // An estimate outside float64 can only be plotted as its logarithm.
+  const isLogged = !result.estimates[result.primary].value && `log_${result.primary}` in result.estimates;
+  const names = [...new Set([`${isLogged ? "log_" : ""}${result.primary}`, ...Object.keys(result.estimates)])];
   offer(
     $("#shown"),
     names.map((name) => [name, name]),
@@ -62,7 +94,12 @@ function draw() {
   const title = hasErrors ? `${name}, with its 95% band` : name;
   plot($("#value-plot"), { ...shared, title, traces, yRange: extent(traces.flatMap(settledRange)) });
   plot($("#error-plot"), { ...shared, title: "Standard error", traces: errors, logY: true });
-  update($("#legend"), watches.length > 1 ? watches.map(({ job }) => html("li", {}, legend(job, name))) : []);
+  const apart =
+    watches.length > 1 ? differences(...watches.map(({ job }) => ({ ...job.spec, method: methodOf(job) }))) : [];
+  update(
+    $("#legend"),
+    apart.map((words, i) => html("li", {}, legend(watches[i].job, words, name))),
+  );
   $("#legend").hidden = watches.length === 1;
 }
 
@@ -87,13 +124,17 @@ function settledRange({ points }) {
   return close.flatMap(({ y, low, high }) => [y, low, high]);
 }
 
-function legend(job, name) {
-  const estimate = job.result?.estimates[name];
-  if (!estimate) return `${methodOf(job)}: ${jobTitle(job)} has no ${name}`;
+function legend(job, words, name) {
+  const estimate = usableResult(job)?.estimates[name];
+  if (!estimate) return `${words}: it has no ${name}`;
   const verdict = job.result.diagnostics.reliable ? "" : " (unreliable)";
-  return `${methodOf(job)}: ${estimateText(estimate)}${verdict} in ${job.result.cpu_seconds.toFixed(2)} CPU seconds`;
+  return `${words}: ${estimateText(estimate)}${verdict} in ${job.result.cpu_seconds.toFixed(2)} CPU seconds`;
 }
 
 $("#shown").addEventListener("change", draw);
 $("#across").addEventListener("change", draw);
-$("#rival").addEventListener("change", () => compareWith($("#rival").value));
+$("#rival").addEventListener("focus", findRivals);
+$("#rival").addEventListener("change", () => {
+  const chosen = $("#rival").value;
+  compareWith(chosen === BY_ID ? (prompt("The other job's address or id:") ?? "").split("#").pop().trim() : chosen);
+});

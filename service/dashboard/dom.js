@@ -35,18 +35,54 @@ export function table(headings, rows) {
   );
 }
 
+const FIRST_ROWS = 15;
+const rowsShown = new WeakMap();
+
+/** Fills the container with a table of `total` rows, from `rowAt(i)`. If only the first are shown, it says so. */
+export function showRows(container, headings, total, rowAt) {
+  const length = Math.min(total, rowsShown.get(container) ?? FIRST_ROWS);
+  if (!container.children.length) {
+    container.append(html("div", { class: "scroll", tabindex: 0 }), html("button", { class: "more" }));
+  }
+  const [area, more] = container.children;
+  update(
+    area,
+    table(
+      headings,
+      Array.from({ length }, (_, i) => rowAt(i)),
+    ),
+  );
+  more.hidden = length === total;
+  more.textContent = `${length.toLocaleString("en")} of ${total.toLocaleString("en")} rows. Show more`;
+  more.onclick = () => {
+    rowsShown.set(container, 10 * length);
+    showRows(container, headings, total, rowAt);
+  };
+}
+
+export function collapseRows(container) {
+  rowsShown.delete(container);
+}
+
+/** Terms and their descriptions, for a `dl`. */
+export const terms = (pairs) =>
+  pairs.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value)));
+
+/** A line of a verdict: its tone, its opening words and the rest. */
+export const remark = ([tone, opening, words]) => html("p", { class: tone }, html("strong", {}, opening), ` ${words}`);
+
 /** Leaves an unchanged part alone, so that it keeps any selection and a screen reader does not repeat it. */
 export function update(parent, ...children) {
   const fresh = fill(parent.cloneNode(), {}, children);
   if (!fresh.isEqualNode(parent)) parent.replaceChildren(...fresh.childNodes);
 }
 
-/** Gives a select these [value, text] options, and keeps its choice if that is among them. */
+/** Gives a select these [value, text, attributes] options, and keeps its choice if that is among them. */
 export function offer(select, options) {
   const chosen = select.value;
   update(
     select,
-    options.map(([value, text]) => html("option", { value }, text)),
+    options.map(([value, text, more]) => html("option", { value, ...more }, text)),
   );
   const wanted = Math.max(
     0,

@@ -1,10 +1,13 @@
 // The job's text, with its mistakes marked where they are.
 import { $, html, update } from "./dom.js";
+import { History } from "./history.js";
 import { locate, outline, pretty, tokenize } from "./outline.js";
 
 // Past this, colouring every number of a data set would make typing slow.
-const MOST_COLOURED = 5000;
+const MOST_COLOURED = 5000,
+  MOST_NUMBERED = 3000;
 const source = $("#source");
+const history = new History();
 let syntaxTimer;
 
 export const text = () => source.value;
@@ -19,9 +22,30 @@ export function job() {
   }
 }
 
+/** Replaces the text, in one step that can be undone. */
 export function load(spec) {
-  source.value = pretty(spec);
+  history.record(pretty(spec));
+  restore();
+}
+
+/** Brings back the draft of an earlier visit, and says whether there was one. */
+export function resume() {
+  if (source.value) history.record(source.value);
+  restore();
+  return Boolean(source.value);
+}
+
+function restore() {
+  const [before, after] = [source.value, history.present];
+  let caret = 0;
+  while (caret < after.length && before[caret] === after[caret]) caret++;
+  source.value = after;
+  source.setSelectionRange(caret, caret);
   source.dispatchEvent(new Event("input"));
+}
+
+function travel(steps) {
+  if (history.move(steps)) restore();
 }
 
 /** Says whether it could: not while the text is broken. */
@@ -42,8 +66,13 @@ export function checkSyntax() {
 export function showErrors(errors) {
   const { places } = outline(tokenize(source.value));
   show(errors.map((error) => ({ ...error, range: locate(source.value, places, error) })));
-  const first = $("#mirror .wrong");
-  if (first) $(".editor").scrollTop = first.offsetTop - $(".editor").clientHeight / 2;
+  reveal($("#mirror .wrong"));
+}
+
+function reveal(mark) {
+  if (!mark) return;
+  const editor = $(".editor");
+  editor.scrollTop += mark.getBoundingClientRect().top - editor.getBoundingClientRect().top - editor.clientHeight / 2;
 }
 
 function show(mistakes) {
@@ -57,7 +86,10 @@ function mistakeItem({ range, pointer, detail }) {
   const where = [line, pointer?.slice(1).replaceAll("/", " › ")].filter(Boolean).join(", ");
   const click = () => {
     if (range) source.setSelectionRange(range.start, range.end);
-    source.focus();
+    source.focus({ preventScroll: true });
+    const mark = range && $(`#mirror [data-start="${range.start}"]`);
+    reveal(mark);
+    mark?.scrollIntoView({ block: "nearest" });
   };
   const words = detail.replace(/^column \d+: /, "");
   return html("li", {}, html("button", { click }, where && html("strong", { class: "bad" }, `${where}: `), words));
@@ -68,20 +100,48 @@ function paint(wrong) {
   const tokens = tokenize(content)
     .filter((token) => token.kind !== "other")
     .slice(0, MOST_COLOURED);
-  const edges = new Set([0, content.length, ...[...tokens, ...wrong].flatMap(({ start, end }) => [start, end])]);
-  const cuts = [...edges].sort((a, b) => a - b);
+  const lineStarts = new Set([0]);
+  for (let end = -1; lineStarts.size < MOST_NUMBERED && (end = content.indexOf("\n", end + 1)) >= 0;) {
+    lineStarts.add(end + 1);
+  }
+  const edges = [...lineStarts, content.length, ...[...tokens, ...wrong].flatMap(({ start, end }) => [start, end])];
+  const cuts = [...new Set(edges)].sort((a, b) => a - b);
+  const lines = [];
   let current = 0;
-  const pieces = cuts.slice(0, -1).map((start, i) => {
+  cuts.forEach((start, i) => {
     while (tokens[current]?.end <= start) current++;
     const kind = tokens[current]?.start <= start ? tokens[current].kind : "";
-    const marked = wrong.some((range) => range.start <= start && start < range.end) ? " wrong" : "";
-    return html("span", { class: kind + marked }, content.slice(start, cuts[i + 1]));
+    const isWrong = wrong.some((range) => range.start <= start && start < range.end);
+    const attributes = isWrong ? { class: `${kind} wrong`, "data-start": start } : { class: kind };
+    if (lineStarts.has(start)) lines.push(html("div"));
+    // The last line needs an end too, or it would have no height when it is empty.
+    lines.at(-1).append(html("span", attributes, i + 1 < cuts.length ? content.slice(start, cuts[i + 1]) : "\n"));
   });
-  update($("#mirror"), pieces, "\n");
+  update($("#mirror"), lines);
 }
 
-source.addEventListener("input", () => {
+source.addEventListener("input", (event) => {
+  history.record(source.value, /^(insertText|insertLineBreak|deleteContent)/.test(event.inputType));
+  $("#undo").disabled = !history.canMove(-1);
+  $("#redo").disabled = !history.canMove(1);
   show([]);
   clearTimeout(syntaxTimer);
   syntaxTimer = setTimeout(checkSyntax, 900);
 });
+
+// The browser's own undo does not know of the changes that the page makes.
+source.addEventListener("beforeinput", (event) => {
+  const steps = { historyUndo: -1, historyRedo: 1 }[event.inputType];
+  if (!steps) return;
+  event.preventDefault();
+  travel(steps);
+});
+$("#compose").addEventListener("keydown", (event) => {
+  const steps = { z: event.shiftKey ? 1 : -1, y: 1 }[event.key?.toLowerCase()];
+  if (!steps || !(event.ctrlKey || event.metaKey) || event.altKey || event.target.matches("input")) return;
+  event.preventDefault();
+  travel(steps);
+});
+$("#undo").addEventListener("click", () => travel(-1));
+$("#redo").addEventListener("click", () => travel(1));
+addEventListener("beforeunload", (event) => history.save() || event.preventDefault());

@@ -58,6 +58,47 @@ export function intervalText(estimate) {
   return scaled(`${digits(low)} to ${digits(high)}`);
 }
 
+/** An estimate and its interval in words. One that is outside float64 is written from its logarithm. */
+export function resultText(estimates, name) {
+  const estimate = estimates[name];
+  const log = estimates[`log_${name}`];
+  if (estimate.value || typeof log?.value !== "number") return [estimateText(estimate), intervalText(estimate)];
+  const fromLog = (x) => {
+    const exponent = Math.floor(x / Math.LN10);
+    return [Math.exp(x - exponent * Math.LN10), powerOfTen(exponent)];
+  };
+  const [value, power] = fromLog(log.value);
+  const digits = Math.min(12, Math.max(2, 2 - Math.floor(Math.log10(log.std_error || 1e-4))));
+  const plain = (x) => `${number(fromLog(x)[0], digits)} × ${fromLog(x)[1]}`;
+  const interval = log.interval?.every((end) => end !== null) ? log.interval.map(plain).join(" to ") : "";
+  // The error of a logarithm is a relative error only while it is small.
+  if (!(log.std_error < 0.3)) return [`about ${plain(log.value)}`, interval];
+  return [`(${estimateText({ value, std_error: value * log.std_error })}) × ${power}`, interval];
+}
+
+/** A quantile, to the third digit of its distribution's standard deviation. */
+export function quantileText(value, sd) {
+  if (typeof value !== "number" || !sd || Number.isInteger(value)) return number(value, 15);
+  const { digits, scaled } = precision({ value, std_error: sd / 10 });
+  return scaled(digits(value)).replace(/[()]/g, "");
+}
+
+/** Any cell of a table. */
+export function cellText(value) {
+  if (typeof value === "number") return number(value, Number.isInteger(value) && Math.abs(value) < 1e12 ? 12 : 7);
+  return value === null ? "–" : clip(typeof value === "string" ? value : JSON.stringify(value), 60);
+}
+
+export const clip = (text, length) => (text.length > length ? `${text.slice(0, length - 1)}…` : text);
+export const plural = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
+export const hasEnded = ({ status }) => !["queued", "running"].includes(status);
+
+/** The job's result, unless that only names its stage, or the job has failed since. */
+export function usableResult(job) {
+  const isEarly = job.result?.stage && !job.result.samples;
+  return job.status === "failed" || isEarly ? null : job.result;
+}
+
 const KINDS = {
   saw: ["Self-avoiding walks", "Count lattice polymers and measure their size."],
   integral: ["Integrals", "Integrals and expectations in any dimension."],
@@ -70,11 +111,18 @@ const KINDS = {
 };
 export const kindNames = Object.keys(KINDS);
 export const describeKind = (kind) => KINDS[kind] ?? [kind, ""];
-export const jobTitle = (job) => job.spec.label || describeKind(job.spec.kind)[0];
-export const methodOf = (job) => job.result?.method ?? job.spec.method?.name ?? job.spec.method ?? "auto";
+export const jobTitle = (job) => job.label || describeKind(job.kind)[0];
+export const methodOf = (job) => job.result?.method ?? job.spec?.method?.name ?? job.spec?.method ?? "auto";
 
 export function when(timestamp) {
   const moment = new Date(timestamp);
   const today = moment.toDateString() === new Date().toDateString();
   return moment.toLocaleString([], { timeStyle: "short", ...(today ? {} : { dateStyle: "medium" }) });
+}
+
+export const sweepTitle = (sweep) => sweep.label || `Sweep over ${sweep.pointers.join(", ")}`;
+
+export function sweepTally({ counts }) {
+  const present = Object.entries(counts).filter(([, n]) => n);
+  return present.map(([status, n]) => `${n.toLocaleString("en")} ${status}`).join(", ");
 }

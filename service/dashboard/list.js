@@ -1,44 +1,63 @@
-// The list of jobs.
-import { get } from "./api.js";
-import { offerRivals } from "./convergence.js";
-import { $, action, html, update } from "./dom.js";
-import { estimateText, jobTitle, methodOf, when } from "./format.js";
+// The list of jobs and sweeps.
+import { listed } from "./api.js";
+import { $, action, html, offer, update } from "./dom.js";
+import {
+  describeKind,
+  hasEnded,
+  jobTitle,
+  kindNames,
+  methodOf,
+  plural,
+  resultText,
+  sweepTitle,
+  usableResult,
+  when,
+} from "./format.js";
 
 const PAGE = 12,
   BUSY_MS = 2000,
   IDLE_MS = 8000;
-let jobs = [];
+const VERDICTS = { reliable: "true", "not reliable": "false" };
+let entries = [];
 let wanted = PAGE;
 let timer;
 let latest = 0;
 
+const isSweep = (entry) => "pointers" in entry;
+const addressOf = (entry) => `#${isSweep(entry) ? "sweep/" : ""}${entry.id}`;
+
 export async function refreshList() {
   const turn = ++latest;
   clearTimeout(timer);
+  const { label, kind, state } = Object.fromEntries(new FormData($("#filters")));
+  const reliable = VERDICTS[state];
+  const status = reliable ? "succeeded" : state;
   try {
-    const found = [];
-    let cursor = "";
-    do {
-      const query = { limit: Math.min(wanted - found.length, 1000), status: $("#status").value, cursor };
-      const page = await get(`v1/jobs?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`);
-      found.push(...page.jobs);
-      cursor = page.next;
-    } while (cursor && found.length < wanted);
+    // A sweep stands for its points. It has no one kind or verdict, so a search by those looks at the points.
+    const byJob = kind || reliable;
+    const pages = await Promise.all([
+      listed("jobs", { label, kind, status, reliable, sweep: byJob ? "" : "none" }, wanted),
+      byJob ? { found: [] } : listed("sweeps", { label, status }, wanted),
+    ]);
     if (turn !== latest) return;
-    jobs = found;
-    $("#older").hidden = !cursor;
-    $("#no-jobs").hidden = jobs.length > 0;
+    const found = pages
+      .flatMap((page) => page.found)
+      .sort((a, b) => Date.parse(b.created_at) - Date.parse(a.created_at));
+    entries = found.slice(0, wanted);
+    $("#older").hidden = found.length <= wanted && !pages.some((page) => page.more);
+    $("#no-jobs").hidden = entries.length > 0;
+    $("#no-jobs").textContent = label || kind || state ? "None matches." : "None yet.";
     showList();
   } catch {
     // The banner says that the service does not answer, and the next try is due below.
   }
-  const busy = !$("#offline").hidden || jobs.some(({ finished_at: end }) => !end);
+  const busy = !$("#offline").hidden || !entries.every(hasEnded);
   if (turn === latest) timer = setTimeout(() => document.hidden || refreshList(), busy ? BUSY_MS : IDLE_MS);
 }
 
-/** Keeps the row of the job on show in step with its stream. */
-export function noteJob(job) {
-  jobs = jobs.map((listed) => (listed.id === job.id ? job : listed));
+/** Keeps the row of what is on show in step with it. */
+export function noteChange(changed) {
+  entries = entries.map((entry) => (entry.id === changed.id ? changed : entry));
   showList();
 }
 
@@ -46,32 +65,48 @@ export function showList() {
   const list = $("#job-list");
   // Rows are kept and changed in place, so that none loses the keyboard's focus.
   const rows = new Map([...list.children].map((row) => [row.dataset.id, row]));
-  for (const [id, row] of rows) if (!jobs.some((job) => job.id === id)) row.remove();
-  jobs.forEach((job, place) => {
-    const row = rows.get(job.id) ?? html("li", { "data-id": job.id }, html("a", { href: `#${job.id}` }));
-    row.firstChild.ariaCurrent = String(location.hash === `#${job.id}`);
-    update(row.firstChild, cells(job));
+  for (const [id, row] of rows) if (!entries.some((entry) => entry.id === id)) row.remove();
+  entries.forEach((entry, place) => {
+    const row = rows.get(entry.id) ?? html("li", { "data-id": entry.id }, html("a", { href: addressOf(entry) }));
+    const [title, value, about, [tone, state]] = isSweep(entry) ? sweepCells(entry) : jobCells(entry);
+    row.firstChild.ariaCurrent = String(location.hash === addressOf(entry));
+    update(
+      row.firstChild,
+      html("span", {}, title),
+      html("span", {}, value),
+      html("span", { class: "quiet" }, `${about} · ${when(entry.created_at)}`),
+      html("span", { class: tone }, state),
+    );
     if (list.children[place] !== row) list.insertBefore(row, list.children[place] ?? null);
   });
-  offerRivals(jobs);
 }
 
-function cells(job) {
-  const { status, result } = job;
-  const [tone, state] = {
-    succeeded: result?.diagnostics.reliable ? ["good", "reliable"] : ["bad", "not reliable"],
-    failed: ["bad", status],
-    running: ["warn", `running, ${Math.floor(100 * (result?.progress ?? 0))}%`],
-  }[status] ?? ["quiet", status];
+function stateOf(status, progress, verdict) {
+  const running = ["warn", `running, ${Math.floor(100 * progress)}%`];
+  return { succeeded: verdict, failed: ["bad", status], running }[status] ?? ["quiet", status];
+}
+
+function jobCells(job) {
+  const result = usableResult(job);
+  const verdict = result?.diagnostics.reliable ? ["good", "reliable"] : ["bad", "not reliable"];
+  const about = [job.kind, job.result && methodOf(job), job.sweep && "in a sweep"].filter(Boolean).join(" · ");
+  const value = result && resultText(result.estimates, result.primary)[0];
+  return [jobTitle(job), value, about, stateOf(job.status, result?.progress ?? 0, verdict)];
+}
+
+function sweepCells(sweep) {
+  const progress = 1 - (sweep.counts.queued + sweep.counts.running) / sweep.total;
   return [
-    html("span", {}, jobTitle(job)),
-    html("span", {}, result && status !== "failed" ? estimateText(result.estimates[result.primary]) : ""),
-    html("span", { class: "quiet" }, `${job.spec.kind} · ${methodOf(job)} · ${when(job.created_at)}`),
-    html("span", { class: tone }, state),
+    sweepTitle(sweep),
+    plural(sweep.total, "point"),
+    "sweep",
+    stateOf(sweep.status, progress, ["quiet", "ended"]),
   ];
 }
 
-$("#status").addEventListener("change", refreshList);
+offer($("#filters").kind, [["", "any kind"], ...kindNames.map((kind) => [kind, describeKind(kind)[0]])]);
+$("#filters").addEventListener("input", refreshList);
+$("#filters").addEventListener("submit", (event) => event.preventDefault());
 document.addEventListener("visibilitychange", () => document.hidden || refreshList());
 action($("#older"), () => {
   wanted += 2 * PAGE;

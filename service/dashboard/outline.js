@@ -72,11 +72,25 @@ export function locate(text, places, { pointer, detail }) {
   const column = /^column (\d+):/.exec(detail);
   if (column && nearest === pointer && text[place.start] === '"') {
     const letters = text.slice(place.start + 1, place.end - 1).match(/\\u.{4}|\\.|./gu) ?? [];
-    const start = place.start + 1 + letters.slice(0, column[1] - 1).join("").length;
+    const index = column[1] > letters.length ? unfinished(letters) : column[1] - 1;
+    const start = place.start + 1 + letters.slice(0, index).join("").length;
     return { start, end: start + /^[\p{L}\p{N}_]+|^./u.exec(text.slice(start, place.end))[0].length };
   }
   const isShort = nearest === pointer && !text.slice(place.start, place.end).includes("\n");
   return { start: (place.key ?? place).start, end: isShort ? place.end : (place.key?.end ?? place.start + 1) };
+}
+
+/** For an expression that ends too soon: the bracket that is still open, or else its last sign. */
+function unfinished(letters) {
+  const open = [];
+  letters.forEach((letter, i) => ("([".includes(letter) ? open.push(i) : ")]".includes(letter) && open.pop()));
+  return (
+    open.at(-1) ??
+    Math.max(
+      letters.findLastIndex((letter) => letter !== " "),
+      0,
+    )
+  );
 }
 
 /** JSON with short parts, and rows of numbers, on one line. */

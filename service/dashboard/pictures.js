@@ -13,6 +13,7 @@ const total = (values) => values.reduce((sum, value) => sum + value, 0);
 
 export function seriesGallery(columns) {
   const [across, ...others] = Object.keys(columns);
+  if (!across || !isNumeric(columns[across])) return { figures: [] };
   const isError = (name) => name.endsWith("_std_error") && Object.hasOwn(columns, name.slice(0, -"_std_error".length));
   const names = others.filter((name) => !isError(name) && isNumeric(columns[name]));
   // A model's own quantities come before the sampler's diagnostics.

@@ -14,8 +14,9 @@ const resizes = new ResizeObserver((entries) => {
 });
 
 /**
- * `chart` has a `title`, a `height`, and `bars` or else `traces` and `xLabel`; optionally `logX`, `logY`
- * and `yRange`. A trace has `points`, each `{x, y, low, high}`, and a `style`. A bar is `{from, to, y}`.
+ * `chart` has a `title`, a `height`, and `bars` or else `traces` and `xLabel`; optionally `logX`, `logY`,
+ * `xTicks` and `yRange`. A trace has `points`, each `{x, y, low, high}`, and a `style`. With `errorBars`, each
+ * point has a bar in place of the band, and is crossed out if it is `doubtful`. A bar is `{from, to, y}`.
  */
 export function plot(container, chart) {
   shown.set(container, { chart });
@@ -67,7 +68,7 @@ function draw(container) {
   const state = shown.get(container);
   const width = (state.width = container.clientWidth);
   if (!width) return;
-  const { title, xLabel, height, traces = [], bars, logX, logY, yRange } = state.chart;
+  const { title, xLabel, height, traces = [], bars, logX, logY, yRange, errorBars, xTicks } = state.chart;
   const usable = (v, log) => Number.isFinite(v) && (!log || v > 0);
   const isShown = (p) => usable(p.x, logX) && usable(p.y, logY);
   const points = traces.flatMap((trace) => trace.points.filter(isShown));
@@ -79,7 +80,7 @@ function draw(container) {
   const left = 10 + LETTER_WIDTH * Math.max(0, ...yTicks.map(({ label }) => label.length));
   inner.width = Math.max(1, width - left - RIGHT);
   const places = bars ? bars.flatMap((bar) => [bar.from, bar.to]) : points.map((p) => p.x);
-  const xAxis = axis(places, logX, inner.width / 72, 0.015);
+  const xAxis = axis(places, logX, inner.width / 72, xTicks ? 0.2 : errorBars ? 0.04 : 0.015);
   const x = (value) => xAxis.share(value) * inner.width;
   const y = (value) => (1 - yAxis.share(value)) * inner.height;
 
@@ -87,7 +88,7 @@ function draw(container) {
     "svg",
     { x: left, y: TOP, ...inner },
     yTicks.map(({ value }) => svg("line", { class: "grid", x2: inner.width, y1: y(value), y2: y(value) })),
-    traces.map((trace) => traceShape(trace, isShown, x, y)),
+    traces.map((trace) => (errorBars ? pointShapes : traceShape)(trace, isShown, x, y)),
     bars &&
       svg(
         "g",
@@ -103,7 +104,7 @@ function draw(container) {
     text(title, { class: "title", y: 13, "text-anchor": "start" }),
     yTicks.map(({ value, label }) => text(label, { x: left - 7, y: TOP + y(value) + 4, "text-anchor": "end" })),
     places.length
-      ? legible(xAxis.ticks, (value) => left + x(value), width).map(({ at, label }) =>
+      ? legible(xTicks ?? xAxis.ticks, (value) => left + x(value), width).map(({ at, label }) =>
           text(label, { x: at, y: floor + 16 }),
         )
       : text("Nothing to plot", { x: width / 2, y: height / 2 }),
@@ -153,6 +154,34 @@ function traceShape({ points, style = "" }, isShown, x, y) {
   );
 }
 
+function pointShapes({ points, style = "", joined }, isShown, x, y) {
+  const dots = points.filter(isShown);
+  // On a log axis, a bar that reaches below zero runs off the plot.
+  const end = (value) => (Number.isFinite(y(value)) ? y(value) : y(Number.MIN_VALUE)).toFixed(1);
+  const bar = (p) => `M${x(p.x) - 3},${end(p.low)}h6m-3,0V${end(p.high)}m-3,0h6`;
+  const cross = (p) => `M${x(p.x) - 5},${y(p.y) - 5}l10,10m0,-10l-10,10`;
+  return svg(
+    "g",
+    { class: `trace ${style}` },
+    joined && dots.length > 1 && svg("path", { class: "join", d: `M${dots.map((p) => [x(p.x), y(p.y)]).join("L")}` }),
+    svg("path", {
+      class: "bars",
+      d: dots
+        .filter((p) => Number.isFinite(p.low))
+        .map(bar)
+        .join(""),
+    }),
+    dots.map((p) => svg("circle", { cx: x(p.x), cy: y(p.y), r: 2.3 })),
+    svg("path", {
+      class: "doubt",
+      d: dots
+        .filter((p) => p.doubtful)
+        .map(cross)
+        .join(""),
+    }),
+  );
+}
+
 /** The unbroken stretches of points that pass the test. */
 function runs(points, test) {
   const found = [[]];
@@ -174,7 +203,7 @@ function addReadout(figure, points, place, width) {
     const distance = (p) => Math.hypot(place(p)[0] - event.clientX + box.x, (place(p)[1] - event.clientY + box.y) / 5);
     const nearest = points.reduce((a, b) => (distance(b) < distance(a) ? b : a));
     const [cx, cy] = place(nearest);
-    const words = `${nearest.text ?? number(nearest.y, 5)} at ${number(nearest.x)}`;
+    const words = `${nearest.text ?? number(nearest.y, 5)} at ${nearest.place ?? number(nearest.x)}`;
     readout.replaceChildren(
       svg("circle", { class: "readout", cx, cy, r: 3 }),
       svg("text", { class: "readout", x: width - RIGHT, y: TOP + 10, "text-anchor": "end" }, words),

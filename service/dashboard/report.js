@@ -1,6 +1,7 @@
 // A job's answer in words and tables.
-import { $, html, table, update } from "./dom.js";
-import { count, estimateText, intervalText, jobTitle, methodOf, number, when } from "./format.js";
+import { $, remark, showRows, terms, update } from "./dom.js";
+import { count, jobTitle, methodOf, number, quantileText, resultText, usableResult, when } from "./format.js";
+import { showQuestion } from "./question.js";
 
 const ENDINGS = {
   rel_error: "The job reached its error target.",
@@ -11,40 +12,50 @@ const ENDINGS = {
 };
 
 export function showReport(job, ended) {
-  // What a failed job had estimated before is not to be used.
-  const result = job.status === "failed" ? null : job.result;
-  const primary = result?.estimates[result.primary];
+  const result = usableResult(job);
   update($("#job-title"), jobTitle(job));
-  update($("#job-about"), [job.spec.kind, methodOf(job), `seed ${job.spec.seed}`, when(job.created_at)].join(" · "));
-  $(".answer").hidden = !result;
+  update($("#job-about"), [job.kind, methodOf(job), `seed ${job.spec.seed}`, when(job.created_at)].join(" · "));
+  $("#job-sweep").hidden = !job.sweep;
+  $("#job-sweep").href = `#sweep/${job.sweep}`;
+  $("#job .answer").hidden = !result;
   if (result) {
+    const [value, interval] = resultText(result.estimates, result.primary);
     update($("#primary-name"), result.primary);
-    update($("#primary"), estimateText(primary));
-    update($("#interval"), intervalText(primary) && `95% interval: ${intervalText(primary)}`);
-    update(
-      $("#facts"),
-      facts(result).map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))),
-    );
+    update($("#primary"), value);
+    update($("#interval"), interval && `95% interval: ${interval}`);
+    update($("#facts"), terms(facts(result)));
   }
   $("#progress").hidden = ended;
   if (result) $("#progress").value = result.progress;
   else $("#progress").removeAttribute("value");
-  const line = ([tone, opening, words]) => html("p", { class: tone }, html("strong", {}, opening), ` ${words}`);
-  const warnings = (result?.diagnostics.warnings ?? []).map(({ message }) => ["warn", "Warning.", message]);
-  update($("#verdict"), [verdict(job, ended), ...warnings].map(line));
+  const notices = job.notice ? [["warn", "Waiting.", job.notice]] : [];
+  // A job that ended with no estimate says in a warning what it would need.
+  const said = result ?? (ended && job.status !== "failed" ? job.result : null);
+  const warnings = (said?.diagnostics.warnings ?? []).map(({ message }) => ["warn", "Warning.", message]);
+  update($("#verdict"), [verdict(job, result, ended), ...notices, ...warnings].map(remark));
+  showQuestion($("#question"), job.spec);
   showTable($("#estimates"), result && estimatesTable(result));
-  showTable($("#best"), result?.best && table(["Name", "Value"], flatten("", result.best)));
+  showTable($("#best"), result?.best && [["Name", "Value"], flatten("", result.best)]);
 }
 
-function verdict({ status, result, error }, ended) {
+function verdict({ status, error, result: latest }, result, ended) {
   if (status === "failed") return ["bad", "Failed.", error.detail];
   if (!result && ended) return ["", "No estimate.", "The job was stopped before its first one."];
-  if (!result) return ["", status === "queued" ? "Queued." : "Running.", "Waiting for the first estimate."];
+  if (!result) {
+    const stage = latest?.stage ? `The job is ${latest.stage}.` : "Waiting for the first estimate.";
+    return ["", status === "queued" ? "Queued." : "Running.", stage];
+  }
   const { reliable } = result.diagnostics;
-  if (!ended) return ["", "Running.", reliable ? "All looks sound so far." : "The estimate cannot be trusted yet."];
+  if (!ended) {
+    const stage = result.stage ? `The job is ${result.stage}. ` : "";
+    return ["", "Running.", stage + (reliable ? "All looks sound so far." : "The estimate cannot be trusted yet.")];
+  }
   const ending = ENDINGS[result.stop_reason] ?? "";
+  if (!reliable && result.estimates[result.primary].reliable) {
+    return ["bad", "Not reliable.", `Do not trust the estimates that are marked below. ${ending}`];
+  }
   if (!reliable) return ["bad", "Not reliable.", `Do not trust this number or its error bar. ${ending}`];
-  const hasError = result.estimates[result.primary].std_error !== null;
+  const hasError = resultText(result.estimates, result.primary)[0].includes("±");
   return [
     "good",
     "Reliable.",
@@ -63,21 +74,20 @@ function facts({ samples, elapsed_seconds: seconds, diagnostics: { ess, survival
 
 function showTable(card, content) {
   card.hidden = !content;
-  if (content) update(card.querySelector(".scroll"), content);
+  const [headings, rows] = content || [];
+  if (content) showRows(card.querySelector(".rows"), headings, rows.length, (i) => rows[i]);
 }
 
 function estimatesTable({ estimates, posterior }) {
-  const entries = Object.entries(estimates);
-  if (entries.length === 1 && !posterior) return null;
   const levels = [0.025, 0.5, 0.975];
-  const rows = entries.map(([name, estimate]) => {
-    const text = estimate.value === null && `log_${name}` in estimates ? `see log_${name}` : estimateText(estimate);
-    const summary = posterior?.[name];
-    const spread = posterior ? [summary?.sd, ...levels.map((level) => summary?.quantiles?.[level])] : [];
-    return [name, text, intervalText(estimate), ...spread.map((value) => number(value))];
+  const rows = Object.entries(estimates).map(([name, { reliable }]) => {
+    const [text, interval] = resultText(estimates, name);
+    const { sd, quantiles } = posterior?.[name] ?? {};
+    const spread = posterior ? [number(sd, 3), ...levels.map((level) => quantileText(quantiles?.[level], sd))] : [];
+    return [name, reliable === false ? `${text} (not reliable)` : text, interval, ...spread];
   });
   const spreadHeadings = posterior ? ["Posterior sd", ...levels.map((level) => `${number(100 * level)}%`)] : [];
-  return table(["Name", "Estimate", posterior ? "95% Monte Carlo interval" : "95% interval", ...spreadHeadings], rows);
+  return [["Name", "Estimate", posterior ? "95% Monte Carlo interval" : "95% interval", ...spreadHeadings], rows];
 }
 
 function flatten(name, value) {

@@ -6,6 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from reweigh import Estimate
+from tests.dashboard.support import QUICK
 
 DENSITY = {"type": "density", "variables": {"mu": "normal(0, 1)"}, "observe": {"y": "normal(mu, 1)"}}
 ISING = {"type": "ising", "shape": [4, 4], "beta": 0.3}
@@ -57,3 +58,33 @@ def test_estimates_are_rounded_as_the_client_rounds_them(visit):
     *plain, large, small = visit().evaluate(script, pairs + extremes)
     assert plain == [str(Estimate(value, error, None)).replace("-", "−") for value, error in pairs]
     assert (large, small) == ("(8.9770 ± 0.0019) × 10⁸", "(9.870 ± 0.012) × 10⁻³¹⁰")
+
+
+def test_quantiles_are_rounded_by_the_posterior_sd(visit, service):
+    model = {"type": "density", "variables": {"c": "normal(299792.6, 1)"}}
+    job = service.run({"kind": "posterior", "model": model, "seed": 1, "stop": {"abs_error": 0.01}})
+    page = visit(f"/#{job['id']}")
+    expect(page.locator("#estimates td")).to_have_count(7)
+    shown = [float(text) for text in page.locator("#estimates td").all_text_contents()[4:]]
+    assert shown == pytest.approx([299790.64, 299792.6, 299794.56], abs=0.15)
+
+
+def test_a_probability_outside_float64_is_shown_from_its_logarithm(visit, service):
+    event = {"kind": "rare_event", "variables": {"x": "normal(0, 1)"}, "event": "x > 50", "method": "importance"}
+    job = service.run({**event, "proposal": {"x": "normal(50, 0.5)"}, "seed": 1, "stop": {"samples": 200_000}})
+    page = visit(f"/#{job['id']}")
+    expect(page.locator("#primary")).to_contain_text("× 10⁻⁵⁴⁵")
+    value, error = map(float, page.inner_text("#primary")[1:].partition(")")[0].split(" ± "))
+    assert abs(value - 1.0806) < 4 * error < 0.2
+    expect(page.locator("#shown")).to_have_value("log_probability")
+
+
+def test_any_table_with_errors_is_plotted_and_listed(visit, service):
+    job = service.run(QUICK)
+    states = {"energy": [-2, 0, 2], "log_count": [0.69, 2.48, 0.7], "log_count_std_error": [0.01, 0.02, 0.01]}
+    page = visit()
+    page.route("**/tables", lambda route: route.fulfill(json={"tables": ["estimates", "history", "states"]}))
+    page.route("**/tables/states", lambda route: route.fulfill(json={"columns": states}))
+    page.goto(f"{service.url}/#{job['id']}")
+    expect(page.locator("#tables svg[role=img]")).to_have_attribute("aria-label", "log_count, by energy")
+    expect(page.locator("#tables td").nth(3)).to_have_text("2.480 ± 0.020")

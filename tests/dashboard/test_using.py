@@ -7,18 +7,9 @@ from pathlib import Path
 
 from playwright.sync_api import expect
 
-MEAN = {"kind": "integral", "variables": {"u": "uniform(0, 1)"}, "integrand": "u", "method": "plain", "seed": 3}
-QUICK = {**MEAN, "stop": {"samples": 20_000}}
+from tests.dashboard.support import MEAN, QUICK, shown_job, upload, write
+
 MARKUP = """<img src=x onerror="document.title='run'"> it's $(echo run)"""
-
-
-def write(page, job):
-    expect(page.locator("#source")).not_to_have_value("")
-    page.fill("#source", job if isinstance(job, str) else json.dumps(job, indent=1))
-
-
-def shown_job(page, service):
-    return service.get({"id": page.url.partition("#")[2]})
 
 
 def test_from_an_example_to_its_result_by_keyboard(visit, service):
@@ -66,7 +57,7 @@ def test_watch_cancel_extend_compare_and_delete(visit, service):
     wanted = shown_job(page, service)["result"]["samples"] + 5000
     page.click("#extend")
     page.select_option("#extension select", "samples")
-    page.fill("#extension input", str(wanted))
+    page.fill("#extension [name=target]", str(wanted))
     page.keyboard.press("Enter")
     expect(page.locator("#verdict")).to_contain_text("drew the samples asked for")
     job = shown_job(page, service)
@@ -96,9 +87,9 @@ def test_a_table_replaces_the_jobs_data(visit):
     page = visit()
     write(page, {**QUICK, "integrand": "sum(y) + u / 100", "data": {"y": [1]}})
     content = f"Y (kg);{MARKUP}\n1.500;a\n40.250;b\n".encode()
-    page.set_input_files("#file", {"name": "t.csv", "mimeType": "text/csv", "buffer": content})
+    upload(page, "t.csv", content)
     expect(page.locator("#table-report")).to_contain_text("'1.500' may be 1.5 or 1500")
-    page.click("#table summary")
+    expect(page.locator("#table-report")).to_contain_text("Give “Decimal mark”")
     page.select_option("[name=decimal]", "point")
     page.get_by_text("Read again").click()
     expect(page.locator("#table-report")).to_contain_text("1.5; 40.25")
@@ -130,4 +121,4 @@ def test_the_key_is_asked_for_and_labels_stay_text_in_the_page_and_the_shell(vis
 
 
 def test_the_viewer_of_the_schema_works_offline(visit):
-    expect(visit("/docs").locator("[data-path='/v1/datasets']")).to_be_visible()
+    expect(visit("/docs").locator("[data-path='/v1/datasets']").first).to_be_visible()

@@ -2,21 +2,27 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from pydantic_core import to_json
 
+from service.api.routes.common import caller_of, jobs_of
+from service.bodies import decode_object, read_body
 from service.errors import ApiError, problems
+from service.jobs.intake import Intake
 from workers.examples import example_files
+from workers.language.reference import describe
 
 router = APIRouter()
 
 _DIRECTORY = Path(__file__).parents[2] / "dashboard"
 _VIEWER_FILES = ("swagger-ui-bundle.js", "swagger-ui.css")
+_MOST_DRAFT_BYTES = 200_000
 _MEDIA_TYPES = {
     ".html": "text/html",
     ".js": "text/javascript",
@@ -32,6 +38,22 @@ _POLICY = "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-actio
 def list_examples() -> dict[str, dict[str, Any]]:
     """The example jobs, by name. Each can be submitted as it is."""
     return {name: json.loads(path.read_bytes()) for name, path in example_files().items()}
+
+
+@router.post("/v1/dashboard/methods", include_in_schema=False)
+async def find_methods(request: Request, method: Annotated[list[str], Query(max_length=40)]) -> list[str]:
+    """Those of the methods with which the job in the body would be accepted. Nothing is stored or run."""
+    jobs, body = jobs_of(request), await read_body(request)
+    if len(body) > _MOST_DRAFT_BYTES:
+        raise ApiError(413, f"Methods are tried only on jobs of up to {_MOST_DRAFT_BYTES:,} bytes.")
+    draft, intake, suited = decode_object(body, jobs.settings.limits), Intake(jobs.settings.limits), []
+    dataset = draft.get("dataset")
+    columns = await jobs.columns(dataset if isinstance(dataset, str) else None, caller_of(request), "/dataset")
+    for name in method:
+        with suppress(ApiError):
+            await intake.accept(await intake.parse(json.dumps({**draft, "method": name}).encode()), columns)
+            suited.append(name)
+    return suited
 
 
 @router.get("/", include_in_schema=False)
@@ -67,4 +89,5 @@ def _files() -> dict[str, tuple[bytes, str]]:
     found = {path.name: path.read_bytes() for path in _DIRECTORY.iterdir() if path.suffix in _MEDIA_TYPES}
     found |= {name: (files("fastapi_swagger.resources") / name).read_bytes() for name in _VIEWER_FILES}
     found["examples.json"] = to_json({name: path.read_text("utf-8") for name, path in example_files().items()})
+    found["language.json"] = to_json(describe())
     return {name: (content, f'"{hashlib.sha256(content).hexdigest()[:20]}"') for name, content in found.items()}
