@@ -137,3 +137,13 @@ def test_the_numpy_back_end_compiles_nothing():
     names = scope()
     names.graph.backend = "numpy"
     assert isinstance(Program([node(MIXED, names)]).runner, Interpreter)
+
+
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
+def test_totals_are_taken_by_group(backend):
+    names, values = scope(), samples(96)
+    names.graph.backend = backend
+    program = Program([node(text, names) for text in ("x", "v * x", "sqrt(y)")], totals=["sum", "largest"])
+    x, sums, largest = program(values)
+    np.testing.assert_allclose(sums, (values["v"] * x).reshape(3, 3, 32).sum(axis=1))
+    assert np.array_equal(largest, np.sqrt(values["y"].clip(0)).reshape(3, 32).max(axis=0))

@@ -85,6 +85,14 @@ def test_a_method_that_cannot_reach_the_mass_says_so(job, method):
     assert "missed_mass" in warning_codes(result)
 
 
+@pytest.mark.parametrize(
+    ("step", "backend"), [("normal(0, 1, size=2)", "numpy"), ("student_t(1e9, 0, 1, size=2)", "compiled")]
+)
+def test_tilts_work_where_steps_are_made_outside_a_kernel(step, backend):
+    job = walk("sum(s) > 10", step, initial={"s": "[0, 0]"}, steps=2, stop=STOP)
+    assert_close(run_job({**job, "method": {"name": "adaptive", "backend": backend}}), {"value": stats.norm.sf(5)})
+
+
 def test_a_bridge_pays_on_an_average_over_the_path():
     job = walk("max(a / t, 0)", steps=64, initial={"s": 0, "a": 0}, stop={"samples": 16_384})
     job["transition"]["a"] = "prev(a) + s"

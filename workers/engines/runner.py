@@ -15,6 +15,7 @@ from workers.core.records import decode, encode
 from workers.engines.base import Outcome, Recipe
 from workers.errors import SamplingError
 from workers.kinds import parse_job
+from workers.language.program import compile_common_functions
 from workers.limits import Limits
 
 MOST_PROBLEMS = 256
@@ -69,6 +70,7 @@ def warm_up(document: bytes) -> bytes:
             fold.add(chunk, chunk.run(fold.problem, 0))
             if fold.verdict and fold.verdict.maturity > 0 and fold.verdict.reliable:
                 break
+        compile_common_functions()
 
     return _attempt(work)
 

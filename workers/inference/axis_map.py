@@ -17,6 +17,7 @@ from scipy.special import expit, log_ndtr, ndtri
 from workers.arrays import Floats, Ints, log_standard_normal
 from workers.compiled import compiled
 from workers.inference.proposal import Proposal, Sample
+from workers.language import elementwise
 from workers.stats.weights import Weights
 
 _REACH, _SPACING = 9.0, 0.5
@@ -76,11 +77,10 @@ class AxisMap(Proposal):
         return cubics
 
     def transport(self, unit: Floats) -> tuple[Floats, Floats]:
-        logits = np.subtract(1, unit)
-        np.log(np.divide(unit, logits, out=logits), out=logits)
+        logits = elementwise.logit(unit)
         densities = np.ones((-(-len(unit) // 8), unit.shape[1]))
         _map_in_place(self._cubics, logits, np.ascontiguousarray(unit), densities)
-        return logits if self.rotation is None else self.rotation @ logits, np.log(densities).sum(axis=0)
+        return logits if self.rotation is None else self.rotation @ logits, elementwise.log(densities).sum(axis=0)
 
     def log_density(self, points: Floats) -> Floats:
         turned = points if self.rotation is None else self.rotation.T @ points

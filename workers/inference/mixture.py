@@ -5,12 +5,11 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
 
 from workers.arrays import Floats, Ints, squared_lengths
 from workers.core.records import Record
 from workers.inference.proposal import Proposal
-from workers.language import quantiles
+from workers.language import elementwise, quantiles
 from workers.stats.mean import exponentiate
 from workers.targets.target import Particles, Target
 
@@ -124,7 +123,7 @@ class Mixture(Proposal):
         return replace(self, shares=(1 + spare) / slots)
 
     def transport(self, unit: Floats) -> tuple[Floats, Floats]:
-        normals = ndtri(unit[1:])
+        normals = elementwise.ndtri(unit[1:])
         if self.degrees < math.inf:
             quantiles.tabulated(normals[0].copy(), normals[0], "gamma", self.degrees / 2)
             normals = normals[1:] * np.sqrt(self.degrees / 2 / normals[0])

@@ -1,10 +1,10 @@
-"""The expression language: text is parsed, shape-checked and compiled to NumPy programs. It is never executed.
+"""The expression language: text is parsed, shape-checked and made into a graph, which is compiled.
 
 Samples run along the last axis: a number is (n,), a vector of 8 is (8, n). Mistakes in a spec raise `SpecError`;
 a NaN that counts raises `SamplingError`.
 
     scope = job.scope(limits)                      # kinds.mathematics; or Scope.of(data, define, limits)
-    space = Space(scope, variables, proposal)      # models.space; space.scope knows the variables
+    space = Space(scope, variables, proposal)      # targets.space; space.scope knows the variables
     points = space.from_normal(z)                  # or from_unit(u), draw(rng, n): .values and .log_weight
 
     f = space.scope.expression("sum(x^2)", "/integrand")       # an Expression; scalar=False allows vectors
@@ -28,7 +28,8 @@ Inspection. `Expression.node` is a `Node` with `op`, `args`, `shape` and, for a 
 are "less", "less_equal" (> and >= are swapped into these), "equal", "not_equal", "and", "or" and "not"; a chained
 comparison is an "and". `in_order` lists a graph without recursion. Nodes combine into new ones (`b - a`,
 `a.apply("minimum", b)`, and the rules in `functions`), and `dataclasses.replace(expression, node=...)` can be
-evaluated like any other. `Program` runs bare nodes, with no rule for NaN.
+evaluated like any other. `Program` runs bare nodes, with no rule for NaN. `derivatives` and `loops` make more
+nodes, and `docs/compiler.md` explains how they run.
 """
 
 from workers.language.evaluator import Evaluator

@@ -16,7 +16,7 @@ from workers.limits import Limits
 
 Shape = tuple[int, ...]
 Values = Mapping[str, Floats | float]
-"""The inputs of a graph by name, each shaped (*shape, count) or the same for all samples."""
+"""The inputs of a graph by name, each shaped (*shape, count), or just `shape` if it varies by call."""
 Backend = Literal["compiled", "numpy"]
 T = TypeVar("T")
 

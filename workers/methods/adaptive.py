@@ -67,7 +67,7 @@ class Preview(Independent):
         return 0
 
     def run(self, model: Integrand, position: int, size: int, rng: np.random.Generator) -> IndependentTally:
-        return super().run(model, position, cost.chunk_size(0, self.cost(model), cost.FIRST_CHUNK_SAMPLES), rng)
+        return super().run(model, position, super().size(model, 0, cost.FIRST_CHUNK_SAMPLES), rng)
 
     def report(self, model: Integrand, tally: IndependentTally) -> Report | None:
         report = super().report(model, tally)

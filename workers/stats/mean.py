@@ -14,7 +14,7 @@ from workers.arrays import Bools, Floats, Ints
 from workers.core.records import Record
 
 # Values beyond this, or below its inverse, are rescaled, since their fourth powers would leave float64.
-_SAFE_MAGNITUDE = 1e60
+SAFE_MAGNITUDE = 1e60
 # Values that differ by less than this share of their size differ by rounding alone.
 _ROUNDING = 1e-13
 
@@ -79,6 +79,29 @@ class Mean(Record):
         """The mean of exp(`log_values`)."""
         values, log_unit = exponentiate(log_values)
         return Mean.of(values, log_weights, log_unit, keep)
+
+    @staticmethod
+    def of_sums(
+        values: Floats,
+        centre: Floats | float,
+        first: Floats,
+        cross: Floats,
+        squares: Floats,
+        log_unit: Floats,
+        keep: int,
+        weighted: tuple[Floats, float, float, float] | None = None,
+    ) -> "Mean":
+        """From Σwd, Σw²d and Σw²d² for d = `values` − `centre`, which a kernel has taken. `weighted` holds the
+        weights, the log of their unit, Σw and Σw². The values serve only to find the extremes."""
+        count, zeros = values.shape[-1], np.zeros(values.shape[:-1])
+        weights, log_weight_unit, weight, weight_squares = weighted or (np.ones(1), 0.0, count, count)
+        shift = first / weight
+        mean, squares = centre + shift, np.maximum(squares - shift * (2 * cross - shift * weight_squares), 0.0)
+        influence = values - mean[..., None] if keep else values
+        influence = influence * weights if weighted else influence
+        extremes = _largest(np.broadcast_to(weights, values.shape), values, influence, keep)
+        sums = weight + zeros, weight_squares + zeros, mean, cross - shift * weight_squares, squares
+        return Mean(count, log_weight_unit + zeros, log_unit, *sums, keep, extremes)
 
     def merge(self, other: "Mean") -> "Mean":
         log_weight_unit = np.maximum(self.log_weight_unit, other.log_weight_unit)
@@ -161,7 +184,7 @@ def exponentiate(logs: Floats) -> tuple[Floats, Floats]:
 def _rescaled(values: Floats, log_unit: Any) -> tuple[Floats, Floats]:
     """Bring rows of extreme size near 1. A row of zeros gets the unit zero, so that any other outranks it."""
     size = np.maximum(values.max(axis=-1), -values.min(axis=-1))
-    scale = np.where((size > _SAFE_MAGNITUDE) | ((size > 0) & (size < 1 / _SAFE_MAGNITUDE)), size, 1.0)
+    scale = np.where((size > SAFE_MAGNITUDE) | ((size > 0) & (size < 1 / SAFE_MAGNITUDE)), size, 1.0)
     if (scale != 1).any():
         values = values / scale[..., None]
     return values, np.where(size == 0, -np.inf, log_unit + np.log(scale))

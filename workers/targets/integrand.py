@@ -3,20 +3,25 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Literal
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import FARTHEST_NORMAL, Floats
 from workers.errors import SamplingError
 from workers.language import Evaluator, Expression, Node, in_order
 from workers.language.evaluator import refuse
+from workers.language.functions import fold
 from workers.language.magnitude import log_magnitude
 from workers.language.operations import Trait
 from workers.stats.mean import exponentiate
 from workers.targets.formula import FormulaTarget
+from workers.targets.fused import LOG_FACTOR, FusedIntegrand
 from workers.targets.hints import Formula
 from workers.targets.space import Points, Space
 from workers.targets.transforms import Latent, Natural, SpaceTransform, worth_compiling
+
+Coordinates = Literal["draw", "unit", "latent", "natural"]
 
 _MOST_PROBED_ROWS = 50
 _LOG_UNDERFLOW = -690.0
@@ -64,6 +69,25 @@ class Integrand:
         self.group = 4 * self.block
         """Points tallied at once."""
         self._roots = [each.node for each in (*functions.values(), *([log_density] if log_density else []))]
+
+        self._fused: dict[tuple[Coordinates, bool], FusedIntegrand] = {}
+
+    def fused(self, coordinates: Coordinates, factored: bool = False) -> FusedIntegrand:
+        """One kernel from fresh draws, or from points in given coordinates. If `factored`, it reads LOG_FACTOR."""
+        if (coordinates, factored) not in self._fused:
+            space, outside = self.space, None
+            if coordinates == "draw" or coordinates == "unit":
+                sources, log_weight = dict(space.program(coordinates).sources), space.program(coordinates).outputs[-1]
+            else:
+                transform = self.transform(coordinates == "natural")
+                sources, log_weight = dict(transform.sources), transform.log_measure
+                if coordinates == "latent":
+                    outside = fold("max", transform.node.apply("abs")) - FARTHEST_NORMAL
+            if factored:
+                log_weight += space.scope.graph.input(LOG_FACTOR, ())
+            parts = self.functions.expressions, self.log_density, self._may_underflow, outside
+            self._fused[coordinates, factored] = FusedIntegrand(space, sources, log_weight, *parts)
+        return self._fused[coordinates, factored]
 
     def transform(self, natural: bool) -> SpaceTransform:
         return self._natural if natural else self._latent

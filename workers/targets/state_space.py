@@ -84,7 +84,7 @@ class StateSpace:
     ) -> tuple[State, Floats]:
         """With fresh draws, or from points in the `unit` cube."""
         inputs, program = self.chain.inputs(particles, step), self.step("draw" if unit is None else "unit")
-        given = inputs if unit is None else inputs | {"latent coordinates": unit}
+        given = inputs if unit is None else inputs | {self.chain.own.coordinates.settings[0]: unit}
         *arrays, log_weight, increments = program(given, _count(particles), rng)
         values = dict(zip(self.shapes, arrays, strict=True))
         if not increments.max() < np.inf:

@@ -40,7 +40,7 @@ class SpaceTransform(Transform):
 
     sources: Mapping[Node, Node]
     log_measure: Node
-    """The log density of the variables' measures in these coordinates, up to a constant."""
+    """The log density of the variables' measures in these coordinates."""
 
     def __init__(self, space: Space) -> None:
         self.space, self.dimension, self.node = space, space.dimension, space.coordinates
@@ -73,6 +73,7 @@ class Latent(SpaceTransform):
         program = space.program("normal")
         self.cost, self.sources = program.cost + 3 * space.dimension, program.sources
         self.log_measure = program.outputs[-1] - fold("sum", self.node.apply("square")) / 2
+        self.log_measure -= self.dimension * math.log(2 * math.pi) / 2
         self._drawn = space.measures | space.proposals
         self._limited = space.rows([name for name, measure in self._drawn.items() if not _is_normal(measure)])
 

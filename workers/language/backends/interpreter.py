@@ -22,7 +22,7 @@ _KEPT_BINDINGS = 4
 class _Binding:
     """A program laid out for one block length."""
 
-    inputs: list[tuple[str, Floats]]
+    inputs: list[tuple[Node, Floats]]
     calls: list[Callable[[], Any]]
     outputs: list[Floats]
 
@@ -63,10 +63,9 @@ class Interpreter:
                 length = min(self.block, count - start)
                 binding = workspace.bindings.get(length) or self._bind(length)
                 block = (..., slice(start, start + length))
-                for name, buffer in binding.inputs:
-                    value = values[name]
-                    whole = length == count or not isinstance(value, np.ndarray) or not value.ndim
-                    buffer[...] = value if whole else value[block]  # type: ignore[index]
+                for node, buffer in binding.inputs:
+                    value = input_block(node, values, None if length == count else block[1])
+                    buffer[...] = value[..., None] if node.varies == Varies.BY_CALL else value
                 for call in binding.calls:
                     call()
                 for result, output in zip(results, binding.outputs[skip:], strict=True):
@@ -129,7 +128,7 @@ class Interpreter:
                 calls.append(operation.call([*generator, *arguments], arrays[node], node.settings))
         if len(workspace.bindings) >= _KEPT_BINDINGS:
             workspace.bindings.popitem()
-        inputs = [(node.settings[0], arrays[node]) for node in self.inputs]
+        inputs = [(node, arrays[node]) for node in self.inputs]
         workspace.bindings[length] = _Binding(inputs, calls, [arrays[node] for node in self.outputs])
         return workspace.bindings[length]
 
@@ -142,6 +141,12 @@ class Interpreter:
         if length < 128 and node.size > 4 * length:
             return memory.reshape((*node.shape, length), order="F")
         return memory.reshape((*node.shape, length))
+
+
+def input_block(node: Node, values: Values, block: slice | None) -> Floats:
+    """An input's values for some of the samples, or for all."""
+    value = np.asarray(values[node.settings[0]])
+    return value if block is None or node.varies == Varies.BY_CALL or not value.ndim else value[..., block]
 
 
 class _CurrentGenerator:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from workers.arrays import Floats
-from workers.language.backends.interpreter import MOST_NUMBERS, Interpreter
+from workers.language.backends.interpreter import MOST_NUMBERS, Interpreter, input_block
 from workers.language.backends.llvm.kernel import Kernel, TooLargeError
 from workers.language.graph import Node, Values, in_order, inline
 
@@ -38,16 +38,17 @@ class Stages:
             earlier = {node: link for node, link in self._links.items() if 0 <= stage_of.get(node, -1) < stage}
             runner = (Interpreter if stage % 2 else Kernel)(inline(nodes, earlier))
             self._runners.append((runner, [self._links[node].settings[0] for node in nodes]))
-        self._names = {node.settings[0] for node in in_order(outputs) if node.op == "input"}
+        self._inputs = [node for node in in_order(outputs) if node.op == "input"]
         self.block = max(1, min(MOST_NUMBERS // sum(node.size for node in self._links), _LONGEST_BLOCK))
 
     def __call__(self, values: Values, count: int, rng: np.random.Generator | None, skip: int = 0) -> list[Floats]:
         results = [np.empty((*node.shape, count)) for node in self.outputs[skip:]]
         for start in range(0, count, self.block):
             block, length = (..., slice(start, start + self.block)), min(self.block, count - start)
-            known = {name: values[name] for name in self._names}
-            if length < count:
-                known = {name: x[block] if isinstance(x, np.ndarray) and x.ndim else x for name, x in known.items()}
+            known = {
+                node.settings[0]: input_block(node, values, block[1] if length < count else None)
+                for node in self._inputs
+            }
             for runner, names in self._runners:
                 known.update(zip(names, runner(known, length, rng), strict=True))
             for result, node in zip(results, self.outputs[skip:], strict=True):

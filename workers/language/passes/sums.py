@@ -1,5 +1,8 @@
 """Sum a log likelihood over its observations with as little work for each observation as algebra allows."""
 
+from itertools import groupby
+from typing import Any
+
 import numpy as np
 
 from workers.arrays import Floats
@@ -53,7 +56,27 @@ def _design(node: Node) -> tuple[Floats, Node] | None:
     if columns is None or not all(np.isfinite(column).all() for column in columns.values()):
         return None
     matrix = np.column_stack([np.broadcast_to(column, node.shape) for column in columns.values()])
-    return matrix, stack([factor or node.graph.node(1) for factor in columns])
+    return matrix, _vector([factor or node.graph.node(1) for factor in columns])
+
+
+def _vector(numbers: list[Node]) -> Node:
+    """Neighbouring elements of one vector are copied as a slice, so that the code does not grow with their number."""
+
+    def run(place: int) -> tuple[Node, int] | int:
+        number = numbers[place]
+        return (number.args[0], number.settings[0] - place) if number.op == "element" else place
+
+    runs = [list(places) for _, places in groupby(range(len(numbers)), run)]
+    if 2 * len(runs) > len(numbers):
+        return stack(numbers)
+    parts, rows = [], list[Any]()
+    for places in runs:
+        first = numbers[places[0]]
+        sliced = len(places) > 1
+        start = first.settings[0] if sliced else 0
+        parts.append(subscript(first.args[0], slice(start, start + len(places))) if sliced else first)
+        rows.append((places[0], places[-1] + 1, None) if sliced else places[0])
+    return numbers[0].graph.make("embed", tuple(parts), (len(numbers),), tuple(rows))
 
 
 class _Lineariser:

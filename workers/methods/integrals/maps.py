@@ -10,6 +10,8 @@ from workers.arrays import Floats, log_standard_normal
 from workers.core.records import Record
 from workers.inference.axis_map import AxisMap
 from workers.inference.proposal import Proposal, Sample
+from workers.language import elementwise
+from workers.targets.fused import LOG_FACTOR, FusedIntegrand
 from workers.targets.integrand import Batch, Integrand
 from workers.targets.space import Points
 
@@ -34,9 +36,21 @@ class Map(Record):
         return self.proposal.selectors if self.proposal else 0
 
     def cost(self, model: Integrand) -> float:
+        """Of a point, from the cube to the tally."""
+        return self.fused(model, False).cost + (self.proposal.cost + 20 * self.selectors if self.proposal else 0)
+
+    def fused(self, model: Integrand, weighted: bool) -> FusedIntegrand:
+        """The kernel that takes `inputs`, for points of the cube that may be `weighted`."""
         if not self.proposal:
-            return model.space.program("unit").cost
-        return self.proposal.cost + model.transform(self.natural).cost + 20 * self.selectors
+            return model.fused("unit", weighted)
+        return model.fused("natural" if self.natural else "latent", True)
+
+    def inputs(self, model: Integrand, unit: Floats, weights: Floats | None) -> dict[str, Floats]:
+        name = model.space.coordinates.settings[0]
+        if not self.proposal:
+            return {name: unit} if weights is None else {name: unit, LOG_FACTOR: elementwise.log(weights)}
+        points, log_density = self.proposal.transport(unit)
+        return {name: points, LOG_FACTOR: -log_density if weights is None else elementwise.log(weights) - log_density}
 
     def points(self, model: Integrand, unit: Floats, strict: bool) -> Points:
         if not self.proposal:

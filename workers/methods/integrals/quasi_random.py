@@ -6,8 +6,10 @@ error falls at the rate of one long sequence. Terms are (rows, n), and sample s 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
+from itertools import starmap
 
 import numpy as np
 
@@ -18,6 +20,8 @@ from workers.core.records import Record
 from workers.inference.proposal import open_unit
 from workers.inference.sobol import MOST_DIMENSIONS, Scrambles
 from workers.inference.tails import MOST_LOST, LostMass
+from workers.language import Values
+from workers.language.backends.llvm.kernel import GROUPS
 from workers.methods.integrals.maps import Coverage, Map
 from workers.methods.integrals.tally import ADVICE, Extras, RowTally, complete, relative_errors
 from workers.report import Report
@@ -30,15 +34,16 @@ from workers.stats.tally import Tally, merge_optional
 from workers.targets.integrand import Batch, Integrand
 from workers.targets.space import Points
 
-SCRAMBLES = 32
+SCRAMBLES = GROUPS
 FIRST_SAMPLES = 256 * SCRAMBLES
 _BEND = 0.3
-_ALL_JUDGED, _JUDGED_STRIDE = 1 << 17, 13
-"""After this many samples, tails are judged on one in so many, since that costs more than a cheap integrand."""
 _ROUNDING = 1e-15
 _NOTABLE_LOSS = 1e-5
 """A smaller share that floats cannot reach is allowed for in the error bar without a word."""
 _REMEDY = "change variables so that the singular point is at the end 0 of a range"
+
+_Cube = tuple[Floats, Floats | None]
+"""Points of the unit cube, with any weights of their own."""
 
 
 class Sums(Record):
@@ -115,7 +120,7 @@ class Run(Record):
     """Whether an undefined value fails the job; not in a trial, which may go where the final run never would."""
 
     def cost(self, model: Integrand) -> float:
-        return model.cost + self.map.cost(model) + 1.5 * model.space.dimension + (8 if self.quasi else 25)
+        return self.map.cost(model) + (1 if self.quasi else cost.UNIFORM_DRAW) * model.space.dimension
 
     def evaluate(self, model: Integrand, unit: Floats, weights: Floats | None = None) -> Batch:
         """The terms at points of the unit cube, which may have `weights` of their own."""
@@ -130,23 +135,58 @@ class Run(Record):
         bend = _BEND / model.space.dimension if model.jumps else 0.0
         quasi = self.quasi and rows <= MOST_DIMENSIONS
         scrambles = Scrambles(rows, SCRAMBLES, self.seed, end, bend, self.map.selectors) if quasi else None
-        stride = _JUDGED_STRIDE if quasi and start >= _ALL_JUDGED else 1
-        progress = None
+
+        def cube(first: int, last: int) -> _Cube:
+            unit, weights = scrambles.points(first, last) if scrambles else (open_unit(rows, last - first, rng), None)
+            return unit, weights if bend else None
+
+        progress, fusing = None, True
         for first in range(start, end, model.group):
-            batches, sums, largest, highest = [], [], [], (-math.inf, np.full(rows, 0.5))
-            for a in range(first, min(first + model.group, end), model.block):
-                b = min(a + model.block, end)
-                unit, weights = scrambles.points(a, b) if scrambles else (open_unit(rows, b - a, rng), None)
-                batches.append(batch := self.evaluate(model, unit, weights if bend else None))
-                sums.append(Sums.of(batch, a))
-                sizes = np.abs(batch.terms)
-                largest.append(np.log(sizes.max(axis=1)) + batch.log_units)
-                if (levels := np.fmax(largest[-1] - self.coverage.log_scales, -np.inf)).max() > highest[0]:
-                    highest = float(levels.max()), unit[:, sizes[levels.argmax()].argmax()].copy()
-            total, terms = reduce(Sums.merge, sums), RowTally.of(model, batches, stride)
-            progress = merge_optional(progress, Progress(total, None, terms, np.max(largest, axis=0), highest, None))
+            last, before = min(first + model.group, end), rng.bit_generator.state
+            blocks = [(at, min(at + model.block, last)) for at in range(first, last, model.block)]
+            fusing &= first % SCRAMBLES == last % SCRAMBLES == 0
+            if not (part := fusing and self._fused(model, starmap(cube, blocks), rng)):
+                rng.bit_generator.state, fusing = before, False
+                part = self._careful(model, [cube(*block) for block in blocks], first)
+            progress = merge_optional(progress, part)
         assert progress
         return replace(progress, whole_net=progress.sums if start == 0 and end.bit_count() == 1 else None)
+
+    def _fused(self, model: Integrand, cubes: Iterator[_Cube], rng: np.random.Generator) -> Progress | None:
+        """Blocks are made one at a time, so that each is still in the cache when its kernel reads it."""
+        cube = next(cubes)
+        fused, first, units = self.map.fused(model, cube[1] is not None), self.map.inputs(model, *cube), [cube[0]]
+
+        def batches() -> Iterator[tuple[Values, int]]:
+            yield first, units[0].shape[1]
+            for unit, weights in cubes:
+                units.append(unit)
+                yield self.map.inputs(model, unit, weights), unit.shape[1]
+
+        if not (summed := fused.tally(batches(), fused.reference(first, rng), rng)):
+            return None
+        log_units, counts = summed.sizes.log_unit, np.full(SCRAMBLES, summed.sizes.count // SCRAMBLES)
+        log_largest = np.log(summed.largest) + summed.log_unit
+        level, row = self._highest(log_largest)
+        block, place = divmod(int(np.abs(summed.terms[row]).argmax()), model.block)
+        highest = level, units[block][:, place].copy()
+        return Progress(
+            Sums(summed.by_group, log_units, counts), None, RowTally.summed(summed), log_largest, highest, None
+        )
+
+    def _careful(self, model: Integrand, cubes: list[_Cube], start: int) -> Progress:
+        batches = [self.evaluate(model, *cube) for cube in cubes]
+        sums = reduce(Sums.merge, (Sums.of(batch, start + k * model.block) for k, batch in enumerate(batches)))
+        largest = np.array([np.log(np.abs(batch.terms).max(axis=1)) + batch.log_units for batch in batches])
+        level, row = self._highest(largest.max(axis=0))
+        block = int(largest[:, row].argmax())
+        highest = level, cubes[block][0][:, np.abs(batches[block].terms[row]).argmax()].copy()
+        return Progress(sums, None, RowTally.of(model, batches), largest.max(axis=0), highest, None)
+
+    def _highest(self, log_largest: Floats) -> tuple[float, int]:
+        """The highest level among the rows' largest terms, and its row."""
+        levels = np.fmax(log_largest - self.coverage.log_scales, -np.inf)
+        return float(levels.max()), int(levels.argmax())
 
     def extras(self, model: Integrand, rng: np.random.Generator) -> Extras:
         """From points of their own, several for each draw that is wanted."""
@@ -165,8 +205,7 @@ class Run(Record):
                 earlier = progress.whole_net.estimates(model)
                 before, now = (relative_errors(model, each, terms) for each in (earlier, estimates))
                 estimates = earlier if np.median(np.nan_to_num(now / before, nan=1.0)) > 0.9 else estimates
-            ess, degrees = (report.ess or 0) * count / terms.sizes.count, min(report.degrees, SCRAMBLES - 1)
-            report = replace(report, estimates=estimates, ess=ess, degrees=degrees)
+            report = replace(report, estimates=estimates, degrees=min(report.degrees, SCRAMBLES - 1))
         report = report.stating(*self._facts(model, progress))
         report = report.with_figures(map=self.map.name, scrambles=SCRAMBLES if self.quasi else None)
         return complete(model, report, terms, progress.extras, count)

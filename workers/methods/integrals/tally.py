@@ -1,6 +1,5 @@
 """What every sampler of an integral collects and reports. Terms are weight × integrand, (rows, n)."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -19,6 +18,7 @@ from workers.stats.estimates import named_estimates
 from workers.stats.facts import Averaged, Bias, Constant
 from workers.stats.mean import Mean
 from workers.stats.tally import Tally, merge_optional
+from workers.targets.fused import Summed
 from workers.targets.integrand import Batch, Integrand
 
 ADVICE = {
@@ -40,18 +40,19 @@ class RowTally(Record):
     """Of |term|, for each row."""
 
     @staticmethod
-    def of(model: Integrand, batches: Sequence[Batch], stride: int = 1) -> "RowTally":
-        """Of every `stride`-th point."""
+    def of(model: Integrand, batches: Sequence[Batch]) -> "RowTally":
         log_units = np.max([batch.log_units for batch in batches], axis=0)
         scales = [np.exp(np.fmax(batch.log_units - log_units, -np.inf))[:, None] for batch in batches]
-        terms = np.hstack([batch.terms[:, ::stride] * scale for batch, scale in zip(batches, scales, strict=True)])
+        terms = np.hstack([batch.terms * scale for batch, scale in zip(batches, scales, strict=True)])
         sizes = Mean.of(np.abs(terms), log_unit=log_units)
         if not model.density:
             return RowTally(Mean.of(terms, log_unit=log_units, keep=tail_length(len(terms))), None, sizes)
-        log_weights = np.hstack([batch.points.log_weight[::stride] for batch in batches])
-        return RowTally(
-            None, Tally.of(log_weights, np.hstack([batch.heights[:, ::stride] for batch in batches])), sizes
-        )
+        log_weights = np.hstack([batch.points.log_weight for batch in batches])
+        return RowTally(None, Tally.of(log_weights, np.hstack([batch.heights for batch in batches])), sizes)
+
+    @staticmethod
+    def summed(sums: Summed) -> "RowTally":
+        return RowTally(sums.ordinary, sums.weighted, sums.sizes)
 
     def merge(self, other: "RowTally") -> "RowTally":
         ordinary = merge_optional(self.ordinary, other.ordinary)
@@ -82,18 +83,20 @@ class RowTally(Record):
 
 
 class Extras(Record):
-    """What a phase's first chunk adds to its tally."""
+    """What a phase's first chunks add to its tally."""
 
     draws: Draws
     log_missed: Floats | None
     """For each row, the log of the integral of its absolute value over what the proposal cannot reach."""
 
     @staticmethod
-    def of(model: Integrand, batches: Sequence[Batch], rng: np.random.Generator) -> "Extras":
-        """With the first points as draws."""
-        wanted = math.ceil(draw_limit(model.space.dimension + len(model.rows)) / batches[0].terms.shape[1])
-        draws = (_draws(model, batch, np.arange(batch.terms.shape[1]), 0.0) for batch in batches[:wanted])
-        return Extras(reduce(Draws.merge, draws), _log_missed(model, rng))
+    def of(model: Integrand, batches: Sequence[Batch], rng: np.random.Generator, first: bool) -> "Extras":
+        """With all these points as draws. Only the `first` of a job looks for what the proposal misses."""
+        draws = (_draws(model, batch, np.arange(batch.terms.shape[1]), 0.0) for batch in batches)
+        return Extras(reduce(Draws.merge, draws), _log_missed(model, rng) if first else None)
+
+    def merge(self, other: "Extras") -> "Extras":
+        return Extras(self.draws.merge(other.draws), self.log_missed)
 
     @staticmethod
     def by_contribution(model: Integrand, batch: Batch, rng: np.random.Generator) -> "Extras":

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import ndtri
 
 from workers.arrays import Bools, Floats, Ints
 from workers.core.records import Record
+from workers.language.elementwise import ndtri
 from workers.targets import path_tilts as tilts
 from workers.targets.markov import Law, State, largest_population
 from workers.targets.space import Space

@@ -5,7 +5,7 @@ import struct
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +17,12 @@ from workers.language.backends.llvm.fusion import write_graph
 from workers.language.backends.llvm.ir import LANES, Index, Pointer, Real, Value
 from workers.language.graph import Node, Shape, Values, Varies, in_order
 
-MOST_INSTRUCTIONS = 12_000
-"""LLVM takes about a second over this many."""
+MOST_INSTRUCTIONS = 8000
+"""LLVM takes about half a second over this many, and a job has several kernels."""
 MOST_SCRATCH_WORDS = 16 * 2**20
+
+GROUPS = 32
+Total = Literal["sum", "largest"]
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 
@@ -87,11 +90,19 @@ def shared_values(frame: Frame, roots: Sequence[Node], known: dict[Node, Array])
 
 
 class Kernel:
-    """Evaluates nodes whose operations all have a lowering. The first `optional` outputs may be skipped in a call."""
+    """Evaluates nodes whose operations all have a lowering. The first `optional` outputs may be skipped in a call,
+    and the last are combined over the samples by `totals`, as `Program` explains."""
 
-    def __init__(self, outputs: Sequence[Node], optional: int = 0, processor: jit.Processor | None = None) -> None:
+    def __init__(
+        self,
+        outputs: Sequence[Node],
+        optional: int = 0,
+        totals: Sequence[Total] = (),
+        processor: jit.Processor | None = None,
+    ) -> None:
         nodes, processor = in_order(outputs), processor or jit.host()
-        self.outputs, self.optional = outputs, optional
+        self.outputs, self.optional, self.totals = outputs, optional, totals
+        self._stored = len(outputs) - len(totals)
         self.inputs = [node for node in nodes if node.op == "input"]
         self._random = any(node.op not in ("input", "constant") and node.operation.random for node in nodes)
         frame = Frame(processor.fuses)
@@ -101,7 +112,8 @@ class Kernel:
     def __call__(self, values: Values, count: int, rng: np.random.Generator | None, skip: int = 0) -> list[Floats]:
         width = max(count, LANES)
         inputs = [_laid_out(values[node.settings[0]], node, count) for node in self.inputs]
-        results = [np.empty((*node.shape, width)) for node in self.outputs[skip:]]
+        results = [np.empty((*node.shape, width)) for node in self.outputs[skip : self._stored]]
+        results += [np.zeros((*node.shape, GROUPS)) for node in self.outputs[self._stored :]]
         if self._random and rng is None:
             raise TypeError("a program that draws needs a generator")
         state = library.new_state(rng) if self._random and rng else None
@@ -124,13 +136,16 @@ class Kernel:
             first = sample.minimum(count - LANES)
             rows = [
                 Rows(frame, node.shape, pointer(place), count, first)
-                for place, node in enumerate([*self.inputs, *self.outputs])
+                for place, node in enumerate([*self.inputs, *self.outputs[: self._stored]])
             ]
             loads = {node: each.array for node, each in zip(self.inputs, rows, strict=False) if node not in by_call}
             puts = [
                 _put(frame, each, len(self.inputs) + 1 + place if place < self.optional else None)
                 for place, each in enumerate(rows[len(self.inputs) :])
             ]
+            for place, total in enumerate(self.totals, self._stored):
+                group, start = first & (GROUPS - 1), pointer(len(self.inputs) + place)
+                puts.append(_combining(Rows(frame, self.outputs[place].shape, start, code.index(GROUPS), group), total))
             write_graph(frame, known, loads=loads, stores=list(zip(self.outputs, puts, strict=True)))
 
 
@@ -141,6 +156,11 @@ def _put(frame: Frame, rows: Rows, optional_argument: int | None) -> Callable[[P
             rows.put(position, value)
 
     return put
+
+
+def _combining(rows: Rows, total: Total) -> Callable[[Position, Real], None]:
+    combine = Real.__add__ if total == "sum" else Real.at_least
+    return lambda position, value: rows.put(position, combine(rows.array.at(*position), value))
 
 
 def _laid_out(value: Floats | float, node: Node, count: int) -> Floats:
