@@ -1,6 +1,10 @@
-"""With both workers kept busy: many jobs from many clients, many streams, and the time to answer for a status."""
+"""With both workers kept busy: many jobs from many clients, many streams, and the time to answer for a status.
+
+With REWEIGH_DATABASE set, the store is that database.
+"""
 
 import json
+import os
 import statistics
 import threading
 import time
@@ -97,5 +101,6 @@ def measure(service: Service) -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
-    with warm_service(2, [LONG]) as warm:
+    store = {"database": url} if (url := os.environ.get("REWEIGH_DATABASE")) else {}
+    with warm_service(2, [LONG], **store) as warm:
         print_table(["Load", "Outcome", "Status reply: median, p99 in ms"], measure(warm))

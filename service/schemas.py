@@ -108,6 +108,7 @@ class Sweep(BaseModel):
     finished_at: datetime | None = Field(description="When its last point ended.")
     spec: dict[str, Any] = Field(
         default_factory=dict,
+        title="Echo",  # By default it would be SweepSpec, which generated clients also call the request.
         description="The sweep as accepted, with its seed. It can be submitted again. Absent with `spec=false`.",
     )
     notice: str | None = Field(default=None, description="Present while the sweep cannot go on: why.")

@@ -40,7 +40,7 @@ class Jobs:
     def __init__(self, settings: Settings, store: Store, engine: Engine, metrics: Metrics) -> None:
         self.settings, self.store, self.metrics = settings, store, metrics
         self.feeds, self.keyring = Feeds(store), Keyring(store)
-        self.replica = Replica(store, engine, self.feeds, self.keyring, settings.limits, metrics)
+        self.replica = Replica(store, engine, self.feeds, self.keyring, settings, metrics)
         self._engine, self._intake, self._arrivals = engine, Intake(settings.limits), Arrivals()
         self._chores: set[asyncio.Task[None]] = set()
         store.on_error = metrics.store_errors.inc

@@ -24,13 +24,13 @@ from service.jobs.live import LiveJob
 from service.jobs.run import internal_error
 from service.jobs.scheduler import Scheduler
 from service.metrics import Metrics
+from service.settings import Settings
 from service.storage import jobs, keys, queue
 from service.storage.queue import Demand, Lease, Turn
 from service.storage.rows import EVERYONE, JobRow, timestamp
 from service.storage.store import Connection, Store, StoreDamaged, StoreUnavailable
 from workers.engines.base import Engine, Recipe
 from workers.engines.version import sampler_version
-from workers.limits import Limits
 
 log = logging.getLogger(__name__)
 
@@ -46,14 +46,14 @@ class Replica:
     """Runs the jobs whose leases this process holds."""
 
     def __init__(
-        self, store: Store, engine: Engine, feeds: Feeds, keyring: Keyring, limits: Limits, metrics: Metrics
+        self, store: Store, engine: Engine, feeds: Feeds, keyring: Keyring, settings: Settings, metrics: Metrics
     ) -> None:
         self.live: dict[str, LiveJob] = {}
         """The jobs that run here, and those that have stopped and are not yet stored."""
         self._id = secrets.token_hex(8)
         self._store, self._feeds, self._keyring, self._metrics = store, feeds, keyring, metrics
-        self._intake, self._limits = Intake(limits), limits.model_dump()
-        self._scheduler = Scheduler(engine)
+        self._intake, self._limits = Intake(settings.limits), settings.limits.model_dump()
+        self._scheduler = Scheduler(engine, settings.max_chunk_seconds)
         self._loading: dict[str, asyncio.Task[None]] = {}
         self._arrivals: dict[str, Callable[[], Restored] | None] = {}
         self._turns: dict[str, Turn] = {}

@@ -63,6 +63,8 @@ class Run:
         self._observer: Observer = weakref.proxy(observer)
         self._pending: deque[Pending] = deque()
         self._elapsed, self._elapsed_before, self._since = elapsed, elapsed, 0.0
+        self._seconds_each = 0.0
+        """For one chunk of the latest block."""
         self._alarm: asyncio.TimerHandle | None = None
 
     @property
@@ -80,14 +82,20 @@ class Run:
         """How old a chunk may be that this job waits behind. Jobs whose chunks are alike take turns."""
         return math.inf if self.running else max(OVERDUE_SECONDS, 2 * self.chunk_seconds)
 
-    def next_chunk(self, window: int) -> Pending | None:
-        """A chunk that needs a worker, planning no more than `window` ahead of the fold."""
+    def next_chunk(self, window: int, block_seconds: float) -> Pending | None:
+        """A chunk that needs a worker, planning no more than `window` ahead of the fold.
+
+        It is a block of many where the job is old enough, and each takes well under `block_seconds`.
+        """
         if self.draining:
             return None
         for pending in self._pending:
             if pending.abandon is None and pending.outcome is None:
                 return pending
-        if len(self._pending) < window and (chunk := self.fold.plan([pending.chunk for pending in self._pending])):
+        # A block that the job's end cuts off is lost, so it stays small beside the time behind and the time ahead.
+        seconds = min(block_seconds, self.elapsed_seconds / 4, self._seconds_left() / 4)
+        most = int(seconds / self._seconds_each) if self._seconds_each else 1
+        if len(self._pending) < window and (chunk := self.fold.plan([each.chunk for each in self._pending], most)):
             self._pending.append(Pending(chunk))
             return self._pending[-1]
         return None
@@ -111,6 +119,8 @@ class Run:
         pending.abandon = None
         self._count_running(-1)
         self.chunk_seconds = time.monotonic() - pending.started
+        if not outcome.failure:
+            self._seconds_each = self.chunk_seconds / pending.chunk.count
         self.cpu_seconds += outcome.cpu_seconds
         pending.attempts += outcome.failure == "lost"
         if outcome.failure != "cut_off" and (outcome.failure != "lost" or pending.attempts >= ATTEMPTS):
@@ -161,6 +171,7 @@ class Run:
         reported = self.fold.add(chunk, outcome.tally)
         if self.fold.state.position == 0:
             self._drop_pending()
+            self._seconds_each = 0.0
         if reported and (reason := self.fold.stop_reason()):
             self.end(reason)
         else:

@@ -16,6 +16,10 @@ HEAD_START_SECONDS = 0.25
 WEIGHTS = (4.0, 1.0, 0.25)
 # Until a job has run this long, any chunk may well be its last.
 YOUNG_SECONDS = 0.25
+# Blocks of chunks grow with the number of workers, so that one comes back about this often. The service then has
+# the time to fold it, and a new job still finds a worker at once.
+RETURN_SECONDS = 0.02
+LONGEST_BLOCK_SECONDS = 10.0
 
 
 @dataclass(eq=False)
@@ -44,8 +48,9 @@ class _Owner:
 class Scheduler:
     """Decides whose chunk each free worker gets."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, max_chunk_seconds: float) -> None:
         self.engine = engine
+        self._longest_block = min(LONGEST_BLOCK_SECONDS, max_chunk_seconds / 10)
         self._owners: dict[str, _Owner] = {}
         self._clock = 0.0
 
@@ -69,7 +74,7 @@ class Scheduler:
             pass
 
     def _launch_one(self, but: Run | None) -> bool:
-        lending = not self.engine.has_room()
+        lending, workers = not self.engine.has_room(), self.engine.size
         for owner, account in self._in_order():
             run = account.run
             if run is but and run.served_seconds < YOUNG_SECONDS:
@@ -79,7 +84,7 @@ class Scheduler:
             if run.over or (lending and not self.engine.has_room(run.patience)):
                 continue
             try:
-                if pending := run.next_chunk(window=2 * self.engine.size + 2):
+                if pending := run.next_chunk(2 * workers + 2, min(RETURN_SECONDS * workers, self._longest_block)):
                     if not lending:  # Those further behind had no use for the worker, and earn no credit by that.
                         self._clock = max(self._clock, owner.virtual_time)
                         owner.clock = max(owner.clock, account.virtual_time)

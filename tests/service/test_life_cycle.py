@@ -121,3 +121,23 @@ def test_compiling_is_not_the_job_s_time_and_the_stage_shows_it(tmp_path):
             assert (await replica.finish(job_id))["result"]["samples"] > 0
 
     asyncio.run(live())
+
+
+def test_many_workers_take_blocks_of_chunks_and_give_the_same_bits(tmp_path, monkeypatch):
+    monkeypatch.setattr("workers.core.blocks.SPANS_PER_DOUBLING", 2)
+    monkeypatch.setattr("workers.core.cost.FULL_CHUNK", 1e5)
+    monkeypatch.setattr("service.jobs.run.Run.elapsed_seconds", property(lambda _: 20.0))
+    job = {**INTEGRAL, "stop": {"samples": 500_000}}
+
+    async def live(workers):
+        async with running({"data_dir": tmp_path}) as replica:
+            # All but one are busy elsewhere.
+            replica.engine.size, replica.engine.has_room = workers, lambda *_: not replica.engine.tasks
+            result = (await replica.finish(await replica.submit(job)))["result"]
+            return result["estimates"], replica.jobs.metrics.registry.get_sample_value("reweigh_chunks_folded_total")
+
+    monkeypatch.setattr("service.jobs.scheduler.RETURN_SECONDS", 0)
+    expected, chunks = asyncio.run(live(1))
+    monkeypatch.setattr("service.jobs.scheduler.RETURN_SECONDS", 0.02)
+    estimates, blocks = asyncio.run(live(500))
+    assert (estimates, blocks < chunks / 3) == (expected, True)

@@ -2,6 +2,7 @@
 
 Chunk number n is always what the state after n folds asks for. Chunks planned further ahead are a guess that
 the phase will last, and are dropped if it does not. So the bits depend on neither clocks nor workers.
+A long job folds its chunks in `blocks`, which lets one service feed hundreds of workers.
 
 The stop rule belongs to the fold. It reaches the samplers in two ways only: its goal may choose how the job
 starts, and `stop.samples` may make chunks smaller. When a job is extended, the fold undoes whichever of these the new
@@ -12,13 +13,15 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from workers.core import blocks
 from workers.core.audit import Audited, Finding
 from workers.core.phase import SAMPLING, Goal, Phase, Problem
-from workers.core.records import Record, encode
+from workers.core.records import Record, decode, encode
 from workers.report import Report, plain
 from workers.result import Code, Columns, Diagnostics, JobWarning, Result, StopReason
 from workers.stats.draws import Draws, keeping_draws
@@ -46,8 +49,30 @@ class Chunk(Record):
     """Which of the problem's variants it belongs to, if any."""
     audited: bool = False
     """Whether the problem's audit follows its work."""
+    count: int = 1
+    """More than 1 for a block: so many chunks of this `size` in a row, which the worker merges."""
 
     def run(self, problem: Problem, seed: int) -> Any:
+        return self._run_alone(problem, seed) if self.count == 1 else self._run_block(problem, seed)
+
+    def _run_block(self, problem: Problem, seed: int) -> Audited:
+        merged: tuple[blocks.Block, ...] = ()
+        findings: tuple[Finding, ...] = ()
+        complete = False
+        for step in range(self.count):
+            index = self.index + step
+            audited = problem.audit is not None and problem.audit.repeats(index)
+            chunk = replace(self, index=index, position=self.position + step, audited=audited, count=1)
+            # As the service would receive it: an array's layout in memory can change the last bit of a sum.
+            tally = decode(encode(chunk.run(problem, seed)))
+            if isinstance(tally, Audited):
+                findings, complete = findings + tally.findings, complete or tally.complete
+                tally = tally.tally
+            with _sampling(problem):
+                merged = blocks.joined((*merged, blocks.Block(1, tally)), step + 1, self.phase.merge)
+        return Audited(merged[0].tally, findings, complete)
+
+    def _run_alone(self, problem: Problem, seed: int) -> Any:
         model = problem.variant(self.variant).model
         with _sampling(problem):
             tally = self.phase.run(model, self.position, self.size, _generator(seed, self.index))
@@ -78,6 +103,8 @@ class State(Record):
     audited: bool = False
     findings: tuple[Finding, ...] = ()
     """What audits have found out about rounding."""
+    unmerged: tuple[blocks.Block, ...] = ()
+    """The chunks of the present span. They are counted in `position` and `samples`, but are not yet in `tally`."""
 
 
 class Fold:
@@ -101,24 +128,30 @@ class Fold:
         elif self.state.before_limit and self.state.before_limit[0] != stop.samples:
             self._resume(self.state.before_limit[1])
 
-    def plan(self, pending: Sequence[Chunk] = ()) -> Chunk | None:
-        """The chunk after `pending`, those planned but not yet folded; None if that must wait for them."""
+    def plan(self, pending: Sequence[Chunk] = (), most: int = 1) -> Chunk | None:
+        """The chunk after `pending`, those planned but not yet folded; None if that must wait for them.
+
+        It may be a block of up to `most` chunks. That changes no bit of any result.
+        """
         state, model = self.state, self.model
-        position = state.position + len(pending)
+        position = pending[-1].position + pending[-1].count if pending else state.position
         if position == state.phase.length(model):
             return None
         room = None
         if self.stop.samples is not None:
-            room = self.stop.samples - state.samples - sum(chunk.size for chunk in pending)
+            room = self.stop.samples - state.samples - sum(chunk.size * chunk.count for chunk in pending)
             if room <= 0 and pending:
                 return None
             room = max(room, 1)  # A round of chunks that reports only as a whole has to be finished.
         size = state.phase.size(model, position, room)
-        index, audit = state.index + len(pending), self.problem.audit
+        index, audit = state.index + position - state.position, self.problem.audit
         # Only at the start of a phase is nothing pending, so only there may the state decide.
         first_audit = not position and not state.audited and size > 0
         audited = audit is not None and (first_audit or audit.repeats(index))
-        return Chunk(index, state.phase, position, size, state.variant, audited)
+        count = blocks.largest_block(self._place(position), most) if most > 1 else 1
+        while count > 1 and not self._alike(position, size, count, room):
+            count //= 2
+        return Chunk(index, state.phase, position, size, state.variant, audited, count)
 
     def add(self, chunk: Chunk, tally: Any) -> bool:
         """Fold in the next chunk, and say whether there is a new report.
@@ -131,24 +164,50 @@ class Fold:
         if isinstance(tally, Audited):
             audited, findings = audited or tally.complete, (findings + tally.findings)[-_KEPT_FINDINGS:]
             tally = tally.tally
-        with _sampling(self.problem):
-            if before.position:
-                tally = phase.merge(before.tally, tally)
-            report = phase.report(model, tally)
-            successor = phase.successor(model, tally, before.position + 1)
-        samples = before.samples + chunk.size
-        state = replace(before, tally=tally, position=before.position + 1, index=before.index + 1, samples=samples)
+        position, samples = before.position + chunk.count, before.samples + chunk.size * chunk.count
+        state = replace(before, position=position, index=before.index + chunk.count, samples=samples)
         state = replace(state, audited=audited, findings=findings)
+        end, limit = self._place(before.position) + chunk.count, self.stop.samples
+        # At the limit, a span is closed early. Like a smaller chunk, that is undone if the job is extended.
+        closed_early = limit is not None and samples >= limit and not blocks.ends_span(end)
+        if (
+            limit
+            and not before.before_limit
+            and (closed_early or chunk.size != phase.size(model, before.position, None))
+        ):
+            state = replace(state, before_limit=(limit, before))
+        with _sampling(self.problem):
+            unmerged = blocks.joined((*before.unmerged, blocks.Block(chunk.count, tally)), end, phase.merge)
+            if not (closed_early or blocks.ends_span(end)):
+                self.state = replace(state, unmerged=unmerged)
+                return False
+            tallies = [block.tally for block in unmerged]
+            tally = reduce(phase.merge, tallies, before.tally) if before.position else tallies[0]
+            report = phase.report(model, tally)
+            successor = phase.successor(model, tally, position)
+        state = replace(state, tally=tally, unmerged=())
         if report:
             self.report, self.verdict = report, self._judge(report, findings)
             state = replace(state, reported=(phase, tally, samples))
             if self.verdict.on_probation:
                 state = replace(state, unreliable_at=samples)
-        limit = self.stop.samples
-        if limit and not before.before_limit and chunk.size != phase.size(model, before.position, None):
-            state = replace(state, before_limit=(limit, before))
         self.state = replace(state, phase=successor, tally=None, position=0) if successor else state
         return report is not None
+
+    def _place(self, position: int) -> int:
+        """Where a chunk lies among the spans. A phase with an end reports after every chunk, as a young one does."""
+        phase, model = self.state.phase, self.model
+        if position < 2 * blocks.SPANS_PER_DOUBLING or phase.length(model) is not None:
+            return 0
+        return max(position - phase.lead_in(model), 0)
+
+    def _alike(self, position: int, size: int, count: int, room: int | None) -> bool:
+        """Whether so many chunks all have this size, which `room` has not cut. Sizes never shrink of themselves."""
+        phase, last = self.state.phase, position + count - 1
+        left = None if room is None else room - size * (count - 1)
+        if left is not None and left <= size:  # The chunk that meets `stop.samples` comes alone.
+            return False
+        return size == phase.size(self.model, last, left) == phase.size(self.model, last, None)
 
     @property
     def _variant(self) -> Problem:

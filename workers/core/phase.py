@@ -54,11 +54,19 @@ class Phase(Record, Generic[ModelT, TallyT]):
         """Do one chunk's work, on a worker. A pure function of its arguments; the tally is plain data."""
         raise NotImplementedError
 
+    def lead_in(self, model: ModelT) -> int:
+        """A long phase reports only now and then. It always does after this many chunks plus a power of two."""
+        return 0
+
     def merge(self, earlier: TallyT, later: TallyT) -> TallyT:
+        """Either tally may hold many chunks, and `earlier` need not begin with the phase's first."""
         return earlier.merge(later)  # type: ignore[attr-defined]
 
     def successor(self, model: ModelT, tally: TallyT, folded: int) -> "Phase[ModelT, Any] | None":
-        """The phase that takes over now that `folded` chunks are in `tally`, or None to go on."""
+        """The phase that takes over now that `folded` chunks are in `tally`, or None to go on.
+
+        In a long endless phase this and `report` are asked only at the end of each span: see `blocks`.
+        """
         return None
 
     def report(self, model: ModelT, tally: TallyT) -> Report | None:

@@ -259,6 +259,11 @@ class Production(Phase[Integrand, Progress]):
         size = self.start(model, position + 1) - self.start(model, position)
         return size if room is None else min(size, room)
 
+    def lead_in(self, model: Integrand) -> int:
+        """So that reports fall where the points make a whole net."""
+        late = 64  # By then, chunks have stopped growing.
+        return late - self.start(model, late) // self.size(model, late, None)
+
     def run(self, model: Integrand, position: int, size: int, rng: np.random.Generator) -> Progress:
         start = self.start(model, position)
         progress = self.run_of.advance(model, start, start + size, rng)
