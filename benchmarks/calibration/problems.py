@@ -149,6 +149,19 @@ def paths():
     }
     answer = sum(comb(30, k) * 0.3**k * 0.7 ** (30 - k) for k in range(21, 31))
     yield from cases("stopped tosses", job, {"value": answer}, {"sis": 0.01})
+    job = {key: field for key, field in job.items() if key != "proposal"}
+    yield from cases("stopped tosses, no proposal", job, {"value": answer}, {"adaptive": 0.02, "splitting": 0.1})
+    # The mean of the steps' logarithms is normal, so an option on the geometric mean has a closed form.
+    job = {
+        "kind": "process",
+        "initial": {"x": "0", "total": "0"},
+        "transition": {"x": "normal(prev(x), 0.1)", "total": "prev(total) + x"},
+        "steps": 16,
+        "value": "max(exp(total / 16) - 1.4, 0)",
+    }
+    sd = 0.1 * sqrt(17 * 33 / (6 * 16))
+    answer = exp(sd**2 / 2) * stats.norm.cdf(sd - log(1.4) / sd) - 1.4 * stats.norm.cdf(-log(1.4) / sd)
+    yield from cases("geometric Asian option", job, {"value": answer}, {"splitting": 0.03, "auto": 0.003})
     y = np.round(np.random.default_rng(12).normal(0, 1.5, 30), 2)
     for count, targets in ((6, {"sis": 0.02}), (30, {"smc": 0.03, "auto": 0.003})):
         job = {
