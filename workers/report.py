@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from workers.result import Estimate, JobWarning
+from workers.result import Estimate
 
 
 class Statement(Protocol):
@@ -26,19 +26,12 @@ class Report:
     method: str
     estimates: Mapping[str, Estimate]
     ess: float | None
-    pareto_k: float | None = None
     degrees: float = 0.0
     """Degrees of freedom behind the error bars. A target stops no job while they are few."""
-    doubts: tuple[JobWarning, ...] = ()
-    """Reasons not to believe the error bars: any one makes the job unreliable."""
-    notes: tuple[JobWarning, ...] = ()
-    """Warnings that leave the job reliable."""
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     """Added to `result.diagnostics`."""
     sections: Mapping[str, Any] = field(default_factory=dict)
     """Added to `result`."""
-    disagreement: float | None = None
-    """What an error target bounds where the estimate has no standard error."""
     facts: tuple[Statement, ...] = ()
     advice: str = ""
     """A sentence that tells the user what to try if a general check fails."""
@@ -61,13 +54,6 @@ class Report:
         """Pairs the subjects of `fact` with its `numbers`, of which there may be one for all."""
         names = self.subjects(fact)
         return zip(names, np.broadcast_to(numbers, len(names)).tolist(), strict=True)
-
-    def doubting(self, code: str, message: str) -> "Report":
-        return self.with_doubts(JobWarning(code=code, message=message))
-
-    def with_doubts(self, *doubts: JobWarning) -> "Report":
-        """They go first: what a sampler knows of its own faults says more than a general diagnostic."""
-        return replace(self, doubts=(*doubts, *self.doubts))
 
     def with_figures(self, **figures: Any) -> "Report":
         return replace(self, diagnostics={**self.diagnostics, **figures})

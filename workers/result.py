@@ -44,7 +44,6 @@ class Code(StrEnum):
     OUT_OF_RANGE = auto()
     UNRESOLVED = auto()
     ROUNDING = auto()
-    UNDEFINED_VALUES = auto()
 
     # Particles and chains
     COLLAPSE = auto()

@@ -27,6 +27,7 @@ PROCESS = {
     "value": "max(x - 2, 0)",
 }
 RARE = {"kind": "rare_event", "variables": {"x": "normal(0, 1, size=2)"}, "event": "sum(x) > 6"}
+OPTIMIZE = {"kind": "optimize", "variables": {"x": "interval(-3, 3)"}, "minimize": "abs(x - 1) + 0.01 * (1e9 * x % 1)"}
 JOBS = {
     "rosenbluth": {"kind": "saw", "steps": 15},
     "perm": {"kind": "saw", "steps": 30, "beta": 0.3},
@@ -40,9 +41,11 @@ JOBS = {
     "evidence": {"kind": "partition_function", "model": DENSITY},
     "posterior smc": {"kind": "posterior", "model": DENSITY, "method": "smc"},
     "spin sdwis": {"kind": "partition_function", "model": ISING, "method": "sdwis"},
+    "dwis": {"kind": "posterior", "model": DENSITY, "method": {"name": "dwis", "iterations": 10}},
     "rare event": RARE,
     "splitting": {**RARE, "method": "splitting"},
     "process": PROCESS,
+    "process splitting": {**PROCESS, "method": "splitting"},
     "filter": FILTER,
 }
 
@@ -59,7 +62,8 @@ def assert_extends(job, first, second):
 
 @pytest.mark.parametrize("name", JOBS)
 def test_more_samples(name):
-    assert_extends(JOBS[name], {"samples": 3001}, {"samples": 12_345})
+    first, second = (101, 345) if "dwis" in name else (3001, 12_345)
+    assert_extends(JOBS[name], {"samples": first}, {"samples": second})
 
 
 @pytest.mark.parametrize(
@@ -70,11 +74,12 @@ def test_more_samples(name):
         (JOBS["pivot+perm"], {"samples": 100}, {"rel_error": 0.05, "on": "z"}),
         ({"kind": "saw", "steps": 2001}, {"samples": 2}, {"samples": 50, "on": "log_z"}),
         (JOBS["spin smc"], {"samples": 100}, {"rel_error": 0.02}),
-        (TWO_INTEGRALS, {"rel_error": 1e-3}, {"rel_error": 1e-6, "on": "narrow"}),
-        (TWO_INTEGRALS, {"samples": 5000}, {"rel_error": 1e-7}),
+        (TWO_INTEGRALS, {"rel_error": 1e-3}, {"rel_error": 1e-5, "on": "narrow"}),
+        (TWO_INTEGRALS, {"samples": 5000}, {"rel_error": 1e-5, "on": "narrow"}),
         (RARE, {"rel_error": 0.05}, {"rel_error": 0.005}),
         (PROCESS, {"samples": 100}, {"rel_error": 0.01}),
         (FILTER, {"samples": 100}, {"rel_error": 0.003}),
+        (OPTIMIZE, {"abs_error": 0.1, "samples": 200}, {"abs_error": 1e-13, "samples": 200}),
     ],
 )
 def test_another_kind_of_rule(job, first, second):

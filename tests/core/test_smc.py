@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from workers.inference.smc import run_smc
-from workers.stats.weights import Weights, largest_rise
+from workers.stats.weights import Weights, temperature_step
 
 SCHEMES = ["systematic", "stratified", "multinomial"]
 MOVES = np.array([[0.9, 0.1], [0.3, 0.7]])
@@ -46,5 +46,5 @@ def test_offspring_are_proportional_to_weight_and_the_dead_have_none(scheme):
 
 def test_the_next_rung_is_found_at_any_scale_and_past_dead_particles():
     log_likelihood = np.append(-1e20 * np.random.default_rng(3).random(1000), np.full(5000, -np.inf))
-    rise = largest_rise(log_likelihood, 0.5, 1.0)
+    rise = temperature_step(log_likelihood, 0.5, 1.0)
     assert Weights(rise * log_likelihood).ess == pytest.approx(500, rel=0.02)

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from workers.core.cost import chunk_size
 from workers.core.fold import Fold
-from workers.core.phase import Phase, Problem, chunk_size
+from workers.core.phase import Phase, Problem
 from workers.stats.stop import Stop
 from workers.stats.tally import Tally
 

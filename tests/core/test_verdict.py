@@ -14,7 +14,7 @@ from workers.result import Code, Estimate, Result
 from workers.stats import facts
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.diagnostics import tail_length
-from workers.stats.estimates import named_estimates
+from workers.stats.estimates import UNKNOWN, named_estimates
 from workers.stats.facts import ALL
 from workers.stats.mean import Mean
 from workers.stats.tally import Tally
@@ -188,3 +188,10 @@ def test_a_result_stored_before_estimates_had_verdicts_loads_with_the_jobs(relia
     result = Result.model_validate(stored)
     assert result.estimates["f"].reliable == reliable
     assert not result.after_failure(2).estimates["f"].reliable
+
+
+def test_a_missing_value_is_never_reliable_but_a_total_may_be_beyond_float64():
+    report = Tally.of(1000 + 0.1 * NORMAL, np.empty((0, N))).summary("test", [], "")
+    verdict = judge(replace(report, estimates={**report.estimates, "h": UNKNOWN}))
+    assert verdict.estimates["z"].value is None
+    assert (unreliable(verdict), codes(verdict)) == ({"h"}, ["no_estimate"])

@@ -32,8 +32,7 @@ PartT = TypeVar("PartT")
 SAMPLING, TUNING = "sampling", "tuning"
 
 # Superseded by `workers.core.cost`.
-FIRST_CHUNK_NANOSECONDS, FULL_CHUNK_NANOSECONDS = cost.FIRST_CHUNK, cost.FULL_CHUNK
-FIRST_CHUNK_SAMPLES, chunk_size = cost.FIRST_CHUNK_SAMPLES, cost.chunk_size
+chunk_size = cost.chunk_size
 
 
 class Phase(Record, Generic[ModelT, TallyT]):

@@ -21,7 +21,6 @@ from workers.stats.tally import ChunkTally, Tally
 from workers.stats.verdict import VERDICT
 
 POPULATIONS_PER_SIZE = VERDICT.degrees_to_stop + 10
-LEAST_AGREEMENT = VERDICT.least_agreement
 POPULATIONS_TO_JUDGE = 12
 
 
@@ -60,13 +59,6 @@ class Replicates(ChunkTally):
         report = self.tally.summary(method, names, advice, samples=float(self.sums["ess"]))
         return report.stating(PopulationAgreement(ALL, self.agreement)).with_figures(populations=self.count)
 
-    def report(self, method: str, names: Sequence[str], advice: str) -> Report:
-        report = replace(super().report(method, names, advice), ess=float(self.sums["ess"]))
-        if 0 < self.agreement < LEAST_AGREEMENT:
-            message = f"Independent populations disagree widely about the total weight. {advice}"
-            report = replace(report, doubts=()).doubting("replicates_disagree", message)
-        return report.with_figures(populations=self.count)
-
 
 class Populations(Record):
     """How large populations are."""
@@ -98,7 +90,9 @@ class Replicated(Phase[ModelT, Replicates]):
         return size
 
     def successor(self, model: ModelT, tally: Replicates, folded: int) -> Phase[ModelT, Any] | None:
-        return self.enlarged(tally, self.size(model, folded, None)) if tally.agreement < LEAST_AGREEMENT else None
+        if tally.agreement >= VERDICT.least_agreement:
+            return None
+        return self.enlarged(tally, self.size(model, folded, None))
 
     def enlarged(self, tally: Replicates, size: int) -> Phase[ModelT, Any] | None:
         """A new start with populations larger than `size`, if it is time to judge and one could help."""

@@ -11,10 +11,8 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.core.records import Record
-from workers.result import Estimate, JobWarning
 
 _KEPT_POINTS = 96
-_TOLERATED_ERRORS = 0.5
 
 
 class BlindSpots(Record):
@@ -43,16 +41,3 @@ class BlindSpots(Record):
         if not len(beyond):
             return 0.0, False
         return float(np.exp(self.log_masses[beyond[-1]])), bool(self.log_terms[beyond[-1]] == np.inf)
-
-    def doubts(self, estimate: Estimate, count: int, advice: str) -> tuple[JobWarning, ...]:
-        if not estimate.value or not estimate.std_error:
-            return ()
-        unseen = np.flatnonzero(self.log_terms > math.log(max(count * estimate.std_error, 3 * abs(estimate.value))))
-        if not len(unseen) or self.log_masses[unseen[-1]] < math.log(_TOLERATED_ERRORS * estimate.std_error):
-            return ()
-        never = self.log_terms[unseen[-1]] == np.inf
-        message = (
-            f"The proposal {'never' if never else 'hardly ever'} reaches outcomes that contribute "
-            f"roughly {np.exp(self.log_masses[unseen[-1]]):.2g} to the estimate. {advice}"
-        )
-        return (JobWarning(code="proposal_support" if never else "missed_mass", message=message),)

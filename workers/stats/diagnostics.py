@@ -1,25 +1,12 @@
-"""Whether a mean's error bar can be believed, judged from its most influential units."""
+"""Measures of how far a mean's largest terms decide its error bar: their Pareto shape, share and skewness."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from workers.arrays import Bools, Floats
-from workers.result import JobWarning
 from workers.stats.mean import Mean
-
-INFINITE_VARIANCE = 0.5
-FEWEST_UNITS = 8
-# The skewness of the estimate itself. For a rare event it is 1 / sqrt(hits), so this asks for 25 hits.
-LARGEST_SKEWNESS = 0.2
-# Under an infinite variance the few largest terms always hold a good share of the sum of squares. A tail that
-# holds less than this cannot upset the error bar, whatever shape is fitted to it.
-TAIL_SHARE, TAIL_TERMS = 0.02, 8
-SHORTEST_JUDGED_TAIL, LONGEST_TAIL = 30, 2048
-# A short tail's fit is so noisy that only the k of a useless estimate (Vehtari et al. 2024) counts against it.
-SHORT_TAIL, USELESS = 100, 0.7
 
 
 @dataclass(frozen=True)
@@ -34,6 +21,9 @@ class TailSettings:
     """A fit to fewer terms is only reported."""
     short: int = 100
     longest: int = 2048
+    kept_in_all: int = 8192
+    fewest_kept: int = 64
+    """A tally keeps so many extreme terms in all, shared among its rows, but at least so many of each."""
     top_terms: int = 8
     top_share: float = 0.02
     """Under an infinite variance, the `top_terms` largest terms always hold a good share of the sum of squares. If
@@ -87,15 +77,9 @@ class Influence:
         return shapes, heavy
 
 
-@dataclass(frozen=True)
-class Verdict:
-    pareto_k: float | None
-    doubts: tuple[JobWarning, ...]
-
-
 def tail_length(rows: int) -> int:
     """How many extreme units to keep in each of `rows` rows, so that tallies stay small."""
-    return max(64, min(LONGEST_TAIL, 8192 // max(rows, 1)))
+    return max(TAILS.fewest_kept, min(TAILS.longest, TAILS.kept_in_all // max(rows, 1)))
 
 
 def pareto_shape(tail: Floats) -> float | None:
@@ -120,12 +104,12 @@ def tail_shape(sizes: Floats, count: int) -> float | None:
     """Pareto k from the largest `sizes`, in ascending order, of `count` terms (Vehtari et al. 2024)."""
     tail = sizes[-1 - _fitted_length(count) :]
     shape = pareto_shape(tail)
-    if shape is not None and len(tail) <= SHORTEST_JUDGED_TAIL:
-        # A fit to a handful of terms is mostly noise. It is never judged, and a prior at 0 keeps it from alarming.
+    if shape is not None and len(tail) <= TAILS.shortest_judged:
+        # A fit to a handful of terms is mostly noise. It is never judged, and is shrunk so as not to alarm readers.
         return shape * len(tail) / (len(tail) + 10)
     top = len(tail) // 6
-    if shape is not None and shape > INFINITE_VARIANCE and top >= 2 * SHORTEST_JUDGED_TAIL:
-        # The flank of a narrow peak looks heavy until its summit shows. Believe the top if it is bounded.
+    if shape is not None and shape > TAILS.infinite_variance and top >= 2 * TAILS.shortest_judged:
+        # Terms from the side of a narrow peak look heavy-tailed. If the very largest level off, that fit is used.
         top_shape = pareto_shape(tail[-top:])
         if top_shape is None or top_shape < 0:
             return top_shape
@@ -133,52 +117,14 @@ def tail_shape(sizes: Floats, count: int) -> float | None:
 
 
 def borderline(pareto_k: float | None, count: int) -> bool:
-    """Whether a k that passes is within noise of failing, by a one-sided test at the 5% level, and more samples
-    would sharpen it. They no longer do once the longest tail has been fitted for a while."""
-    if pareto_k is None or pareto_k > INFINITE_VARIANCE or _fitted_length(count // 2) == LONGEST_TAIL:
+    """Whether a k that passes is within noise of failing, by a one-sided test at the 5% level.
+
+    It never is once the fitted tail has long had its full length, since more samples would then not settle it.
+    """
+    if pareto_k is None or pareto_k > TAILS.infinite_variance or _fitted_length(count // 2) == TAILS.longest:
         return False
-    return pareto_k + 1.65 * (1 + pareto_k) / math.sqrt(max(1, _fitted_length(count))) > INFINITE_VARIANCE
-
-
-def judge(names: Sequence[str], mean: Mean, advice: str) -> Verdict:
-    """Judge each row of `mean`. `advice` is a sentence that tells the user what to try."""
-    influences = mean.influences
-    sizes = np.sort(np.abs(influences), axis=-1)
-    # Differences of rounding size have a tail too, but it says nothing about the estimate.
-    varies = ~mean.tied
-    share = np.where(varies, (sizes[:, -TAIL_TERMS:] ** 2).sum(axis=-1), 0.0)
-    ranked = [row for row in np.argsort(-share)[:8] if varies[row]]
-    fitted = [row for row in ranked if share[row] > TAIL_SHARE] or ranked[:1]
-    shapes = {row: k for row in fitted if (k := tail_shape(sizes[row], mean.count)) is not None}
-    heaviest = max(shapes, key=shapes.__getitem__, default=None)
-    pareto_k = None if heaviest is None else shapes[heaviest]
-
-    def doubt(code: str, message: str) -> Verdict:
-        return Verdict(pareto_k, (JobWarning(code=code, message=f"{message} {advice}"),))
-
-    if (empty := np.flatnonzero(mean.log_unit == -np.inf)).size:
-        return doubt("no_hits", f"No sample gave '{names[empty[0]]}' a value other than zero.")
-    if not np.isfinite(mean.mean).all():
-        return doubt("overflow", f"'{names[int(np.argmin(np.isfinite(mean.mean)))]}' is infinite at a sample.")
-    if (
-        heaviest is not None
-        and shapes[heaviest] > (INFINITE_VARIANCE if _fitted_length(mean.count) >= SHORT_TAIL else USELESS)
-        and share[heaviest] > TAIL_SHARE
-        and _fitted_length(mean.count) >= SHORTEST_JUDGED_TAIL
-    ):
-        return doubt(
-            "heavy_tail",
-            f"The terms of '{names[heaviest]}' have a heavy tail (Pareto k = {pareto_k:.2f}): their variance, "
-            "or the quantity itself, may be infinite.",
-        )
-    if (ess := mean.ess.min()) < FEWEST_UNITS:
-        return doubt("few_samples", f"Only {ess:.3g} independent samples count, too few for an error bar.")
-    skewness = np.where(varies, np.abs((influences**3).sum(axis=-1)), 0.0)
-    # Two standard deviations of this statistic under normal terms are allowed on top.
-    if skewness.max() > LARGEST_SKEWNESS + 2 * math.sqrt(6) / mean.count:
-        return doubt("few_samples", f"A handful of samples decide '{names[int(skewness.argmax())]}'.")
-    return Verdict(pareto_k, ())
+    return pareto_k + 1.65 * (1 + pareto_k) / math.sqrt(max(1, _fitted_length(count))) > TAILS.infinite_variance
 
 
 def _fitted_length(count: int) -> int:
-    return int(min(count / 5, 3 * math.sqrt(count), LONGEST_TAIL))
+    return int(min(count / 5, 3 * math.sqrt(count), TAILS.longest))

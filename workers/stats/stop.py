@@ -8,10 +8,9 @@ from pydantic import Field, model_validator
 from workers.fields import Count, Spec
 from workers.result import StopReason
 from workers.stats.diagnostics import borderline
-from workers.stats.verdict import VERDICT, Tolerance, Verdict
+from workers.stats.verdict import Tolerance, Verdict
 
 DEFAULT_REL_ERROR = 0.001
-DEGREES_TO_STOP = VERDICT.degrees_to_stop
 
 
 class Stop(Spec):
@@ -48,7 +47,7 @@ class Stop(Spec):
     def met(self, verdict: Verdict, name: str, samples: int, unreliable_at: int) -> StopReason | None:
         """The rule that ends the job now. `unreliable_at` is the sample count of its last unreliable result.
 
-        A run looks soundest just when it has missed its largest terms. So a target waits until the job has drawn
+        An error bar is smallest just when a run has missed its largest terms. So a target waits until the job has drawn
         twice as many samples as it had then, and until its tail is clearly light.
         """
         settled = verdict.maturity >= 1 and samples >= 2 * unreliable_at

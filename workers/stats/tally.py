@@ -9,7 +9,7 @@ import numpy as np
 from workers.arrays import Floats
 from workers.core.records import Record
 from workers.report import Report
-from workers.stats.diagnostics import judge, tail_length
+from workers.stats.diagnostics import tail_length
 from workers.stats.draws import Draws
 from workers.stats.estimates import logs_and_errors, named_estimates, total_estimates, values_and_errors
 from workers.stats.facts import Averaged, Exponential
@@ -71,20 +71,6 @@ class Tally(Record):
         estimates = total_estimates(self.z) | (named_estimates(names, self.means) if names else {})
         return Report(method, estimates, ess=ess, degrees=self.ess - 1, facts=facts, advice=advice)
 
-    def report(self, method: str, names: Sequence[str], advice: str) -> Report:
-        """Estimates of `log_z`, `z` and `names`. `advice` tells the user what to try if they are in doubt."""
-        verdicts = [judge(["z"], self.z, advice)]
-        if names:
-            verdicts.append(judge(names, self.means, advice))
-        return Report(
-            method,
-            total_estimates(self.z) | named_estimates(names, self.means),
-            ess=self.ess,
-            pareto_k=max((v.pareto_k for v in verdicts if v.pareto_k is not None), default=None),
-            degrees=self.ess - 1,
-            doubts=next((verdict.doubts for verdict in verdicts if verdict.doubts), ()),
-        )
-
     def columns(self, names: Sequence[str] = ()) -> dict[str, Floats]:
         """Of a series: `log_z` and each of `names` by level, each followed by its `…_std_error`."""
         log_z, log_z_errors = logs_and_errors(self.z)
@@ -134,6 +120,3 @@ class ChunkTally(Record):
 
     def summary(self, method: str, names: Sequence[str], advice: str) -> Report:
         return self.tally.summary(method, names, advice)
-
-    def report(self, method: str, names: Sequence[str], advice: str) -> Report:
-        return self.tally.report(method, names, advice)

@@ -8,11 +8,10 @@ from workers.arrays import Floats
 from workers.core.records import Record
 from workers.report import Report
 from workers.stats.blind_spots import BlindSpots
-from workers.stats.diagnostics import judge, tail_length
+from workers.stats.diagnostics import tail_length
 from workers.stats.estimates import named_estimates, total_estimates
 from workers.stats.facts import Averaged, Exponential, OtherPoints
 from workers.stats.mean import Mean, exponentiate
-from workers.stats.ties import allow_for_ties
 
 
 class Terms(Record):
@@ -62,10 +61,3 @@ class Terms(Record):
 
     def _other_points(self, name: str, blind_spots: Sequence[BlindSpots]) -> list[OtherPoints]:
         return [OtherPoints((name,), spots, self.count) for spots in blind_spots]
-
-    def report(self, method: str, name: str, advice: str, blind_spots: Sequence[BlindSpots]) -> Report:
-        verdict = judge([name], self.mean, advice)
-        estimate = allow_for_ties(named_estimates([name], self.mean), [name], self.mean, self.count)[name]
-        unseen = [doubt for spots in blind_spots for doubt in spots.doubts(estimate, self.count, advice)]
-        doubts = (*unseen[:1], *verdict.doubts)
-        return Report(method, {name: estimate}, self.ess, verdict.pareto_k, self.count - 1, doubts)

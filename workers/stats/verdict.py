@@ -120,13 +120,14 @@ def judge(report: Report, shown: Sequence[str] | None = None, tolerance: Toleran
         maturity = report.degrees / VERDICT.degrees_to_stop
         case = _Case(report, shown, tolerance or Tolerance(), ErrorBars(report), maturity)
         complaints = [complaint for check in _CHECKS for complaint in check(case)]
+        complaints += _unexplained_gaps(case, complaints)
 
     # Checks that say the same thing about different estimates make one warning.
     subjects: dict[tuple[bool, Code, str], set[str]] = {}
     for complaint in complaints:
         if names := case.affected(complaint.about):
             subjects.setdefault((complaint.is_fault, complaint.code, complaint.message), set()).update(names)
-    faults, notes, unreliable = list(report.doubts), list(report.notes), set(shown if report.doubts else ())
+    faults, notes, unreliable = list[JobWarning](), list[JobWarning](), set[str]()
     for (is_fault, code, message), affected in subjects.items():
         about = None if len(affected) == len(shown) else [name for name in shown if name in affected]
         (faults if is_fault else notes).append(JobWarning(code=code, message=message, estimates=about))
@@ -138,9 +139,9 @@ def judge(report: Report, shown: Sequence[str] | None = None, tolerance: Toleran
         estimates,
         tuple(faults),
         tuple(notes),
-        max(case.shapes, default=report.pareto_k),
+        max(case.shapes, default=None),
         case.maturity,
-        case.disagreement if report.disagreement is None else report.disagreement,
+        case.disagreement,
         case.figures,
     )
 
@@ -279,6 +280,15 @@ def _mean(
     yield from complain(
         judged & influence.skewed & ~few & ~is_tame, Code.FEW_SAMPLES, "A handful of samples decide {}."
     )
+
+
+def _unexplained_gaps(case: _Case, complaints: Sequence[_Complaint]) -> list[_Complaint]:
+    """An estimate with no value is never reliable, unless it is a total beyond float64 whose logarithm is known."""
+    gaps = {name for name in case.shown if case.bars.estimates[case.bars.source(name)].value is None}
+    for complaint in complaints if gaps else ():
+        gaps -= set(case.affected(complaint.about) if complaint.is_fault else ())
+    names = [name for name in case.shown if name in gaps]
+    return [_Complaint(names, Code.NO_ESTIMATE, f"There is no value for {_listed(names)}.")] if names else []
 
 
 def _listed(names: Sequence[str], most: int = 3) -> str:

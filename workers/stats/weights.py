@@ -70,8 +70,6 @@ class Weights:
         """
         return Weights(np.where(self.logs > -np.inf, temperature_step(self.logs, kept, 1.0) * self.logs, -np.inf))
 
-    flattened = tempered
-
 
 def temperature_step(log_likelihood: Floats, kept: float, room: float) -> float:
     """The largest step in inverse temperature, up to `room`, that keeps the share `kept` of the ESS.
@@ -94,6 +92,3 @@ def temperature_step(log_likelihood: Floats, kept: float, room: float) -> float:
         middle = (low + high) / 2
         low, high = (middle, high) if keeps(math.exp(middle)) else (low, middle)
     return math.exp(low)
-
-
-largest_rise = temperature_step

@@ -10,7 +10,7 @@ from workers.core.phase import Phase, Pilot
 from workers.lanes import LANES
 from workers.methods.spins.annealing import Plan
 from workers.methods.spins.schedule import PilotRun, Schedule, first_schedule
-from workers.methods.spins.settings import PILOT, Effort
+from workers.methods.spins.settings import PILOT, SCHEDULE, Effort
 from workers.methods.spins.target import SpinTarget
 from workers.targets.spins import SpinSystem
 
@@ -42,7 +42,7 @@ class AnnealingPilot(Pilot[SpinSystem]):
         return _remaining_cost(min(model.sites * SpinTarget(model).sweep_nanoseconds, self.longest))
 
     def learn(self, model: SpinSystem, rng: np.random.Generator) -> Phase[SpinSystem, Any]:
-        schedule, _ = first_schedule(SpinTarget(model, search_sweeps=2), self.longest, rng)
+        schedule, _ = first_schedule(SpinTarget(model), SCHEDULE.search_sweeps, self.longest, rng)
         return SweepPilot(self, schedule, None)
 
 

@@ -15,11 +15,11 @@ from workers.arrays import Floats
 from workers.core import cost
 from workers.core.records import Record
 from workers.inference.smc import final_population, run_smc
-from workers.inference.tempering import Ladder, LadderSearch, Tempering
+from workers.inference.tempering import Ladder, Tempering
 from workers.lanes import LANES
 from workers.methods.spins.settings import PILOT, SCHEDULE
 from workers.methods.spins.target import Configurations, SpinTarget, TemperatureStep
-from workers.stats.weights import Weights
+from workers.stats.weights import Weights, temperature_step
 from workers.targets.spins import SpinSystem
 
 # In kernel units, where the strongest coupling is 1; energies closer than this count as equal.
@@ -57,20 +57,44 @@ class Schedule(Record):
         return sum(map(target.nanoseconds, self.ladder.tunings))
 
 
+class _TemperatureSearch:
+    """A model for the SMC loop that cools in steps which each keep a share of the ESS. Resample at every step."""
+
+    def __init__(self, target: SpinTarget, sweeps: int, most_steps: int) -> None:
+        self.target, self.move, self.most_steps = target, TemperatureStep(0.0, sweeps), most_steps
+        self.start, self.select = target.start, target.select
+        self.inverse_temperatures = [0.0]
+
+    def finished(self, particles: Configurations, step: int) -> bool:
+        return self.inverse_temperatures[-1] >= 1
+
+    def advance(self, particles: Configurations, step: int, rng: np.random.Generator) -> tuple[Configurations, Floats]:
+        reached = self.inverse_temperatures[-1]
+        if step > 1:
+            particles = self.target.move(particles, reached, self.move, rng)
+            particles = replace(particles, mean_energies=particles.energies)
+        log_likelihood, room = self.target.log_likelihood(particles), 1 - reached
+        size = room if step >= self.most_steps else temperature_step(log_likelihood, SCHEDULE.ess_kept, room)
+        following = 1.0 if size == room else max(reached + size, math.nextafter(reached, math.inf))
+        self.inverse_temperatures.append(following)
+        return particles, (following - reached) * log_likelihood
+
+
 def first_schedule(
-    target: SpinTarget, most_nanoseconds: float, rng: np.random.Generator
+    target: SpinTarget, search_sweeps: int, most_nanoseconds: float, rng: np.random.Generator
 ) -> tuple[Schedule, Configurations]:
-    """A schedule with few sweeps, and the configurations that its search ended with."""
-    affordable = most_nanoseconds / target.nanoseconds(TemperatureStep(0.0, target.search_sweeps + 2))
+    """A schedule with few sweeps, and the configurations that its search, with so many sweeps a step, ended with."""
+    affordable = most_nanoseconds / target.nanoseconds(TemperatureStep(0.0, search_sweeps + 2))
     most_steps = int(np.clip(affordable, SCHEDULE.fewest_steps, SCHEDULE.most_steps))
-    search = LadderSearch(target, SCHEDULE.ess_kept, 1.0, most_steps)
+    search = _TemperatureSearch(target, search_sweeps, most_steps)
     size = _pilot_size(3 * SCHEDULE.most_steps * target.sweep_nanoseconds)
     particles, weights = final_population(search, size, rng, ess_threshold=1)
     particles = target.select(particles, weights.ancestors(size, rng))
-    particles = target.move(particles, 1.0, TemperatureStep(0.0, 4 * target.search_sweeps), rng)
-    inverse_temperatures = _filled(search.powers, target.system.scaled_beta * target.system.largest_flip)
+    particles = target.move(particles, 1.0, TemperatureStep(0.0, 4 * search_sweeps), rng)
+    found = search.inverse_temperatures
+    inverse_temperatures = _filled(found, target.system.scaled_beta * target.system.largest_flip)
     # With independent sweeps, half the square of the search's length would give log weights a variance of 1.
-    sweeps = min(len(search.tunings) ** 2, SCHEDULE.first_share * most_nanoseconds / target.sweep_nanoseconds)
+    sweeps = min((len(found) - 1) ** 2, SCHEDULE.first_share * most_nanoseconds / target.sweep_nanoseconds)
     steps = len(inverse_temperatures) - 1
     return Schedule(inverse_temperatures, np.full(steps, np.ceil(sweeps / steps)), np.zeros(steps)), particles
 

@@ -20,6 +20,8 @@ class ScheduleSettings:
 
     ess_kept: float = 0.6
     """The share of the ESS that each temperature step of the first schedule keeps."""
+    search_sweeps: int = 2
+    """At each temperature, in the search for the first schedule."""
     fewest_steps: int = 20
     most_steps: int = 300
     final_moves: int = 8
@@ -76,6 +78,8 @@ class PopulationSettings:
 class SisSettings:
     """The proposal of `sis`, and when `auto` prefers it."""
 
+    search_sweeps: int = 4
+    """At each temperature, in the annealing that the proposal is checked against."""
     warmer_share: float = 0.8
     warmer_flip_costs: tuple[float, ...] = (32, 16, 8, 4, 2, 1)
     """A greedy proposal can miss ground states, so warmer ones are tried: at this share of beta, and at the betas

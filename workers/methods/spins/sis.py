@@ -120,7 +120,7 @@ class SpinSisPilot(Pilot[SpinSystem]):
         if beta == 0 or not len(model.graph.neighbours) or not (model.has_loops or model.field):
             return SpinSis(beta, weights_may_tie=False, log_typical_weight=-math.inf)  # The proposal is the target.
         longest = SMC_EFFORT.longest_chunks * cost.FULL_CHUNK / LANES
-        _, annealed = first_schedule(SpinTarget(model, search_sweeps=4), longest, rng)
+        _, annealed = first_schedule(SpinTarget(model), SIS.search_sweeps, longest, rng)
         rows = annealed.rows(np.arange(len(annealed.energies)))
         warmer = [SIS.warmer_share * beta, *(flip / model.largest_flip for flip in SIS.warmer_flip_costs)]
         candidates = [beta, *(candidate for candidate in warmer if candidate < beta)]

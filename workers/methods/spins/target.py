@@ -46,10 +46,10 @@ class Configurations:
 
 
 class SpinTarget:
-    """Moves and weighs configurations for tempering. A search for temperatures makes `search_sweeps` a step."""
+    """Moves and weighs configurations for tempering."""
 
-    def __init__(self, system: SpinSystem, search_sweeps: int = 0) -> None:
-        self.system, self.search_sweeps = system, search_sweeps
+    def __init__(self, system: SpinSystem) -> None:
+        self.system = system
         sites, links = system.sites, len(system.graph.neighbours)
         by_table = cost.SWEEP_SITE * sites + cost.SWEEP_LINK * links
         self.sweep_nanoseconds = by_table * (1 if system.graph.step else cost.GENERAL_COUPLINGS) + 3 * cost.ARITHMETIC
@@ -83,13 +83,6 @@ class SpinTarget:
         self, particles: Configurations, power: float, tuning: TemperatureStep, rng: np.random.Generator
     ) -> Configurations:
         return self.sweep(particles.spins, len(particles.energies), power, tuning, rng)
-
-    def tune(
-        self, particles: Configurations, power: float, previous: TemperatureStep | None, rng: np.random.Generator
-    ) -> tuple[Configurations, TemperatureStep]:
-        step = TemperatureStep(0.0, self.search_sweeps)
-        moved = self.move(particles, power, step, rng)
-        return Configurations(moved.spins, moved.energies, moved.energies), step
 
     def sweep(
         self, spins: Colors, size: int, beta_share: float, step: TemperatureStep, rng: np.random.Generator
