@@ -8,6 +8,8 @@ import pytest
 from scipy import special, stats
 
 from tests.support import assert_close, fold_job, run_job, warning_codes
+from workers.kinds import parse_job
+from workers.limits import Limits
 
 Y = [4.2, 5.9, 5.1, 4.4, 5.6, 4.8]
 GRID = np.linspace(-25, 35, 240_001)
@@ -88,7 +90,7 @@ SPOILT = {
     "integral that rounds to zero": (integral(hidden("x"), "uniform(1e9, 2e9)"), hidden("x")),
     "integral of a short series": (integral("(x - sin(x)) / x^3", "uniform(0, 6e-8)"), "x - sin(x)"),
     "integral with a lost tail": (
-        integral("x^0.9 * tail", "interval(0, inf)", define={"tail": hidden("x")}),
+        integral("x^0.9 * tail", "interval(0, inf)", define={"tail": hidden("x")}, method="plain"),
         f"{hidden('x')}' (/define/tail)",
     ),
     "constant": (integral(f"x^2 * ({hidden('c')})", data={"c": 6e7}), hidden("c")),
@@ -146,8 +148,8 @@ def test_rounding_that_decides_a_result_is_named(name):
     result = run_job(job | {"stop": {"samples": 4000 if job["kind"] != "optimize" else 300}})
     messages = [warning.message for warning in result.diagnostics.warnings if warning.code == "rounding"]
     assert not result.diagnostics.reliable
-    assert messages, result.diagnostics.warnings
-    assert all(f"Rounding in '{culprit}" in message for message in messages), messages
+    assert len(messages) == 1, result.diagnostics.warnings
+    assert messages[0].startswith(f"Rounding in '{culprit}")
 
 
 WALK = {"kind": "process", "initial": {"s": 0}, "value": "t", "steps": 40}
@@ -182,6 +184,20 @@ def test_harmless_rounding_is_not_flagged(name):
     for seed in (1, 2):
         job = SOUND[name] | {"stop": {"samples": 4000 if SOUND[name]["kind"] != "optimize" else 300}}
         assert "rounding" not in warning_codes(run_job(job, seed))
+
+
+@pytest.mark.parametrize("name", ["noise that averages out", "cancellation in a light tail"])
+def test_harmless_rounding_leaves_no_bias_that_a_long_run_could_meet(name):
+    audit = parse_job(SOUND[name]).problem(Limits()).audit
+    with np.errstate(all="ignore"):
+        findings = [finding for seed in range(8) for finding in audit.run(None, np.random.default_rng(seed))]
+    assert all(math.exp(finding.log_sizes.max()) < 3e-8 for finding in findings)
+
+
+def test_a_model_too_large_for_high_precision_is_judged_by_added_errors():
+    job = integral(f"mean({hidden('u')})", "uniform(1e9, 2e9)", define={"u": "x + c"}, data={"c": [0, 1] * 20_000})
+    result = run_job(job | {"method": "plain", "stop": {"samples": 50}})
+    assert any("/integrand" in w.message and "too large" in w.message for w in result.diagnostics.warnings)
 
 
 def test_only_the_spoilt_estimate_is_unreliable():

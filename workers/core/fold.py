@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from workers.core import blocks
-from workers.core.audit import Audited, Finding
+from workers.core.audit import Audited, Finding, biases
 from workers.core.phase import SAMPLING, Goal, Phase, Problem
 from workers.core.records import Record, decode, encode
 from workers.report import Report, plain
@@ -315,8 +315,8 @@ class Fold:
                 self.report, self.verdict = report, self._judge(report, state.findings)
 
     def _judge(self, report: Report, findings: Sequence[Finding]) -> Verdict:
-        biases = [bias for finding in findings if (bias := finding.bias(report, self.stop.tolerance))]
-        return judge(report.stating(*biases) if biases else report, self.estimates, self.stop.tolerance)
+        tolerance = self.stop.tolerance
+        return judge(report.stating(*biases(findings, report, tolerance)), self.estimates, tolerance)
 
     def _empty_report(self, stage: str | None, time_needed: str | None) -> Report:
         """`time_needed` is given if the job has ended."""

@@ -30,8 +30,8 @@ class Comparison:
         """The largest relative error among the node's elements."""
         return self._worst(node)[0]
 
-    def explain(self, expression: Expression, scope: Scope) -> str:
-        """Follows the error down from the expression to where it arises, and names the text around that."""
+    def explain(self, expression: Expression, scope: Scope) -> tuple[str, str]:
+        """The text around the place where the expression's error arises, and a sentence that shows the error."""
         pieces, node, seen = scope.pieces(), expression.node, set[Node]()
         named, pointer, text = node, expression.pointer, expression.text
         while True:
@@ -48,11 +48,9 @@ class Comparison:
         inputs = {each.settings[0]: self._at(0, each) for each in in_order([named]) if each.op == "input"}
         point = describe_point({name: floats(value)[..., None] for name, value in inputs.items()}, sorted(inputs), 0)
         digits = 3 + min(int(-np.log10(max(self.error(named), 1e-14))), 14)
-        return (
-            f"Rounding in {shorten(text, 200)} ({pointer}) changes the result. {f'At {point} it' if point else 'It'} "
-            f"gives {rounded:.{digits}g}, but its true value is {mp.nstr(exact, digits)}. Write it so that no nearly "
-            "equal numbers are subtracted and nothing underflows; sf, logcdf, logsf, log1p and expm1 may help."
-        )
+        subject = f"At {point} it" if point else "It"
+        example = f"{subject} gives {rounded:.{digits}g}, but its true value is {mp.nstr(exact, digits)}."
+        return f"{shorten(text, 200)} ({pointer})", example
 
     def _at(self, which: int, node: Node) -> Array:
         array = self._traces[which][node]

@@ -1,6 +1,6 @@
 """Estimate from weighted points what rounding adds to their weighted sums."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,8 +28,8 @@ class AuditSettings:
     enough_precise_points: int = 16
     standard_errors: float = 3.5
     """Errors that average out are noise, which the error bar holds already. A bias must stand out from them so far."""
-    gross: float = 0.1
-    """A term that is wrong by this share has lost all its digits, and counts whatever its sign."""
+    gross: float = 0.01
+    """A term that is wrong by this share is too coarse for its errors to be taken for noise."""
 
 
 AUDIT = AuditSettings()
@@ -52,13 +52,15 @@ class Sample:
     """Where the estimates are ratios to the total, their rough values."""
     chaotic: bool = False
     """Whether a point may go wholly astray and still be a fair draw, as a long path may."""
+    unvisited: bool = False
+    """Whether the job may never have come here. Mass that rounding invents at such points has then done no harm."""
 
     def evaluate(self, arithmetic: Arithmetic) -> Outcome:
         return self.probe.evaluate(arithmetic, self.inputs, len(self.log_weights))
 
     def take(self, chosen: Ints) -> "Sample":
         inputs = {name: value[..., chosen] for name, value in self.inputs.items()}
-        return Sample(self.probe, inputs, self.log_weights[chosen], self.holds_density, self.centres, self.chaotic)
+        return replace(self, inputs=inputs, log_weights=self.log_weights[chosen])
 
     def log_masses(self, plain: Outcome, other: Outcome) -> Floats:
         """Of each point, as `other` has it."""
@@ -97,7 +99,8 @@ class Shift:
     rows: Ints
     sizes: Floats
     log_unit: float
-    message: str
+    culprit: str
+    detail: str
 
 
 def affordable_points(each: float) -> int:
@@ -143,13 +146,13 @@ def shifts(sample: Sample, rng: np.random.Generator) -> list[Shift]:
     rows = np.flatnonzero(sizes)
     groups = [[row] for row in rows[: _MOST_EXPLAINED - 1]] + [list(rows[_MOST_EXPLAINED - 1 :])]
     return [
-        Shift(np.array(group), sizes[group], screening.log_unit, explain(few.probe, plain, precise, worst[row], row))
+        Shift(np.array(group), sizes[group], screening.log_unit, *explain(few.probe, plain, precise, worst[row], row))
         for group in groups
         for row in group[:1]
     ]
 
 
-def explain(probe: Probe, plain: Outcome, precise: Outcome, column: int, row: int) -> str:
+def explain(probe: Probe, plain: Outcome, precise: Outcome, column: int, row: int) -> tuple[str, str]:
     from workers.language.precision.culprit import Comparison
 
     last = min(len(plain.traces(column)), len(precise.traces(column))) - 1
@@ -177,12 +180,16 @@ def _sizes(
     """Each row's bias, by the Horvitz–Thompson estimate, or zero if there is no evidence of one; and its terms."""
     rounded, exact = (sample.terms(plain, outcome, screening.log_unit) for outcome in (plain, other))
     differences = np.nan_to_num(exact - rounded, posinf=0.0, neginf=0.0)
+    if sample.unvisited:
+        differences[AUDIT.gross * np.abs(rounded) > np.abs(exact)] = 0
     errors = differences / chances
-    total, signs = np.abs(errors.sum(axis=1)), np.sign(errors)
-    stands_out = total > AUDIT.standard_errors * np.hypot.reduce(errors, axis=1)
+    total, standard_error, signs = np.abs(errors.sum(axis=1)), np.hypot.reduce(errors, axis=1), np.sign(errors)
     one_sided = np.abs(signs.sum(axis=1)) > AUDIT.standard_errors * np.sqrt(np.abs(signs).sum(axis=1))
-    lost = (np.abs(differences) > AUDIT.gross * np.abs(exact)) & (not sample.chaotic)
-    sizes = np.where(stands_out | one_sided, total, np.abs(errors.sum(axis=1, where=lost)))
+    sizes = np.where(one_sided | (total > AUDIT.standard_errors * standard_error), total, 0.0)
+    # Where most of the error is in terms that have lost their digits, a bias that the sample cannot exclude counts.
+    lost = np.abs(errors).sum(axis=1, where=np.abs(differences) > AUDIT.gross * np.abs(exact))
+    coarse = (2 * lost > np.abs(errors).sum(axis=1)) & (not sample.chaotic)
+    sizes = np.where(coarse, np.maximum(total, standard_error), sizes)
     return np.where(sizes > AUDIT.negligible * screening.scales, sizes, 0.0), errors
 
 
@@ -193,5 +200,5 @@ def _unconfirmed(sample: Sample, screening: Screening, rng: np.random.Generator)
     if not (rows := np.flatnonzero(sizes)).size:
         return []
     place = shorten(", ".join(each.pointer for each in sample.probe.expressions if each.pointer), 200)
-    message = f"Errors of the size of rounding in {place} change the result. It is too large to check more precisely."
-    return [Shift(rows, sizes[rows], screening.log_unit, message)]
+    detail = "It is too large to check in high precision, but errors of the size of rounding move it."
+    return [Shift(rows, sizes[rows], screening.log_unit, place, detail)]

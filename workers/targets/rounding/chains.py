@@ -67,7 +67,9 @@ class ProcessAudit(_ChainAudit):
     def run(self, draws: Draws | None, rng: np.random.Generator) -> list[Finding]:
         steps = self.longest(rng)
         found = [shift for sample in self.samples(steps, rng) for shift in shifts(sample, rng)] if steps else []
-        return [Finding(("value",), np.log(s.sizes[-1:]) + s.log_unit, s.message) for s in found if s.rows[-1]]
+        return [
+            Finding(("value",), np.log(s.sizes[-1:]) + s.log_unit, s.culprit, s.detail) for s in found if s.rows[-1]
+        ]
 
     def samples(self, steps: int, rng: np.random.Generator) -> Iterator[Sample]:
         probe = _Paths(self, steps, int(rng.integers(2**62)))
@@ -131,7 +133,7 @@ class FilterAudit(_ChainAudit):
     def run(self, draws: Draws | None, rng: np.random.Generator) -> list[Finding]:
         steps = self.longest(rng)
         found = [] if steps is None else [s for sample in self.samples(steps, rng) for s in shifts(sample, rng)]
-        return [Finding(("log_z",), np.log(s.sizes) + s.log_unit, s.message, "log_z") for s in found]
+        return [Finding(("log_z",), np.log(s.sizes) + s.log_unit, s.culprit, s.detail, "log_z") for s in found]
 
     def samples(self, steps: int, rng: np.random.Generator) -> Iterator[Sample]:
         chain, count, arithmetic = self.chain, self.paths, Arithmetic()

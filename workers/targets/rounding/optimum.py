@@ -53,7 +53,7 @@ class OptimumAudit(Audit):
         precise = probe.evaluate(Precise(), point, 1)
         if not (size := abs(float(floats(precise.rows)[0, 0]) - value)) > negligible:
             return []
-        return [Finding(("optimum",), np.log([size]), explain(probe, plain, precise, 0, 1), found=value)]
+        return [Finding(("optimum",), np.log([size]), *explain(probe, plain, precise, 0, 1), found=value)]
 
     @cached_property
     def _probe(self) -> Probe:

@@ -17,7 +17,7 @@ from workers.targets.rounding.bias import Sample, Shift, affordable_points, shif
 from workers.targets.rounding.probe import Drawing, Probe
 from workers.targets.space import Space
 
-_SPREADS = np.array([1.0, 1.5, 3.0, 8.0])
+_SPREADS = np.array([1.0, 1.5, 3.0, 6.0])
 _REPEATED_AT = frozenset(8**power for power in range(1, 12))
 
 
@@ -91,10 +91,10 @@ class WeightedAudit(Audit):
         trace = Arithmetic().run(drawing.plan, drawing.latent(z))
         log_weights = trace[drawing.log_weight] - np.logaddexp.reduce(log_ratios) + math.log(len(_SPREADS) / count)
         values: dict[str, Floats] = {name: floats(x) for name, x in drawing.values(trace, count).items()}
-        return Sample(self._probe, values, log_weights, centres=kept.centres if kept else None)
+        return Sample(self._probe, values, log_weights, centres=kept.centres if kept else None, unvisited=True)
 
     def _finding(self, shift: Shift, divisor: str | None) -> Finding:
         names = [self.total, *(self.space.labels if self.posterior else ()), *self.functions]
         sizes = {name: size for row, size in zip(shift.rows, shift.sizes, strict=True) if (name := names[row])}
         log_sizes = np.log(list(sizes.values())) + shift.log_unit
-        return Finding(tuple(sizes), log_sizes, shift.message, self.total, divisor)
+        return Finding(tuple(sizes), log_sizes, shift.culprit, shift.detail, self.total, divisor)
