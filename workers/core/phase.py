@@ -18,7 +18,6 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from workers.core import cost
 from workers.core.audit import Audit
 from workers.core.records import Record
 from workers.report import Report
@@ -30,9 +29,6 @@ TallyT = TypeVar("TallyT")
 PartT = TypeVar("PartT")
 
 SAMPLING, TUNING = "sampling", "tuning"
-
-# Superseded by `workers.core.cost`.
-chunk_size = cost.chunk_size
 
 
 class Phase(Record, Generic[ModelT, TallyT]):
