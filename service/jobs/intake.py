@@ -62,7 +62,7 @@ class Intake:
     async def accept(self, job: Parsed, columns: bytes | None) -> Accepted:
         """`columns` are the stored ones of the table that the job names, if it names one."""
         size = len(job.document) + len(columns or b"")
-        spec, stop, echo, source = await offload.apart(size, _complete, job.document, columns, self._limits)
+        spec, stop, echo, source = await offload.apart(size, _complete_stored, job.document, columns, self._limits)
         return Accepted(job.kind, echo, source, await offload.here(len(source), _build, spec, self._limits), stop)
 
     async def rebuild(self, source: bytes) -> Problem:
@@ -76,8 +76,7 @@ class Intake:
 
 def _parse(body: bytes, limits: Limits) -> Parsed:
     spec = parse(body, limits)
-    # Defaults are left out, since a kind may refuse a field that does not apply to the rest of the job.
-    given = spec.model_dump(mode="json", exclude_unset=True, warnings=False)
+    given = _given(spec)
     dataset = getattr(spec, "dataset", None)
     return Parsed(spec.kind, dataset, spec.seed, spec.label, spec.priority, fingerprint(given), to_json(given))
 
@@ -90,19 +89,27 @@ def _ordered(value: Any) -> Any:
     return {name: _ordered(value[name]) for name in sorted(value)} if isinstance(value, dict) else value
 
 
-def _complete(given: bytes, columns: bytes | None, limits: Limits) -> tuple[JobSpec, Stop, bytes, bytes]:
+def _complete_stored(given: bytes, columns: bytes | None, limits: Limits) -> tuple[JobSpec, Stop, bytes, bytes]:
+    return _complete(parse_job(from_json(given)), None if columns is None else from_json(columns), limits)
+
+
+def _complete(spec: JobSpec, columns: Columns | None, limits: Limits) -> tuple[JobSpec, Stop, bytes, bytes]:
     """Adds a seed, the whole stop rule and the table's columns. Gives the spec, its rule, its echo and its source."""
-    document = from_json(given)
-    spec = parse_job(document)
+    document = _given(spec)
     document["seed"] = secrets.randbelow(MAX_SEED + 1) if spec.seed is None else spec.seed
-    stop = Stop.model_validate(rule := echo_stop(spec.stop, limits))
-    echo = source = to_json(document := {**document, "stop": rule})
+    document["stop"] = echo_stop(spec.stop, limits)
+    echo = source = to_json(document)
     if columns is not None:
-        document = with_columns(document, from_json(columns))
+        document = with_columns(document, columns)
         with as_422(document):
             spec = parse_job({**document, "stop": spec.stop.model_dump(exclude_unset=True)})
         source = to_json(document)
-    return spec, stop, echo, source
+    return spec, Stop.model_validate(document["stop"]), echo, source
+
+
+def _given(spec: JobSpec) -> dict[str, Any]:
+    """Defaults are left out, since a kind may refuse a field that does not apply to the rest of the job."""
+    return spec.model_dump(mode="json", exclude_unset=True, warnings=False)
 
 
 def _reread(source: bytes, limits: Limits) -> JobSpec:
@@ -136,16 +143,8 @@ def parse(body: bytes, limits: Limits) -> JobSpec:
 
 def accept(spec: JobSpec, columns: Columns | None, limits: Limits) -> Accepted:
     """`columns` are those of the table that the spec names, if it names one."""
-    # Defaults are left out, since a kind may refuse a field that does not apply to the rest of the job.
-    echo = spec.model_dump(mode="json", exclude_unset=True, warnings=False)
-    echo["seed"] = secrets.randbelow(MAX_SEED + 1) if spec.seed is None else spec.seed
-    echo["stop"] = echo_stop(spec.stop, limits)
-    echoed = source = to_json(echo)
-    document = echo if columns is None else with_columns(echo, columns)
-    with as_422(document):
-        if columns is not None:
-            spec, source = parse_job(document), to_json(document)
-    return Accepted(spec.kind, echoed, source, _build(spec, limits), Stop.model_validate(echo["stop"]))
+    spec, stop, echo, source = _complete(spec, columns, limits)
+    return Accepted(spec.kind, echo, source, _build(spec, limits), stop)
 
 
 def rebuild(source: bytes, limits: Limits) -> Problem:

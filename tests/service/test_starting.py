@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.harness import eventually
-from tests.service.support import FAULTY, QUICK, problem
+from tests.service.support import FAULTY, QUICK, bits, problem
 from workers.examples import example_files
 
 LAUNCHERS = {"script": [str(Path(sys.executable).with_name("reweigh"))], "module": [sys.executable, "-m", "reweigh"]}
@@ -53,6 +53,21 @@ with temporary_service(1) as (url, key), Client(url, key) as client:
     error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, **options).stderr
     assert "JobFailed" in error
     assert "A worker could not start" in error
+
+
+def test_compiling_is_not_the_job_s_time_and_a_damaged_cache_is_a_miss(start_service, tmp_path):
+    cache = tmp_path / "kernels"
+    service = start_service(environment={"NUMBA_CACHE_DIR": str(cache)}, spare_workers=0)
+    job = service.submit({**QUICK, "stop": {"seconds": 0.5}})
+    eventually(lambda: (service.get(job)["result"] or {}).get("stage") == "compiling")
+    assert service.wait(job)["result"]["samples"] > 0
+    expected = bits(service.run(QUICK))
+
+    for file in (files := list(cache.iterdir())):
+        file.write_bytes(b"")
+    service.workers()[0].kill()
+    assert bits(service.run(QUICK)) == expected
+    assert any(file.read_bytes() for file in files)
 
 
 def test_a_failed_warm_up_shows(start_service):

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 
 if "resource_tracker" not in " ".join(sys.orig_argv):
     from tests.service.support import BUG, CRASH, HOG, NAN, SPIN
@@ -22,6 +23,8 @@ if "resource_tracker" not in " ".join(sys.orig_argv):
             raise KeyError("a secret of the server")
         if seed == NAN and chunk.index >= 3:
             raise SamplingError(f"NaN in chunk {chunk.index}.")
+        while chunk.index >= 5 and os.path.exists(os.environ.get("HOLD_JOBS_WHILE", "")):
+            time.sleep(0.05)
         return honest(chunk, problem, seed)
 
     Chunk.run = run

@@ -1,0 +1,55 @@
+"""Checking a large job or reading a large table holds up nothing else. `benchmarks/responsiveness.py` times this."""
+
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+
+from benchmarks.harness import Service, eventually
+from benchmarks.responsiveness import many_numbers, many_terms, table
+from tests.service.support import ENDLESS, QUICK, bits, first_estimate, problem
+
+
+@pytest.fixture(scope="module")
+def own(tmp_path_factory):
+    with Service(tmp_path_factory.mktemp("heavy"), spare_workers=0) as service:
+        service.wait_until_ready()
+        yield service
+
+
+def test_large_requests_are_read_by_a_helper_that_may_stall_or_die(own):
+    workers, endless = own.workers(), own.submit(ENDLESS)
+    dataset = own.http.post("/v1/datasets", content=table(600_000)).json()
+    (helper,) = set(own.workers()) - set(workers)
+    assert (
+        problem(own.http.post("/v1/jobs", json={**many_numbers(300_000), "x": 1}), 422)["errors"][0]["pointer"] == "/x"
+    )
+
+    helper.send_signal(signal.SIGSTOP)
+    eventually(lambda: helper.status() == psutil.STATUS_STOPPED)
+    with ThreadPoolExecutor(9) as clients:
+        try:
+            uploads = [clients.submit(own.http.post, "/v1/datasets", content=table(600_000)) for _ in range(8)]
+            large = clients.submit(own.run, many_numbers(300_000))
+            first_estimate(own, endless)
+            assert own.http.post(f"/v1/jobs/{endless['id']}/cancel").json()["status"] == "cancelled"
+            assert own.run(QUICK)["status"] == "succeeded"
+            assert not any(request.done() for request in [*uploads, large])
+        finally:
+            helper.kill()
+    assert [upload.result().json()["rows"] for upload in uploads] == [dataset["rows"]] * 8
+    mean = bits(large.result())["estimates"]["integral"]
+    assert mean["value"] == pytest.approx(150_000, abs=5 * mean["std_error"] + 1e-6)
+
+
+def test_a_cancellation_does_not_queue_behind_checks(own):
+    endless = own.submit(ENDLESS)
+    first_estimate(own, endless)
+    refused = {**many_terms(1500), "stop": {"on": "nothing"}}  # Only once all else has been checked.
+    with ThreadPoolExecutor(10) as clients:
+        checks = [clients.submit(own.http.post, "/v1/jobs", json=refused) for _ in range(10)]
+        eventually(lambda: any(check.done() for check in checks))
+        assert own.http.post(f"/v1/jobs/{endless['id']}/cancel").json()["status"] == "cancelled"
+        assert sum(check.done() for check in checks) < 10
+    assert {problem(check.result(), 422)["errors"][0]["pointer"] for check in checks} == {"/stop/on"}
