@@ -184,8 +184,8 @@ def _map_in_place(cubics: Floats, logits: Floats, unit: Floats, densities: Float
         cubic, row, u, density = cubics[axis], logits[axis], unit[axis], densities[axis // 8]
         for sample in range(len(row)):
             position = (row[sample] + _REACH) / _SPACING + 1
-            cell = np.uint64(min(max(position, 0.0), len(cubic) - 1.0))
-            t = position - cell
+            start = int(min(max(position, 0.0), len(cubic) - 1.0))  # Unsigned conversions of floats are slow.
+            cell, t = np.uint64(start), position - start
             a, b, c, d = cubic[cell, 0], cubic[cell, 1], cubic[cell, 2], cubic[cell, 3]
             row[sample] = a + t * (b + t * (c + t * d))
             density[sample] *= u[sample] * (1 - u[sample]) * _SPACING / (b + t * (2 * c + 3 * t * d))

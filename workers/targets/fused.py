@@ -13,7 +13,7 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.language import Expression, Node, Program, Values, in_order
-from workers.language.backends.llvm.kernel import GROUPS
+from workers.language.backends.llvm.kernel import GROUPS, Total
 from workers.language.functions import exp, stack, where
 from workers.language.graph import Varies
 from workers.language.operations import has_nan
@@ -77,15 +77,17 @@ class FusedIntegrand:
             sums += [weighted, weighted * weight, weighted.apply("square")] * self._density
             peaks = [terms.apply("abs"), outside or graph.node(0)]
         outputs = [*variables, log_weight, whole, heights, terms, *sums, *peaks]
-        self._skipped, totals = len(variables) + 1, ["sum"] * len(sums) + ["largest"] * len(peaks)
-        self.program = Program(outputs, sources, optional=self._skipped, totals=totals)  # type: ignore[arg-type]
+        totals: list[Total] = ["sum" for _ in sums]
+        self._drawn = len(variables) + 1
+        optional = self._drawn + 2 - self._density  # A density's expectations need the heights for their extremes.
+        self.program = Program(outputs, sources, optional=optional, totals=[*totals, "largest", "largest"])
         self.cost = self.program.cost + (4 + 4 * self._density) * heights.size
         """Rough nanoseconds a point, with the search for the largest terms."""
 
     def draw(self, count: int, rng: np.random.Generator) -> Points:
         """The points that `tally` would draw with the generator in this state."""
         outputs = self.program(self._blank(), count + -count % GROUPS, rng)
-        *arrays, log_weight = (each[..., :count] for each in outputs[: self._skipped])
+        *arrays, log_weight = (each[..., :count] for each in outputs[: self._drawn])
         points = Points(dict(zip(self._space.shapes, arrays, strict=True)), log_weight)
         if any(map(has_nan, [*arrays, log_weight])):
             self._space.refuse_undefined(points, points.values)
@@ -95,7 +97,7 @@ class FusedIntegrand:
         """A unit and centres for the sums, from a few points. Centring keeps the digits of `1e9 + x`."""
         few = {name: np.asarray(x)[..., :_PROBED] for name, x in inputs.items()}
         count = next((x.shape[-1] for x in few.values()), _PROBED)
-        logs, heights, *_ = self.program({**few, **self._blank()}, count, rng, brief=True)
+        logs, heights, *_ = self.program({**few, **self._blank()}, count, rng)[self._drawn :]
         heaviest = int(np.argmax(logs))
         terms = heights * np.exp(logs - logs[heaviest])
         centres = np.array([np.sort(terms)[:, count // 2], heights[:, heaviest]])
@@ -108,7 +110,7 @@ class FusedIntegrand:
         parts = [self.program({**inputs, **reference}, count, rng, brief=True) for inputs, count in batches]
         *sums, largest, outside = (
             reduce(np.add if place < len(parts[0]) - 2 else np.maximum, (each[place] for each in parts))
-            for place in range(3, len(parts[0]))
+            for place in range(1 + self._density, len(parts[0]))
         )
         by_group, largest, totals = sums[0], largest.max(axis=1), [each.sum(axis=1) for each in sums[1:]]
         ordinary_size = (largest < SAFE_MAGNITUDE) & (
@@ -117,7 +119,7 @@ class FusedIntegrand:
         if outside.any() or not ordinary_size.all() or not np.isfinite(totals).all():
             return None
 
-        terms, log_unit = _joined(parts, 2), float(np.asarray(reference[_LOG_UNIT]))
+        terms, log_unit = _joined(parts, int(self._density)), float(np.asarray(reference[_LOG_UNIT]))
         centres, count, (size, first, second, *weighted) = np.asarray(reference[_CENTRES]), terms.shape[1], totals
         squares = second + centres[0] * (2 * first + count * centres[0])
         log_units = np.where(largest > 0, log_unit, -np.inf)
@@ -132,7 +134,7 @@ class FusedIntegrand:
         weights = terms[0], log_unit, float(by_group[0].sum()), float(squares[0])
         units = np.where(largest[1:] > 0, 0.0, -np.inf)
         first, cross, second = (each[1:] for each in weighted)
-        means = Mean.of_sums(_joined(parts, 1)[1:], centres[1, 1:], first, cross, second, units, keep, weights)
+        means = Mean.of_sums(_joined(parts, 0)[1:], centres[1, 1:], first, cross, second, units, keep, weights)
         return Summed(log_unit, terms, by_group, largest, sizes, None, Tally(mean, means))
 
     def _blank(self) -> Values:

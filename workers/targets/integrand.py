@@ -66,7 +66,7 @@ class Integrand:
         self.cost = self.functions.cost + (self.density.cost if self.density else 0) + 6 * len(self.rows)
         self.block = 1 << int(np.log2(np.clip(_NUMBERS_A_BLOCK / (space.dimension + len(self.rows)), 128, 32_768)))
         """Points evaluated at once."""
-        self.group = 4 * self.block
+        self.group = min(16 * self.block, _NUMBERS_A_BLOCK)
         """Points tallied at once."""
         self._roots = [each.node for each in (*functions.values(), *([log_density] if log_density else []))]
 

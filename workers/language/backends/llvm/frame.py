@@ -20,6 +20,9 @@ Shape = tuple[int, ...]
 Position = tuple[Index, ...]
 
 _TWO_TO_52 = 2.0**52
+_DATA_WORD = object.__basicsize__ // 8
+"""NumPy's binary interface puts an array's data pointer straight after the object's header. Reading it there spares
+each call several microseconds an array."""
 
 
 class Array:
@@ -103,9 +106,10 @@ class Frame:
 
     def __init__(self, fuses: bool) -> None:
         self.code = Code([Pointer] * 4, fuses)
-        self._table, self.scratch, self.generator, self._arguments = (
+        self._table, self.scratch, state, self._arguments = (
             Pointer(self.code, parameter.name) for parameter in self.code.parameters
         )
+        self.generator = _unchanging(state + _DATA_WORD, Pointer)
         self.words: list[int] = []
         self.scratch_words = 0
         self.kept: list[NDArray[Any]] = []
@@ -119,8 +123,13 @@ class Frame:
     def integer(self, value: int) -> Index:
         return self.slot(value)()
 
-    def argument(self, place: int, kind: type[V]) -> V:
-        return _unchanging(self._arguments + place, kind)
+    def argument(self, place: int) -> Index:
+        """An integer that the call was given. For an array, it is 0 only if the call gave None."""
+        return _unchanging(self._arguments + place, Index)
+
+    def array_argument(self, place: int) -> Pointer:
+        """The first element of an array that the call was given."""
+        return _unchanging(_unchanging(self._arguments + place, Pointer) + _DATA_WORD, Pointer)
 
     def constant(self, value: Floats) -> Array:
         if value.ndim:

@@ -58,8 +58,8 @@ class Executable:
         self._table_address, self._scratch_words = self._table.ctypes.data, frame.scratch_words
 
     def __call__(self, *arguments: int | NDArray[Any] | None, state: NDArray[np.uint64] | None = None) -> int:
-        words = [each.ctypes.data if isinstance(each, np.ndarray) else each or 0 for each in arguments]
-        scratch, generator = _SCRATCH.reserve(self._scratch_words), None if state is None else state.ctypes.data
+        words = [id(each) if isinstance(each, np.ndarray) else each or 0 for each in arguments]
+        scratch, generator = _SCRATCH.reserve(self._scratch_words), id(self._table if state is None else state)
         return self._function(self._table_address, scratch, generator, struct.pack(f"{len(words)}q", *words))
 
 
@@ -122,9 +122,9 @@ class Kernel:
 
     def _write(self, frame: Frame) -> None:
         def pointer(place: int) -> Callable[[], Pointer]:
-            return lambda: frame.argument(1 + place, Pointer)
+            return lambda: frame.array_argument(1 + place)
 
-        code, count = frame.code, frame.argument(0, Index)
+        code, count = frame.code, frame.argument(0)
         by_call: dict[Node, Array] = {
             node: Data(frame, node.shape, pointer(place), [node.shape[-1], 1][-len(node.shape) :] if node.shape else [])
             for place, node in enumerate(self.inputs)
@@ -151,7 +151,7 @@ class Kernel:
 
 def _put(frame: Frame, rows: Rows, optional_argument: int | None) -> Callable[[Position, Real], None]:
     def put(position: Position, value: Real) -> None:
-        wanted = optional_argument and frame.code.when(~frame.argument(optional_argument, Index).equals(0))
+        wanted = optional_argument and frame.code.when(~frame.argument(optional_argument).equals(0))
         with wanted or nullcontext():
             rows.put(position, value)
 

@@ -41,8 +41,8 @@ class PopulationKernel:
 
     def _write(self, frame: Frame) -> Index:
         code = frame.code
-        count, first_step, steps = (frame.argument(place, Index) for place in range(3))
-        least_ess, pair, weights, summaries = (frame.argument(place, Pointer) for place in range(3, 7))
+        count, first_step, steps = (frame.argument(place) for place in range(3))
+        least_ess, pair, weights, summaries = (frame.array_argument(place) for place in range(3, 7))
         made, size = Variable(code.index(0)), count * frame.integer(self._starts[-1])
         with code.loop() as loop:
             step = made.value
