@@ -19,7 +19,7 @@ def job(integrand, **fields):
     "fields",
     [
         {"integrand": {"a": "1e9 + x", "b": "x^3", "c": "x > 9", "d": "2"}},
-        {"integrand": {"a": "sqrt(x)", "b": "1e9 + x"}, "log_density": "where(x > 0, -100 - x, -inf)"},
+        {"integrand": {"a": "sqrt(x)", "b": "1e7 + x"}, "log_density": "where(x > 0, -100 - x, -inf)"},
         {"variables": {"x": "interval(0, inf)", "y": "normal(0, 1 + x)"}, "integrand": "exp(-x) * cos(y)"},
     ],
 )
@@ -27,8 +27,9 @@ def test_the_kernels_sums_are_those_of_its_points(fields, backend):
     model = parse_job({**job("x"), **fields, "method": {"name": "plain", "backend": backend}}).problem(Limits()).model
     fused, rng = model.fused("draw"), np.random.default_rng
     with np.errstate(all="ignore"):
-        found = RowTally.summed(fused.tally([({}, 4096)], fused.reference({}, rng(0)), rng(1)))
-        expected = RowTally.of(model, [model.evaluate(fused.draw(4096, rng(1)))])
+        first = fused.tally([({}, 4096)], fused.reference({}, rng(0)), rng(1))
+        found = RowTally.summed(first).merge(RowTally.summed(fused.tally([({}, 8192)], first.reference, rng(2))))
+        expected = RowTally.of(model, [model.evaluate(fused.draw(4096 * seed, rng(seed))) for seed in (1, 2)])
         reports = [each.report(model, "plain") for each in (found, expected)]
         np.testing.assert_allclose(found.log_sizes, expected.log_sizes, rtol=1e-12, atol=1e-12)
         for ours, theirs in zip(*(report.facts for report in reports), strict=True):

@@ -157,6 +157,7 @@ FAMILIES: dict[str, Family] = {
         cdf=lambda x, rate: -(-rate * x).apply("expm1"),
         from_normal=lambda z, rate: _exponential(z) / rate,
         quantile=lambda u, rate: (-u).apply("log1p") / -rate,
+        draw=lambda sampler, rate: log(sampler("unit").apply("maximum", 2.0**-54)) * (-1 / rate),
         support=_half_line,
     ),
     "gamma": Family(

@@ -6,6 +6,7 @@ its estimate as h, it pools replicates of unequal size. Sums are centred and res
 `1e200 * x` and log weights near −1e9 keep their error bars.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -82,26 +83,25 @@ class Mean(Record):
 
     @staticmethod
     def of_sums(
-        values: Floats,
+        count: int,
         centre: Floats | float,
-        first: Floats,
-        cross: Floats,
-        squares: Floats,
+        sums: Sequence[Floats],
         log_unit: Floats,
+        values: Floats,
         keep: int,
         weighted: tuple[Floats, float, float, float] | None = None,
     ) -> "Mean":
-        """From Σwd, Σw²d and Σw²d² for d = `values` − `centre`, which a kernel has taken. `weighted` holds the
-        weights, the log of their unit, Σw and Σw². The values serve only to find the extremes."""
-        count, zeros = values.shape[-1], np.zeros(values.shape[:-1])
+        """From the `sums` Σwd, Σw²d and Σw²d² over `count` units, where d = h − `centre`. `values` are the h of those
+        units that may be extremes. `weighted` holds their weights, the log of the weights' unit, Σw and Σw²."""
+        (first, cross, squares), zeros = sums, np.zeros(values.shape[:-1])
         weights, log_weight_unit, weight, weight_squares = weighted or (np.ones(1), 0.0, count, count)
         shift = first / weight
         mean, squares = centre + shift, np.maximum(squares - shift * (2 * cross - shift * weight_squares), 0.0)
         influence = values - mean[..., None] if keep else values
         influence = influence * weights if weighted else influence
         extremes = _largest(np.broadcast_to(weights, values.shape), values, influence, keep)
-        sums = weight + zeros, weight_squares + zeros, mean, cross - shift * weight_squares, squares
-        return Mean(count, log_weight_unit + zeros, log_unit, *sums, keep, extremes)
+        moments = weight + zeros, weight_squares + zeros, mean, cross - shift * weight_squares, squares
+        return Mean(count, log_weight_unit + zeros, log_unit, *moments, keep, extremes)
 
     def merge(self, other: "Mean") -> "Mean":
         log_weight_unit = np.maximum(self.log_weight_unit, other.log_weight_unit)

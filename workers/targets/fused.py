@@ -7,11 +7,10 @@ The kernel does nothing about NaN, overflow or underflow but notice them. A batc
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Floats, Ints
 from workers.language import Expression, Node, Program, Values, in_order
 from workers.language.backends.llvm.kernel import GROUPS, Total
 from workers.language.functions import exp, stack, where
@@ -31,18 +30,40 @@ _PROBED = 256
 
 
 @dataclass(frozen=True)
-class Summed:
-    """The tally of some batches. Terms are in multiples of exp(`log_unit`), and with a density its weight is first."""
+class Reference:
+    """What the sums are taken against: a unit of weight, and for each row a usual term and a usual height."""
 
     log_unit: float
-    terms: Floats
+    centres: Floats
+    cuts: Floats
+    """A term nearer to its centre than this is not among the extremes of the tally that it will be merged into."""
+
+    def after(self, means: Sequence[Mean]) -> "Reference":
+        """Once a tally holds these rows' extremes."""
+        if means[0].extremes.shape[-1] < means[0].keep:
+            return self
+        least = [np.abs(w * (h - mean.mean[:, None])).min(axis=1) for mean in means for w, h in [mean.extremes]]
+        centres = self.centres.copy()
+        centres[0, : len(means[0].mean)] = means[0].mean
+        centres[1, 1:] = means[-1].mean if len(means) > 1 else centres[1, 1:]
+        return Reference(self.log_unit, centres, np.concatenate(least))
+
+
+@dataclass(frozen=True)
+class Summed:
+    """The tally of some batches. Terms are in the reference's unit, and with a density its weight is the first row."""
+
+    terms: list[Floats]
+    """Of each batch."""
     by_group: Floats
     """The sums of the terms over the samples s with each value of s % GROUPS, (rows, GROUPS)."""
     largest: Floats
-    """Of each row's |term|."""
+    """|term| of each batch and row."""
     sizes: Mean
     ordinary: Mean | None
     weighted: Tally | None
+    reference: Reference
+    """For further batches, whose tally is merged with this one."""
 
 
 class FusedIntegrand:
@@ -93,7 +114,7 @@ class FusedIntegrand:
             self._space.refuse_undefined(points, points.values)
         return points
 
-    def reference(self, inputs: Values, rng: np.random.Generator) -> Values:
+    def reference(self, inputs: Values, rng: np.random.Generator) -> Reference:
         """A unit and centres for the sums, from a few points. Centring keeps the digits of `1e9 + x`."""
         few = {name: np.asarray(x)[..., :_PROBED] for name, x in inputs.items()}
         count = next((x.shape[-1] for x in few.values()), _PROBED)
@@ -101,45 +122,56 @@ class FusedIntegrand:
         heaviest = int(np.argmax(logs))
         terms = heights * np.exp(logs - logs[heaviest])
         centres = np.array([np.sort(terms)[:, count // 2], heights[:, heaviest]])
-        return {_LOG_UNIT: float(logs[heaviest]), _CENTRES: centres}
+        return Reference(float(logs[heaviest]), centres, np.full(len(terms), -1.0))
 
     def tally(
-        self, batches: Iterable[tuple[Values, int]], reference: Values, rng: np.random.Generator
+        self, batches: Iterable[tuple[Values, int]], reference: Reference, rng: np.random.Generator
     ) -> Summed | None:
         """Each batch is its inputs and its count, a multiple of GROUPS. None if they need the careful evaluation."""
-        parts = [self.program({**inputs, **reference}, count, rng, brief=True) for inputs, count in batches]
-        *sums, largest, outside = (
-            reduce(np.add if place < len(parts[0]) - 2 else np.maximum, (each[place] for each in parts))
-            for place in range(1 + self._density, len(parts[0]))
-        )
-        by_group, largest, totals = sums[0], largest.max(axis=1), [each.sum(axis=1) for each in sums[1:]]
-        ordinary_size = (largest < SAFE_MAGNITUDE) & (
-            (largest > 1 / SAFE_MAGNITUDE) | (largest == 0) & self._zero_allowed
-        )
-        if outside.any() or not ordinary_size.all() or not np.isfinite(totals).all():
+        given: Values = {_LOG_UNIT: reference.log_unit, _CENTRES: reference.centres}
+        batch_terms, batch_totals, candidates = [], [], []
+        for inputs, count in batches:
+            outputs = self.program({**inputs, **given}, count, rng, brief=True)
+            stored, totals = outputs[: 1 + self._density], outputs[1 + self._density :]
+            chosen = self._extreme(stored, reference)
+            batch_terms.append(stored[-1])
+            batch_totals.append(totals)
+            candidates.append([each.take(chosen, axis=1) for each in stored])
+        *sums, peaks, outside = (np.array(each) for each in zip(*batch_totals, strict=True))
+        by_group, largest, totals = sums[0].sum(axis=0), peaks.max(axis=2), [each.sum(axis=(0, 2)) for each in sums[1:]]
+        top = largest.max(axis=0)
+        usual = (top < SAFE_MAGNITUDE) & ((top > 1 / SAFE_MAGNITUDE) | (top == 0) & self._zero_allowed)
+        if outside.any() or not usual.all() or not np.isfinite(totals).all():
             return None
 
-        terms, log_unit = _joined(parts, int(self._density)), float(np.asarray(reference[_LOG_UNIT]))
-        centres, count, (size, first, second, *weighted) = np.asarray(reference[_CENTRES]), terms.shape[1], totals
+        count, centres, (size, first, second, *weighted) = (
+            sum(x.shape[1] for x in batch_terms),
+            reference.centres,
+            totals,
+        )
+        *heights, terms = (np.hstack(each) for each in zip(*candidates, strict=True))
         squares = second + centres[0] * (2 * first + count * centres[0])
-        log_units = np.where(largest > 0, log_unit, -np.inf)
-        sizes = Mean.of_sums(terms, 0.0, size, size, squares, log_units, keep=0)
+        log_units, keep = np.where(top > 0, reference.log_unit, -np.inf), tail_length(len(terms))
+        sizes = Mean.of_sums(count, 0.0, (size, size, squares), log_units, terms, keep=0)
         rows = slice(1 if self._density else None)
-        keep = tail_length(len(terms))
         mean = Mean.of_sums(
-            terms[rows], centres[0, rows], first[rows], first[rows], second[rows], log_units[rows], keep
+            count, centres[0, rows], (first[rows], first[rows], second[rows]), log_units[rows], terms[rows], keep
         )
         if not self._density:
-            return Summed(log_unit, terms, by_group, largest, sizes, mean, None)
-        weights = terms[0], log_unit, float(by_group[0].sum()), float(squares[0])
-        units = np.where(largest[1:] > 0, 0.0, -np.inf)
-        first, cross, second = (each[1:] for each in weighted)
-        means = Mean.of_sums(_joined(parts, 0)[1:], centres[1, 1:], first, cross, second, units, keep, weights)
-        return Summed(log_unit, terms, by_group, largest, sizes, None, Tally(mean, means))
+            return Summed(batch_terms, by_group, largest, sizes, mean, None, reference.after([mean]))
+        weights = terms[0], reference.log_unit, float(by_group[0].sum()), float(squares[0])
+        sums, units = [each[1:] for each in weighted], np.where(top[1:] > 0, 0.0, -np.inf)
+        means = Mean.of_sums(count, centres[1, 1:], sums, units, heights[0][1:], keep, weights)
+        return Summed(batch_terms, by_group, largest, sizes, None, Tally(mean, means), reference.after([mean, means]))
+
+    def _extreme(self, stored: Sequence[Floats], reference: Reference) -> Ints:
+        """The points of a batch that may be among the most influential, picked while it is still in the cache."""
+        *heights, terms = stored
+        distances = terms - reference.centres[0][:, None]
+        if self._density:
+            distances[1:] = (heights[0][1:] - reference.centres[1, 1:, None]) * terms[0]
+        beyond = np.abs(distances, out=distances) > reference.cuts[:, None]
+        return np.flatnonzero(beyond[0] if len(beyond) == 1 else beyond.any(axis=0))
 
     def _blank(self) -> Values:
         return {_LOG_UNIT: 0.0, _CENTRES: np.zeros((2, len(self._zero_allowed)))}
-
-
-def _joined(parts: Sequence[Sequence[Floats]], place: int) -> Floats:
-    return parts[0][place] if len(parts) == 1 else np.hstack([each[place] for each in parts])

@@ -1,6 +1,6 @@
 """The functions that an `integral` job integrates, and their weighted terms at a batch of points."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Literal
@@ -10,6 +10,7 @@ import numpy as np
 from workers.arrays import FARTHEST_NORMAL, Floats
 from workers.errors import SamplingError
 from workers.language import Evaluator, Expression, Node, in_order
+from workers.language.backends.llvm.kernel import GROUPS
 from workers.language.evaluator import refuse
 from workers.language.functions import fold
 from workers.language.magnitude import log_magnitude
@@ -66,11 +67,18 @@ class Integrand:
         self.cost = self.functions.cost + (self.density.cost if self.density else 0) + 6 * len(self.rows)
         self.block = 1 << int(np.log2(np.clip(_NUMBERS_A_BLOCK / (space.dimension + len(self.rows)), 128, 32_768)))
         """Points evaluated at once."""
-        self.group = min(16 * self.block, _NUMBERS_A_BLOCK)
-        """Points tallied at once."""
         self._roots = [each.node for each in (*functions.values(), *([log_density] if log_density else []))]
 
         self._fused: dict[tuple[Coordinates, bool], FusedIntegrand] = {}
+
+    def groups(self, start: int, end: int) -> Iterator[list[tuple[int, int]]]:
+        """The blocks that are tallied at once. The first group is short, and shows which terms are not extreme."""
+        size = min(4 * self.block, 32_768)
+        while start < end:
+            last = min(start + size, end)
+            last -= (last - start) % GROUPS * (last - start > GROUPS)
+            yield [(first, min(first + self.block, last)) for first in range(start, last, self.block)]
+            start, size = last, min(16 * self.block, _NUMBERS_A_BLOCK)
 
     def fused(self, coordinates: Coordinates, factored: bool = False) -> FusedIntegrand:
         """One kernel from fresh draws, or from points in given coordinates. If `factored`, it reads LOG_FACTOR."""

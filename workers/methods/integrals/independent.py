@@ -14,7 +14,7 @@ from workers.methods.integrals.tally import Extras, RowTally, complete
 from workers.report import Report
 from workers.stats.draws import Draws, draw_limit
 from workers.stats.tally import merge_optional
-from workers.targets.integrand import Batch, Integrand
+from workers.targets.integrand import Integrand
 
 
 class IndependentTally(Record):
@@ -44,28 +44,20 @@ class Independent(Phase[Integrand, IndependentTally]):
                 break
         if wanted > 0:
             done = min(size, wanted + -wanted % GROUPS)
-            batches = self._batches(model, done, rng)
+            batches = [model.evaluate(fused.draw(b - a, rng)) for group in model.groups(0, done) for a, b in group]
             tally = IndependentTally(RowTally.of(model, batches), Extras.of(model, batches, rng, not position))
         reference = fused.reference({}, rng) if size - done >= GROUPS else None
-        while done < size:
-            count, before = min(model.group, size - done), rng.bit_generator.state
-            count -= count % GROUPS * (count > GROUPS)
-            counts = [] if count % GROUPS else self._counts(model, count)
-            if reference and counts and (sums := fused.tally([({}, each) for each in counts], reference, rng)):
-                terms = RowTally.summed(sums)
+        for group in model.groups(done, size):
+            counts, before = [end - start for start, end in group], rng.bit_generator.state
+            if reference and counts[0] >= GROUPS and (sums := fused.tally([({}, n) for n in counts], reference, rng)):
+                terms, reference = RowTally.summed(sums), sums.reference
             else:
                 # The same points again: fresh ones could hide a fault, or drop the very largest terms.
                 rng.bit_generator.state, reference = before, None
-                terms = RowTally.of(model, self._batches(model, count, rng))
-            tally, done = merge_optional(tally, IndependentTally(terms)), done + count
+                terms = RowTally.of(model, [model.evaluate(fused.draw(count, rng)) for count in counts])
+            tally = merge_optional(tally, IndependentTally(terms))
         assert tally
         return tally
-
-    def _counts(self, model: Integrand, count: int) -> list[int]:
-        return [min(model.block, count - first) for first in range(0, count, model.block)]
-
-    def _batches(self, model: Integrand, count: int, rng: np.random.Generator) -> list[Batch]:
-        return [model.evaluate(model.fused("draw").draw(each, rng)) for each in self._counts(model, count)]
 
     def report(self, model: Integrand, tally: IndependentTally) -> Report | None:
         terms = tally.terms

@@ -31,6 +31,7 @@ from workers.stats.estimates import named_estimates, total_estimates
 from workers.stats.facts import ALL, Bias, ErrorFloor, Fact, Fault, LargestTerm
 from workers.stats.mean import Mean
 from workers.stats.tally import Tally, merge_optional
+from workers.targets.fused import Summed
 from workers.targets.integrand import Batch, Integrand
 from workers.targets.space import Points
 
@@ -140,53 +141,49 @@ class Run(Record):
             unit, weights = scrambles.points(first, last) if scrambles else (open_unit(rows, last - first, rng), None)
             return unit, weights if bend else None
 
-        progress, fusing = None, True
-        for first in range(start, end, model.group):
-            last, before = min(first + model.group, end), rng.bit_generator.state
-            blocks = [(at, min(at + model.block, last)) for at in range(first, last, model.block)]
-            fusing &= first % SCRAMBLES == last % SCRAMBLES == 0
-            if not (part := fusing and self._fused(model, starmap(cube, blocks), rng)):
-                rng.bit_generator.state, fusing = before, False
-                part = self._careful(model, [cube(*block) for block in blocks], first)
+        progress, reference, fused = None, None, self.map.fused(model, bool(scrambles and bend))
+        if not start % SCRAMBLES and end - start >= SCRAMBLES:
+            few = min(end - start, 8 * SCRAMBLES) // SCRAMBLES * SCRAMBLES
+            reference = fused.reference(self.map.inputs(model, *cube(start, start + few)), rng)
+        for blocks in model.groups(start, end):
+            before, units = rng.bit_generator.state, list[Floats]()
+            whole = not blocks[-1][1] % SCRAMBLES
+            batches = self._batches(model, starmap(cube, blocks), units)
+            if reference and whole and (summed := fused.tally(batches, reference, rng)):
+                part, reference = self._summed(summed, units), summed.reference
+            else:
+                rng.bit_generator.state, reference = before, None
+                part = self._careful(model, list(starmap(cube, blocks)), blocks[0][0])
             progress = merge_optional(progress, part)
         assert progress
         return replace(progress, whole_net=progress.sums if start == 0 and end.bit_count() == 1 else None)
 
-    def _fused(self, model: Integrand, cubes: Iterator[_Cube], rng: np.random.Generator) -> Progress | None:
-        """Blocks are made one at a time, so that each is still in the cache when its kernel reads it."""
-        cube = next(cubes)
-        fused, first, units = self.map.fused(model, cube[1] is not None), self.map.inputs(model, *cube), [cube[0]]
+    def _batches(self, model: Integrand, cubes: Iterator[_Cube], units: list[Floats]) -> Iterator[tuple[Values, int]]:
+        """Made one at a time, so that each is still in the cache when the kernel reads it. It fills `units`."""
+        for unit, weights in cubes:
+            units.append(unit)
+            yield self.map.inputs(model, unit, weights), unit.shape[1]
 
-        def batches() -> Iterator[tuple[Values, int]]:
-            yield first, units[0].shape[1]
-            for unit, weights in cubes:
-                units.append(unit)
-                yield self.map.inputs(model, unit, weights), unit.shape[1]
-
-        if not (summed := fused.tally(batches(), fused.reference(first, rng), rng)):
-            return None
-        log_units, counts = summed.sizes.log_unit, np.full(SCRAMBLES, summed.sizes.count // SCRAMBLES)
-        log_largest = np.log(summed.largest) + summed.log_unit
-        level, row = self._highest(log_largest)
-        block, place = divmod(int(np.abs(summed.terms[row]).argmax()), model.block)
-        highest = level, units[block][:, place].copy()
-        return Progress(
-            Sums(summed.by_group, log_units, counts), None, RowTally.summed(summed), log_largest, highest, None
-        )
+    def _summed(self, summed: Summed, units: list[Floats]) -> Progress:
+        sums = Sums(summed.by_group, summed.sizes.log_unit, np.full(SCRAMBLES, summed.sizes.count // SCRAMBLES))
+        largest = np.log(summed.largest) + summed.reference.log_unit
+        return self._progress(sums, RowTally.summed(summed), largest, summed.terms, units)
 
     def _careful(self, model: Integrand, cubes: list[_Cube], start: int) -> Progress:
         batches = [self.evaluate(model, *cube) for cube in cubes]
         sums = reduce(Sums.merge, (Sums.of(batch, start + k * model.block) for k, batch in enumerate(batches)))
         largest = np.array([np.log(np.abs(batch.terms).max(axis=1)) + batch.log_units for batch in batches])
-        level, row = self._highest(largest.max(axis=0))
-        block = int(largest[:, row].argmax())
-        highest = level, cubes[block][0][:, np.abs(batches[block].terms[row]).argmax()].copy()
-        return Progress(sums, None, RowTally.of(model, batches), largest.max(axis=0), highest, None)
+        terms, units = [batch.terms for batch in batches], [unit for unit, _ in cubes]
+        return self._progress(sums, RowTally.of(model, batches), largest, terms, units)
 
-    def _highest(self, log_largest: Floats) -> tuple[float, int]:
-        """The highest level among the rows' largest terms, and its row."""
-        levels = np.fmax(log_largest - self.coverage.log_scales, -np.inf)
-        return float(levels.max()), int(levels.argmax())
+    def _progress(
+        self, sums: Sums, tally: RowTally, largest: Floats, terms: list[Floats], units: list[Floats]
+    ) -> Progress:
+        """`largest` is the log of the largest term of each block and row."""
+        levels = np.fmax(largest - self.coverage.log_scales, -np.inf)
+        block, row = divmod(int(levels.argmax()), levels.shape[1])
+        highest = float(levels.max()), units[block][:, np.abs(terms[block][row]).argmax()].copy()
+        return Progress(sums, None, tally, largest.max(axis=0), highest, None)
 
     def extras(self, model: Integrand, rng: np.random.Generator) -> Extras:
         """From points of their own, several for each draw that is wanted."""

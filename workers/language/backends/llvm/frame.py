@@ -148,7 +148,8 @@ class Frame:
     def each(self, shape: Shape) -> Iterator[Position]:
         """Loops over every position in the shape, in ascending order."""
         with ExitStack() as loops:
-            yield tuple(loops.enter_context(self.code.range(self.integer(length))) for length in shape)
+            code = self.code
+            yield tuple(code.index(0) if n == 1 else loops.enter_context(code.range(self.integer(n))) for n in shape)
 
     def _pointer(self, array: NDArray[Any]) -> Callable[[], Pointer]:
         self.kept.append(array)
