@@ -20,8 +20,8 @@ WORKERS = max(1, usable_cpus() - 1)
 NORMAL = {"kind": "integral", "variables": {"x": "normal(m, 1)"}, "integrand": "cos(x)", "data": {"m": 0}}
 WALK = {"kind": "saw", "steps": 20, "method": "rosenbluth", "beta": 0.1}
 SWEEPS = {
-    "integral": ({**NORMAL, "stop": {"abs_error": 1e-4}}, "/data/m"),
-    "walk": ({**WALK, "stop": {"rel_error": 0.004}}, "/beta"),
+    "integral": ({**NORMAL, "method": "plain", "stop": {"abs_error": 1e-3}}, "/data/m"),
+    "walk": ({**WALK, "stop": {"rel_error": 0.015}}, "/beta"),
     "tiny": ({**WALK, "stop": {"samples": 1000}}, "/beta"),
 }
 
