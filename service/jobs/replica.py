@@ -38,6 +38,8 @@ ROUND_SECONDS, HEARTBEAT_SECONDS, CHECKPOINT_SECONDS = 0.2, 1.0, 1.0
 # A turn lasts this long, or so many times what it cost to load the job.
 TURN_SECONDS, TURN_LOADS = 1.0, 10
 HAND_OVER_SECONDS = 3.0
+# A replica that has had no worker for this long gives its jobs to the others.
+WORKERLESS_SECONDS = 10.0
 # A small write may fit on a full disk. Only one of this size shows that the store works again.
 BALLAST_BYTES = 2**20
 
@@ -60,6 +62,7 @@ class Replica:
         self._turn_began: dict[str, float] = {}
         """By owner, how long the job with the turn had run when it got it."""
         self._uncharged: defaultdict[str, float] = defaultdict(float)
+        self._able_at = time.monotonic()
         self._wanted = asyncio.Event()
         self._next_round = asyncio.Event()
         self._chores: set[asyncio.Task[None]] = set()
@@ -179,6 +182,8 @@ class Replica:
 
     def _demand(self) -> Demand:
         workers, held = self._scheduler.engine.size, self.live.items()
+        if not self._store.shared or self._scheduler.engine.status().workers:
+            self._able_at = time.monotonic()
         return Demand(
             self._id,
             sampler_version(),
@@ -189,6 +194,7 @@ class Replica:
             tried=[job_id for job_id, live in held if 0 < live.lease.trial <= live.run.served_seconds],
             leaving={job_id for job_id, live in held if live.run.over or live.run.draining},
             paused=self._keyring.exhausted,
+            able=time.monotonic() - self._able_at < WORKERLESS_SECONDS,
         )
 
     def _present_turn(self, owner: str, turn: Turn) -> Turn:

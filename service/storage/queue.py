@@ -67,6 +67,8 @@ class Demand:
     """Jobs that have ended or are being put back, and so take no place."""
     paused: Collection[str] = ()
     """Owners whose jobs must not run."""
+    able: bool = True
+    """False if it has no workers, and should leave all jobs to other replicas."""
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ def claim(db: Connection, demand: Demand) -> Grant:
     choice.take("cancelled = 1", "entry", CANCELLED_AT_ONCE)
     turns = {}
     for owner in _owners(db):
-        if owner not in demand.paused:
+        if demand.able and owner not in demand.paused:
             own = [lease for lease in held.values() if lease.owner == owner and lease.id not in demand.leaving]
             turns[owner] = choice.for_owner(owner, own)
     for job_id, row in choice.chosen.items():

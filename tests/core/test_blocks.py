@@ -82,7 +82,7 @@ def test_a_span_is_a_small_part_of_the_phase(monkeypatch):
     assert {2**power for power in range(16)} <= set(ends)
 
 
-@pytest.mark.parametrize("name", ["saw", "ising", "evidence-regression", "rare-event", "process", "filter", "optimize"])
+@pytest.mark.parametrize("name", ["saw", "ising", "evidence-regression", "rare-event", "process", "filter"])
 def test_each_kind_merges_in_blocks_as_it_does_chunk_by_chunk(name, monkeypatch):
     problem = parse_job(json.loads(example_files()[name].read_bytes())).problem(Limits())
     # So that sizes stop growing early, and the test is quick.

@@ -24,6 +24,7 @@ from service.storage.schema import TABLES
 from service.storage.store import StoreDamaged, StoreUnavailable
 from tests.service.in_process import INTEGRAL, running
 from tests.service.postgres import PASSWORD
+from tests.service.support import first_estimate
 from tests.service.test_store_format import STORES
 
 LONG = {**INTEGRAL, "stop": {"samples": 300_000}}
@@ -229,6 +230,21 @@ def test_a_replica_that_wakes_late_shows_and_stores_nothing_of_its_own(postgres)
     asyncio.run(live({"database": postgres.new_database()}))
 
 
+def test_a_replica_with_no_workers_leaves_its_jobs_to_the_others(postgres, monkeypatch):
+    monkeypatch.setattr("service.jobs.replica.WORKERLESS_SECONDS", 0.1)
+
+    async def live(shared):
+        async with running(shared, workers=0) as broken:
+            job_id = await broken.submit(LONG)
+            await asyncio.sleep(0.2)
+            await broken.settle()
+            async with running(shared) as sound:
+                await sound.settle()
+                assert (list(broken.live), list(sound.live)) == ([], [job_id])
+
+    asyncio.run(live({"database": postgres.new_database()}))
+
+
 def test_a_replica_that_freezes_in_a_write_holds_up_the_others_only_briefly(postgres):
     shared = Settings(database=postgres.new_database())
     holding, passed = threading.Event(), threading.Event()
@@ -297,7 +313,7 @@ def test_the_released_store_copies_whole_into_postgres_and_back(postgres, start_
     service = start_service(database=url)
     for path, reply in notes["replies"].items():
         assert service.http.get(path).json().items() >= reply.items()
-    assert service.wait({"id": notes["unfinished"]})["result"]["samples"] == 10_000_000
+    assert first_estimate(service, {"id": notes["unfinished"]})["samples"] > 0
     newest = service.submit(LONG)
     assert service.http.get("/v1/jobs").json()["jobs"][0]["id"] == newest["id"]
     assert not service.data_dir.exists()

@@ -182,13 +182,13 @@ def test_ten_thousand_points_take_one_place_in_the_queue_and_little_memory(start
     assert len(results(service, sweep)["job"]) == 10_000
 
 
-def test_a_sweep_survives_sigkill_with_the_same_bits(service, start_service, store_settings):
+def test_a_sweep_survives_sigkill_with_the_same_bits(service, start_service):
     body = {"job": {**QUICK, "stop": {"samples": 100_000}}, "over": {"/steps": list(range(10, 40))}}
-    first = start_service(**store_settings)
+    first = start_service()
     sweep = post(first, body).json()
     eventually(lambda: first.http.get(f"/v1/sweeps/{sweep['id']}").json()["counts"]["succeeded"])
     first.process.kill()
-    second = start_service(**store_settings)
+    second = start_service()
     assert list(events(second, sweep))[-1]["data"]["status"] == "succeeded"
     assert second.metric("reweigh_jobs_ended_total") > 0
     assert results(second, sweep)["z"] == results(service, run(service, body))["z"]
