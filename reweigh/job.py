@@ -39,8 +39,10 @@ class Job(Handle):
     def result(self) -> Result | None:
         """None until the first estimate."""
         data = self.json["result"]
-        if data is None or (self.stage and not self.ended and not data["samples"]):
+        if data is None:
             return None
+        if self.stage and not self.ended and all(given["value"] is None for given in data["estimates"].values()):
+            return None  # It only says what the job is doing.
         return Result._read(data, self.levels)
 
     def wait(self, timeout: float | None = None) -> Result:

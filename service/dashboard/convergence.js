@@ -104,7 +104,7 @@ function draw() {
 }
 
 function pointsOf({ results }, name, across) {
-  const having = results.filter(({ estimates }) => Object.hasOwn(estimates, name));
+  const having = results.filter((result) => result[across] > 0 && Object.hasOwn(result.estimates, name));
   // The first replicate has no error bar, and would look more certain than those after it.
   const first = Math.max(
     0,

@@ -38,7 +38,7 @@ function choice({ name, value, column }, table, job) {
   const usable = table.details.filter((other) => other.name === column || !(other.problem || hidden.has(other.name)));
   const select = html(
     "select",
-    { change: () => match(name, select.value) },
+    { change: () => match(name, select.value, Boolean(column)) },
     !column && html("option", { value: "" }, own),
     usable.map((other) => html("option", { value: other.name }, `column ${other.name} of ${table.name}`)),
   );
@@ -47,14 +47,14 @@ function choice({ name, value, column }, table, job) {
 }
 
 /** Writes the column's name wherever the job had `name`, and drops the numbers that were typed for it. */
-function match(name, column) {
+function match(name, column, wasColumn) {
   const job = editor.job();
   if (!job) return editor.checkSyntax();
-  const { [name]: dropped, [column]: hiding, ...kept } = job.data ?? {};
+  const kept = Object.entries(job.data ?? {}).filter(([other]) => other !== name && other !== column);
   // Two columns that are both in use change places.
-  const swapped = (other) => (other === name ? column : other.toLowerCase() === column.toLowerCase() ? name : other);
-  const data = dropped !== undefined && freeNames(job).includes(column) ? { ...kept, [name]: dropped } : kept;
-  editor.load({ ...renamed(job, swapped), data: Object.keys(data).length ? data : undefined });
+  const isRival = (other) => wasColumn && (other === column || other.toLowerCase() === column);
+  const matched = renamed(job, (other) => (other === name ? column : isRival(other) ? name : other));
+  editor.load({ ...matched, data: kept.length ? Object.fromEntries(kept) : undefined });
 }
 
 function remarks(job, table, sources) {

@@ -95,7 +95,7 @@ export const hasEnded = ({ status }) => !["queued", "running"].includes(status);
 
 /** The job's result, unless that only names its stage, or the job has failed since. */
 export function usableResult(job) {
-  const isEarly = job.result?.stage && !job.result.samples;
+  const isEarly = job.result?.stage && Object.values(job.result.estimates).every(({ value }) => value === null);
   return job.status === "failed" || isEarly ? null : job.result;
 }
 

@@ -32,7 +32,9 @@ export function seriesGallery(columns) {
   return { about: `By ${across}.${bands}`, layout: "plots", figures };
 }
 
-export function drawsGallery({ log_weight: logs, ...columns }, { model }) {
+export function drawsGallery({ log_weight: plain, log_contribution: contributions, ...columns }, { model }) {
+  // An integral's plain weights only give back its variables' measure, of which a good proposal draws little.
+  const logs = contributions ?? plain;
   const size = Object.values(columns)[0]?.length ?? 0;
   const top = extent(logs ?? [])[1];
   const weights = logs ? logs.map((log) => (log === null ? 0 : Math.exp(log - top))) : Array(size).fill(1);
@@ -57,7 +59,8 @@ export function drawsGallery({ log_weight: logs, ...columns }, { model }) {
     return { about: "Too few for a histogram.", layout: "plots", figures: [listing] };
   }
   const worth = Math.round(total(weights) ** 2 / total(weights.map((weight) => weight ** 2)));
-  const about = `Weighted histograms of ${number(size)} draws, which count as ${number(worth)} of equal weight.`;
+  const subject = contributions ? "Where the integral comes from: weighted" : "Weighted";
+  const about = `${subject} histograms of ${number(size)} draws, which count as ${number(worth)} of equal weight.`;
   return { about, layout: "plots", figures: names.map((name) => () => histogram(name, columns[name], weights, worth)) };
 }
 

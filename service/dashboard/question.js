@@ -24,14 +24,15 @@ export function valueText(value) {
     ? `${plural(value.length, "row")} of ${value[0].length}`
     : plural(value.length, "value");
   const start = JSON.stringify(value.slice(0, 8)).replaceAll(",", ", ");
-  if (value.length <= 8 && start.length <= 48) return start;
-  return Array.isArray(value[0]) ? size : `${size}: ${value.slice(0, 3).map(String).join(", ")}, …`;
+  if (value.length <= 8 && start.length <= 80) return start;
+  return Array.isArray(value[0]) ? size : `${size}: ${clip(value.slice(0, 3).map(String).join(", "), 60)}, …`;
 }
 
 export function showQuestion(list, spec) {
   if (shown.get(list) === spec) return;
   shown.set(list, spec);
   const fields = asked(spec).filter(([[field]]) => field !== "kind");
+  fields.sort(([[a]], [[b]]) => (a === "data") - (b === "data"));
   const name = (path) => path.filter((part, i) => i || part !== "model").join(" › ");
   const pairs = fields.slice(0, MOST_FIELDS).map(([path, value]) => [name(path), valueText(value)]);
   const rest = fields.length > MOST_FIELDS ? [["and", plural(fields.length - MOST_FIELDS, "more field")]] : [];

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
@@ -88,3 +89,15 @@ def test_any_table_with_errors_is_plotted_and_listed(visit, service):
     page.goto(f"{service.url}/#{job['id']}")
     expect(page.locator("#tables svg[role=img]")).to_have_attribute("aria-label", "log_count, by energy")
     expect(page.locator("#tables td").nth(3)).to_have_text("2.480 ± 0.020")
+
+
+def test_an_integrals_draws_show_where_it_comes_from(visit, service):
+    peaks = "exp(-100 * sum((x - 1/3)^2)) + exp(-100 * sum((x - 2/3)^2))"
+    job = {"kind": "integral", "variables": {"x": "interval(0, 1, size=4)"}, "integrand": peaks, "seed": 1}
+    page = visit(f"/#{service.run({**job, 'stop': {'rel_error': 0.01}})['id']}")
+    bars = page.locator("#draws .plot").first.locator("rect")
+    expect(bars.first).to_be_attached()
+    heights = bars.evaluate_all("bars => bars.map((bar) => bar.height.baseVal.value)")
+    # The bars run from about 0.13 to 0.87, so the peaks are near the quarters and the valley is in the middle.
+    _, left, middle, right, _ = (part.mean() for part in np.array_split(np.array(heights), 5))
+    assert min(left, right) > 2 * middle

@@ -110,7 +110,8 @@ def test_search_filters_and_long_tables(visit, service):
 
 def test_the_stage_and_the_notice_show(visit, service):
     job = service.run(QUICK)
-    early = {**job["result"], "stage": "tuning its proposal", "samples": 0}
+    unknown = {"integral": dict.fromkeys(["value", "std_error", "interval"])}
+    early = {**job["result"], "stage": "tuning its proposal", "samples": 0, "estimates": unknown}
     waiting = {**job, "status": "running", "finished_at": None, "result": early, "notice": "No worker is connected."}
     page = visit()
     page.route(f"**/v1/jobs/{job['id']}/events*", lambda route: route.fulfill(body=""))
