@@ -42,6 +42,8 @@ _PROBES = 4.0 ** np.arange(-24, 6)
 _FULL_CURVATURE_DIMENSIONS = 40
 _EVALUATIONS_A_CLIMB = 300
 _RESTARTS = 3
+_LOWEST_BUMP = 1e-5
+"""Nats. A lower one cannot be told from rounding."""
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,8 @@ class _Found:
             if not len(chosen := waiting[:batch]):
                 return
             waiting = waiting[batch:]
-            for index, component in zip(chosen, laplace(target, summits[:, chosen], self.frame), strict=True):
+            shapes = laplace(target, summits[:, chosen], self.frame, _LOWEST_BUMP if thorough.any() else math.inf)
+            for index, component in zip(chosen, shapes, strict=True):
                 log_density = Mixture.of(component).log_density(summits)
                 log_mass = heights[index] - log_density[index]
                 rare = thorough[index] and log_drawn[index] - log_density[index] < math.log(settings.least_chance)
@@ -160,7 +163,7 @@ class _Found:
         return log_explained, log_drawn
 
 
-def laplace(function: Function, summits: Floats, frame: Component) -> list[Component]:
+def laplace(function: Function, summits: Floats, frame: Component, lowest_bump: float = math.inf) -> list[Component]:
     """A normal law at each summit, from values alone, so that it also fits a kink, a plateau or a boundary.
 
     Its axes come from the curvature, and its width along each from where the function has dropped by a half.
@@ -179,8 +182,8 @@ def laplace(function: Function, summits: Floats, frame: Component) -> list[Compo
         parts = np.array_split(axes, math.ceil(axes.size * len(_PROBES) / 1e6), axis=2)
         drop = np.concatenate([drops(part[..., None] * _PROBES).min(axis=0) for part in parts if part.size], axis=1)
         # A low bump on a plateau never drops by a half, but its drop stops growing.
-        levelled = (drop[..., :-1] > 1e-9 * (1 + np.abs(heights))) & (drop[..., 1:] < 1.5 * drop[..., :-1])
-        ends = (drop >= 0.5) | np.pad(levelled, ((0, 0), (0, 0), (0, 1)), constant_values=True)
+        ends = (drop >= 0.5) | (_PROBES == _PROBES[-1])
+        ends[..., :-1] |= (drop[..., :-1] > lowest_bump) & (drop[..., 1:] < 1.5 * drop[..., :-1])
         first = ends.argmax(axis=-1)
         reached = np.take_along_axis(drop, first[..., None], -1)[..., 0]
         return axes * _PROBES[first] / np.sqrt(2 * np.where(reached < 0.5, 2, reached.clip(max=8)))

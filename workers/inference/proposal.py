@@ -15,7 +15,8 @@ from workers.targets.target import Particles, Target
 
 _BLOCK_NUMBERS = 200_000
 _CAPPED_SHARES = (0.0, 0.0003, 0.002)
-_MARKOV_MARGIN = 8.0
+MARKOV_MARGIN = 8.0
+"""An unbiased estimate exceeds the truth by so many nats with a chance of at most exp(−8)."""
 
 
 class Proposal(Record):
@@ -108,7 +109,7 @@ class Sample:
             weights = Weights(np.minimum(logs, logs[-1 - int(share * len(logs))]))
             if weights.ess:
                 margin = 4.5 * math.sqrt(max(0.0, 1 / weights.ess - 1 / len(logs)))
-                slack = _MARKOV_MARGIN if margin > 0.9 else -math.log1p(-margin)
+                slack = MARKOV_MARGIN if margin > 0.9 else -math.log1p(-margin)
                 bound = max(bound, weights.log_mean - slack - 1e-9 - 1e-14 * abs(weights.log_mean))
         return bound
 

@@ -41,10 +41,11 @@ class AutoDensity(DensityPlan):
         return fit.good
 
     def production(self, model: Density, fits: Sequence[DensityFit]) -> Phase[Density, Any]:
-        best = best_proposal(fits)
-        if best.complete and best.efficiency >= AUTO.trusted_efficiency:
-            return FittedImportance(replace(best, ladder=Ladder(np.zeros(1), ()), mixtures=()))
-        return SmcPlan().production(model, fits)
+        best, smc = best_proposal(fits), SmcPlan().production(model, fits)
+        if not best.complete or best.efficiency < AUTO.trusted_efficiency:
+            return smc
+        fallback = smc if best.heavy_tailed and smc.fit.tempers_well else None
+        return FittedImportance(replace(best, ladder=Ladder(np.zeros(1), ()), mixtures=()), fallback)
 
 
 class AutoEvent(CrossEntropyPlan):

@@ -78,6 +78,10 @@ class Transform(ABC):
         An invalid parameter gives weight zero or, if `strict`, fails the job.
         """
 
+    def reference_gradient(self, points: Floats) -> Floats | None:
+        """Of the log reference density; None leaves it to differences."""
+        return None
+
     def out_of_range(self, points: Floats) -> bool:
         """Whether these points press on the edge of what the coordinates can reach."""
         return False
@@ -218,3 +222,19 @@ class Tempered:
 
     def log_density(self, particles: Particles) -> Floats:
         return particles.log_target(self.inverse_temperature)
+
+    def gradient(self, points: Floats) -> Floats:
+        """Of the log density."""
+        reference = (1 - self.inverse_temperature) * _Reference(self.target.transform).gradient(points)
+        return reference + self.inverse_temperature * self.target.gradient(points)
+
+
+class _Reference(Function):
+    def __init__(self, transform: Transform) -> None:
+        self.transform, self.cost = transform, transform.cost
+
+    def value(self, points: Floats) -> Floats:
+        return np.fmax(self.transform.locate(points)[1], -np.inf)
+
+    def exact_gradient(self, points: Floats) -> Floats | None:
+        return self.transform.reference_gradient(points)

@@ -98,6 +98,9 @@ class Latent(SpaceTransform):
                 points[rows] += np.nan_to_num(np.sign(wanted[rows] - found[rows])) * (FARTHEST_NORMAL / 2**halving)
         return points
 
+    def reference_gradient(self, points: Floats) -> Floats:
+        return -points
+
     def out_of_range(self, points: Floats) -> bool:
         return bool((np.abs(points[self._limited]) > FARTHEST_NORMAL - 1).any())
 
@@ -198,6 +201,13 @@ class Centred(SpaceTransform):
 
     def coordinates(self, values: Mapping[str, Floats]) -> Floats:
         return np.concatenate([part.reshape(-1, part.shape[-1]) for part in self._invert(values)])
+
+    def reference_gradient(self, points: Floats) -> Floats:
+        return self._reference_gradient(points)
+
+    @cached_property
+    def _reference_gradient(self) -> Callable[[Floats], Floats]:
+        return self.differentiate(self._locate.outputs[-1])
 
     def out_of_range(self, points: Floats) -> bool:
         # Mass that piles up against a wall may be a pole, which only a log scale resolves.

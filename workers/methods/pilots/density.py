@@ -20,7 +20,7 @@ from workers.inference.kernels import MixtureKernel, density_kernels
 from workers.inference.mixture import Defensive, Mixture
 from workers.inference.mixture_fit import fit_mixture
 from workers.inference.modes import ModeSettings, far_apart, find_modes
-from workers.inference.proposal import Sample
+from workers.inference.proposal import MARKOV_MARGIN, Sample
 from workers.inference.rounds import CHUNK, Round
 from workers.inference.tails import MOST_LOST, probe_tails
 from workers.inference.tempering import Ladder, Tempering
@@ -98,6 +98,12 @@ class DensityFit(Record):
     def good(self) -> bool:
         sound = self.complete and not self.heavy_tailed and self.efficiency >= PILOT.good_efficiency
         return sound and self.log_z - self.log_z_tempered < PILOT.largest_shortfall
+
+    @property
+    def tempers_well(self) -> bool:
+        """Whether the particles moved easily, and found all the mass that the proposal did."""
+        easy = max(self.sweeps_needed, default=math.inf) <= PILOT.easy_sweeps
+        return easy and self.log_z_bound - self.log_z_tempered < 1
 
     def tempering(self, model: Density, ladder: Ladder | None = None) -> Tempering[Particles]:
         return Tempering(KernelMoves(model.targets[self.index], self.tries), ladder or self.ladder)
@@ -240,7 +246,7 @@ class _Tempering(_Stage):
         return f"tempering, at inverse temperature {self.state.inverse_temperatures[-1]:.2g} of 1"
 
     def cost(self, model: Density) -> float:
-        return (2 + min(self.state.kernels[self.state.turn].sweeps, self.state.settings.sweeps)) * self.pilot.cost(
+        return (4 + min(self.state.kernels[self.state.turn].sweeps, self.state.settings.sweeps)) * self.pilot.cost(
             model
         )
 
@@ -264,14 +270,12 @@ class _Tempering(_Stage):
 
         kernels = (moves.kernel for tried in (*state.history, state.kernels) for moves in tried)
         mixtures, particles = tuple(k.mixture for k in kernels if isinstance(k, MixtureKernel)), state.particles
-        # Each step is allowed four times the variance that perfect moves would leave. Moves that were fitted to the
-        # very particles they move also bias log Ẑ upwards, by up to a nat for each parameter a particle.
-        variance = 4 * (len(state.history) + 1) / particles.count + (0.01 if self.tries == 1 else 0.1)
-        slack = 5 * math.sqrt(variance) + sum(mixture.parameters for mixture in mixtures) / particles.count
         typical = particles.points[:, rng.permutation(particles.count)[:_TYPICAL_POINTS]]
         fit = DensityFit(self.pilot.index(model), self.tries, state.ladder(target), mixtures, typical)
         pressing = target.transform.out_of_range(particles.points)
-        fit = replace(fit, log_z_tempered=state.log_z, log_z_bound=state.log_z - slack, out_of_range=pressing)
+        fit = replace(
+            fit, log_z_tempered=state.log_z, log_z_bound=state.log_z - _slack(fit, state), out_of_range=pressing
+        )
         return _ModeSearch(self.pilot, fit, particles, outposts)
 
 
@@ -284,7 +288,7 @@ class _ModeSearch(_Stage):
         return "looking for further modes"
 
     def cost(self, model: Density) -> float:
-        return 10 * self.pilot.cost(model)
+        return 40 * self.pilot.cost(model)
 
     def learn(self, model: Density, parts: Sequence[Any], rng: np.random.Generator) -> Phase[Density, Any]:
         fit, target, settings = self.fit, self.target(model), ModeSettings()
@@ -312,7 +316,7 @@ class _Fitting(_Stage):
         return "fitting a proposal"
 
     def cost(self, model: Density) -> float:
-        return 8 * self.pilot.cost(model)
+        return 25 * self.pilot.cost(model)
 
     def learn(self, model: Density, parts: Sequence[Any], rng: np.random.Generator) -> Phase[Density, Any]:
         target, state = self.target(model), self.state
@@ -334,6 +338,18 @@ class _Fitting(_Stage):
         fit = replace(self.fit, proposal=state.best.proposal, log_z_bound=max(self.fit.log_z_bound, state.log_z_bound))
         size = cost.affordable(target.cost + state.best.proposal.cost, 0.5, 8000, 40_000)
         return self.pilot.after(model, fit.patched(target, size, rng), rng)
+
+
+def _slack(fit: DensityFit, state: Annealing) -> float:
+    """How far tempering's own log Ẑ may lie above the truth.
+
+    Each step is allowed four times the variance that perfect moves would leave, and more where moves were too slow to
+    mix. Moves that were fitted to the very particles they move also bias it, by up to a nat a parameter and particle.
+    """
+    size, most_sweeps = state.particles.count, state.settings.sweeps * state.settings.fits
+    variance = 4 * sum(max(1.0, sweeps / most_sweeps) for sweeps in (0, *fit.sweeps_needed)) / size
+    variance += 0.01 if fit.tries == 1 else 0.1
+    return min(5 * math.sqrt(variance), MARKOV_MARGIN) + sum(mixture.parameters for mixture in fit.mixtures) / size
 
 
 def _outposts(particles: Particles) -> Floats:
