@@ -41,7 +41,7 @@ class ModeSettings(Record):
 _PROBES = 4.0 ** np.arange(-24, 6)
 _FULL_CURVATURE_DIMENSIONS = 40
 _EVALUATIONS_A_CLIMB = 300
-_RESTARTS = 3
+_RESTARTS, _TYPICAL_BASES = 3, 7
 _LOWEST_BUMP = 1e-5
 """Nats. A lower one cannot be told from rounding."""
 
@@ -61,7 +61,7 @@ def find_modes(
     """The modes of `target` that `known`, which holds the mass exp(`log_z`), does not explain."""
     frame = known.components[int(np.argmax(known.shares))]
     climbers = cost.affordable(_EVALUATIONS_A_CLIMB * target.cost, settings.climb_budget, 8, settings.most_climbers)
-    bases, unsettled = np.hstack([frame.centre[:, None], starts]), ""
+    bases, unsettled = np.hstack([frame.centre[:, None], known.draw(_TYPICAL_BASES, rng), starts]), ""
     found = _Found(known, log_z, frame, settings)
     for _ in range(settings.rounds):
         hints, before = target.hints(bases, rng), len(found.components)
@@ -114,7 +114,7 @@ class _Found:
             (shape,) = laplace(target, summits[:, odd[[heights[odd].argmax()]]], self.frame)
             before = heights[odd]
             summits[:, odd], heights[odd] = maximise(target, summits[:, odd], effort, shape.times_covariance)
-            if (heights[odd] - before)[heights[odd] > heights[odd].max() - self.settings.negligible].max() < 0.1:
+            if (heights[odd] - before)[heights[odd] >= heights[odd].max() - self.settings.negligible].max() < 0.1:
                 break
         return summits, heights
 
@@ -182,7 +182,7 @@ def laplace(function: Function, summits: Floats, frame: Component, lowest_bump: 
         parts = np.array_split(axes, math.ceil(axes.size * len(_PROBES) / 1e6), axis=2)
         drop = np.concatenate([drops(part[..., None] * _PROBES).min(axis=0) for part in parts if part.size], axis=1)
         # A low bump on a plateau never drops by a half, but its drop stops growing.
-        ends = (drop >= 0.5) | (_PROBES == _PROBES[-1])
+        ends = (drop >= 0.5) | (_PROBES[-1] == _PROBES)
         ends[..., :-1] |= (drop[..., :-1] > lowest_bump) & (drop[..., 1:] < 1.5 * drop[..., :-1])
         first = ends.argmax(axis=-1)
         reached = np.take_along_axis(drop, first[..., None], -1)[..., 0]

@@ -52,6 +52,8 @@ class Mass(Record):
     """Points met on the way, from which to look for more."""
     moved: bool = False
     """Whether it is in the other coordinates that `follow` was offered."""
+    modes: tuple[Component, ...] = ()
+    """Those that were found by climbing."""
     unsettled: str = ""
     """A sentence that says why more mass is likely to exist, if it is."""
 
@@ -132,11 +134,15 @@ def complete(
     # Laplace's approximation is poor on a ring or a plateau, so a few modes are adapted to the mass that is left.
     rounds = settings.rounds(target) // 4 if len(found.mixture.shares) <= _MOST_REFINED_MODES else 1
     rules = AdaptationSettings(rounds, _GOOD_LAPLACE, patience=2)
-    state = Adaptation.start(rules, found.mixture)
+    first = found.mixture.blended(
+        found.mixture.widened(1 + 6 / target.dimension), 0.3
+    )  # Wider draws show what it lacks.
+    state = Adaptation.start(rules, first)
     best = state.run(draw, lambda mixture, sample: refit(mixture, sample, 2 * settings.components, rng)).best
-    added = found.mixture if best.proposal is found.mixture else best.proposal.blended(found.mixture, 0.2)
+    added = found.mixture if best.proposal is first else best.proposal.blended(found.mixture, 0.2)
     mixture = known.blended(added, 0.5) if log_z > -math.inf else added
-    return replace(mass, mixture=mixture, log_z=float(np.logaddexp(log_z, best.log_z)), unsettled=found.unsettled)
+    log_z = float(np.logaddexp(log_z, best.log_z))
+    return Mass(mixture, log_z, mass.seen, mass.moved, mass.modes + found.mixture.components, found.unsettled)
 
 
 def carry(points: Floats, source: FormulaTarget, destination: FormulaTarget) -> tuple[Floats, Floats]:

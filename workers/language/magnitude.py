@@ -52,12 +52,14 @@ class Magnitudes:
         if node.op in ("square", "sqrt", "power"):
             return of(first) * {"square": 2, "sqrt": 0.5}.get(node.op, last)
         if node.op in ("multiply", "divide"):
-            return of(first) + of(last) if node.op == "multiply" else of(first) - _plain(last)
+            return of(first) + of(last) if node.op == "multiply" else of(first) - _exact(last)
         if node.op == "prod" and not node.shape:
             return fold("sum", of(first))
         if node.op == "maximum" and (first.always(0) or last.always(0)):
             excess = last if first.always(0) else first
             return (excess > 0).apply("where", _plain(excess), excess * _STEEPNESS - _CLIFF)
+        if node.op == "maximum" and self.peaked.issuperset(node.args):
+            return of(first).apply("maximum", of(last))
         if node.op == "where":
             if last.always(0) or node.args[1].always(0):  # a dropped branch may be NaN
                 side, truth = (node.args[1], True) if last.always(0) else (last, False)
@@ -92,6 +94,13 @@ def log_magnitude(function: Node) -> Node:
 
 def is_condition(node: Node) -> bool:
     return bool(node.args) and Trait.CONDITION in node.operation.traits
+
+
+def _exact(node: Node) -> Node:
+    """For a denominator, whose size must not be overstated or lost to underflow."""
+    if node.op == "multiply":
+        return _exact(node.args[0]) + _plain(node.args[1])
+    return fold("sum", _plain(node.args[0])) if node.op == "prod" and not node.shape else _plain(node)
 
 
 def _plain(node: Node) -> Node:

@@ -36,6 +36,8 @@ class RaceSettings(Record):
     last_level: int = 2
     batches_before: int = 150
     """A larger pilot waits until the run has cost so many of its batches."""
+    chunks_before: float = 40.0
+    """A reliable run waits so many full chunks more, since a pilot also has costs that no batch shows."""
     worth_a_fresh_start: float = 3.0
 
 
@@ -88,8 +90,11 @@ class Frozen(Production):
         plan, count = replace(self.plan, level=self.plan.level + 1), tally.sums.count
         if not plan.rethinks or plan.level > RACE.last_level or count.bit_count() != 1:
             return None
-        batches = count * self.run_of.cost(model) / (batch_size(model, plan.level) * sample_cost(model))
-        if batches <= RACE.batches_before * plan.level:
+        spare = count * self.run_of.cost(model) / plan.level
+        spare -= RACE.batches_before * batch_size(model, plan.level) * sample_cost(model)
+        if spare < 0 or (
+            spare < RACE.chunks_before * cost.FULL_CHUNK and _error(model, self.run_of, tally, plan.row)[1]
+        ):
             return None
         paused = replace(self, plan=plan, earlier=replace(tally, extras=None))
         return integral_pilot(model, replace(plan, incumbent=paused), [_highest_point(model, self.run_of.map, tally)])
@@ -142,7 +147,9 @@ class _Race(Round[Integrand]):
         error, reliable = _error(model, run, progress, self.plan.row)
         variance = error**2 + run.coverage.unseen_variance(progress.highest[0], count) + 1e-32
         # The job will be longer than its trial, so the rate at which the error falls counts too.
+        # A jump gives every map the same rate, and measuring it would only add noise.
         trend = np.clip(variance / entry.variance, (start / count) ** 3, start / count) ** 0.5 if start else 1.0
+        trend = 1.0 if model.jumps else trend
         score = variance * trend * run.cost(model) ** (1.5 if run.quasi else 1)
         return _Entry(run, progress, variance, float(score) * (1 if reliable else RACE.unreliable_penalty))
 
@@ -200,9 +207,7 @@ def _highest_point(model: Integrand, mapping: Map, progress: Progress) -> Witnes
     proposal, unit = mapping.proposal, progress.highest[1][:, None]
     if not proposal:
         proposal, unit = Mixture.standard(model.space.dimension), np.vstack([[0.5], unit])
-    point = Terms.at(model, proposal, mapping.natural, unit).witnesses()
-    nothing = np.zeros(len(model.rows))
-    return replace(point, count=progress.sums.count, log_scales=nothing - np.inf, efficiencies=nothing)
+    return Witnesses.standing_for(Terms.at(model, proposal, mapping.natural, unit), progress.sums.count)
 
 
 def _seed(rng: np.random.Generator) -> int:

@@ -128,7 +128,7 @@ class Integrand:
     def target(self, log_scales: Mapping[int, float], natural: bool = False) -> FormulaTarget:
         """Roughly the sum of these rows' sizes, each over its scale, with a slope even where they are zero."""
         logs = [self._log_magnitude(row).apply("fmax", -np.inf) - log_scale for row, log_scale in log_scales.items()]
-        total = reduce(lambda a, b: a.apply("logaddexp", b), logs).apply("minimum", 1e300)
+        total = reduce(lambda a, b: a.apply("logaddexp", b), logs)
         return FormulaTarget(self.transform(natural), worth_compiling([total]), self._formula)
 
     @cached_property

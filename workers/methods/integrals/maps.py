@@ -18,6 +18,7 @@ from workers.targets.space import Points
 _LOG_LEVELS = np.geomspace(1e3, 0.5, 64)
 _LOG_UNSEEN = math.log(3)
 """Terms this much above the largest that a run has met lie where it has not been."""
+_HITS_A_MODE = 3
 _KEPT_NUMBERS = 1 << 17
 
 
@@ -72,7 +73,10 @@ class Terms(Sample):
 
     @staticmethod
     def at(model: Integrand, proposal: Proposal, natural: bool, unit: Floats) -> "Terms":
-        points, log_density = proposal.transport(unit)
+        return Terms.of(model, natural, unit, *proposal.transport(unit))
+
+    @staticmethod
+    def of(model: Integrand, natural: bool, unit: Floats, points: Floats, log_density: Floats) -> "Terms":
         batch = model.evaluate(model.transform(natural).weighted(points, log_density), strict=False)
         return Terms(points, batch.log_importance, unit, log_density, natural, batch)
 
@@ -104,16 +108,26 @@ class Witnesses(Record):
     count: int
     log_scales: Floats
     efficiencies: Floats
+    whole_modes: bool = False
+    """Whether each point is the summit of a mode, with the density of its Laplace approximation."""
+
+    @staticmethod
+    def standing_for(terms: Terms, count: int, whole_modes: bool = False) -> "Witnesses":
+        """Points that were picked out, and so measure no row's integral."""
+        nothing = np.zeros(len(terms.batch.terms))
+        figures = count, nothing - np.inf, nothing, whole_modes
+        return Witnesses(terms.natural, terms.points, terms.log_density, terms.batch.log_sizes, *figures)
 
     def seen_in(self, model: Integrand, natural: bool) -> tuple[Floats, Floats] | None:
         """The points and their log density in given coordinates; None where that would take a costly inversion."""
         if natural == self.natural:
             return self.points, self.log_density
-        if not natural:
+        if not natural and not self.whole_modes:
             return None
-        located = model.transform(False).weighted(self.points, self.log_density)
-        log_density = model.space.log_measure(located.values) - located.log_weight
-        return model.transform(True).coordinates(located.values), np.nan_to_num(log_density, nan=np.inf)
+        located = model.transform(self.natural).weighted(self.points, self.log_density)
+        points = model.transform(natural).coordinates(located.values)
+        log_density = model.transform(natural).weighted(points, 0.0).log_weight - located.log_weight
+        return points, np.nan_to_num(log_density, nan=np.inf)
 
 
 def common_scales(witnesses: Sequence[Witnesses]) -> Floats:
@@ -132,22 +146,38 @@ class Coverage(Record):
     log_scales: Floats
     shares: Floats
     """Of each row's absolute integral, at or above each of a falling set of levels: (levels, rows)."""
+    mode_shares: Floats
+    """The same for each mode that was found by climbing: (modes, rows). Its terms may be of ordinary size."""
+    mode_chances: Floats
+    """That a draw falls on it."""
 
     @staticmethod
     def of(model: Integrand, mapping: Map, witnesses: Sequence[Witnesses], log_scales: Floats) -> "Coverage":
         shares = np.zeros((len(_LOG_LEVELS), len(log_scales)))
+        modes = shares[:0], np.empty(0)
         for each in witnesses:
             if each.points.size and (seen := each.seen_in(model, mapping.natural)):
-                own = np.fmax(each.log_sizes.T - log_scales, -np.inf)
-                high = own.max(axis=1) + seen[1] - mapping.log_density(seen[0]) >= _LOG_LEVELS[:, None]
-                shares = np.maximum(shares, high @ np.exp(own.clip(max=600)) / each.count)
-        return Coverage(log_scales, shares)
+                own, log_ratios = (
+                    np.fmax(each.log_sizes.T - log_scales, -np.inf),
+                    seen[1] - mapping.log_density(seen[0]),
+                )
+                masses = np.exp(own.clip(max=600)) / each.count
+                if each.whole_modes:
+                    modes = masses, np.exp(-log_ratios)
+                else:
+                    shares = np.maximum(shares, (own.max(axis=1) + log_ratios >= _LOG_LEVELS[:, None]) @ masses)
+        return Coverage(log_scales, shares, *modes)
 
-    def unseen(self, log_highest: float) -> Floats:
-        """The share of each row that lies where a run with this highest level has not been."""
-        return self.shares[log_highest + _LOG_UNSEEN < _LOG_LEVELS].max(axis=0, initial=0.0)
+    def unseen(self, log_highest: float, count: int) -> Floats:
+        """The share of each row that lies where `count` samples with this highest level have not been."""
+        by_level = self.shares[log_highest + _LOG_UNSEEN < _LOG_LEVELS].max(axis=0, initial=0.0)
+        return np.maximum(by_level, (self.mode_chances * count < _HITS_A_MODE) @ self.mode_shares)
 
     def unseen_variance(self, log_highest: float, count: int) -> float:
-        """What that adds to the squared error of `count` samples, unless it is too small ever to matter."""
+        """What that adds to their squared error, unless it is too small ever to matter."""
         shares = np.diff(self.shares.max(axis=1), prepend=0.0) * (log_highest + _LOG_UNSEEN < _LOG_LEVELS)
-        return float(shares @ np.minimum(np.exp(np.minimum(_LOG_LEVELS, 100)) / count, 1e4 * shares.sum()))
+        terms = np.exp(np.minimum(_LOG_LEVELS, 100))
+        missed = self.mode_chances * count < _HITS_A_MODE
+        shares = np.append(shares, self.mode_shares[missed].max(axis=1))
+        terms = np.append(terms, self.mode_shares[missed].max(axis=1) / np.maximum(self.mode_chances[missed], 1e-300))
+        return float(shares @ np.minimum(terms / count, 1e4 * shares.sum()))

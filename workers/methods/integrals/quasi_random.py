@@ -233,7 +233,7 @@ class Run(Record):
                 facts.append(Bias((name,), Code.UNRESOLVED, message, lost[row] * sizes[row], in_error_bar=True))
         if self.unsettled:
             facts.append(Fault(ALL, Code.UNSETTLED_SEARCH, f"{self.unsettled} Narrow the ranges, or split them."))
-        unseen = self.coverage.unseen(progress.highest[0]) * (lost <= MOST_LOST)
+        unseen = self.coverage.unseen(progress.highest[0], count) * (lost <= MOST_LOST)
         message = f"The pilot saw about {100 * min(unseen.max(), 1):.2g}% of the integral where no sample has yet been."
         return [*facts, Bias(model.rows, Code.UNEXPLORED, f"{message} {ADVICE['adaptive']}", unseen * sizes)]
 

@@ -200,17 +200,19 @@ class _Completion(_Stage):
         assert mass
         seen = {row: log_scale for row, log_scale in self.log_scales if log_scale > -math.inf}
         groups = [seen, *({row: 0.0} for row, _ in self.log_scales if row not in seen)][not seen :][:4]
-        known = len(mass.mixture.shares) if seen else 0
         for group in groups:
             target = model.target(group, mass.moved)
-            log_z = mass.mixture.sample(target, settings.batch, rng, False).weights.log_mean
+            log_z = mass.mixture.sample(target, settings.batch, rng, strict=False).weights.log_mean
             after = complete(target, replace(mass, log_z=log_z), settings, PILOT.modes, rng)
-            lost_others = log_z == -math.inf and after.mixture is not mass.mixture and known
-            mixture = mass.mixture.blended(after.mixture, 0.5) if lost_others else after.mixture
-            mass, known = replace(after, mixture=mixture, unsettled=mass.unsettled or after.unsettled), known or 1
-        added = mass.mixture is not self.found.mass.mixture if self.found.mass else False
-        if added:
+            if log_z == -math.inf and after.log_z > log_z and (seen or mass.modes):  # It may serve other rows.
+                after = replace(after, mixture=mass.mixture.blended(after.mixture, 0.5))
+            mass = replace(after, unsettled=mass.unsettled or after.unsettled)
+        if added := bool(mass.modes):
             found = found.keeping(mass.mixture, found.sample(model, mass.mixture.in_slots(), rng, mass.moved))
+            summits = np.array([mode.centre for mode in mass.modes]).T
+            log_densities = -np.array([mode.log_volume for mode in mass.modes]) - len(summits) * math.log(math.tau) / 2
+            modes = Witnesses.standing_for(Terms.of(model, mass.moved, summits, summits, log_densities), 1, True)
+            found = replace(found, witnesses=(*found.witnesses, modes))
         if pole := self._pole(model, found, rng):
             found = replace(found, lost=found.lost.beside(pole.lost))
             if nested := pole.mixture:
