@@ -124,7 +124,7 @@ class Frame:
         return self.slot(value)()
 
     def argument(self, place: int) -> Index:
-        """An integer that the call was given. For an array, it is 0 only if the call gave None."""
+        """An integer that the call was given."""
         return _unchanging(self._arguments + place, Index)
 
     def array_argument(self, place: int) -> Pointer:

@@ -4,7 +4,6 @@ import ctypes
 import struct
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from typing import Any, Literal
 
 import numpy as np
@@ -24,6 +23,7 @@ MOST_SCRATCH_WORDS = 16 * 2**20
 GROUPS = 32
 Total = Literal["sum", "largest"]
 
+_OPTIONAL_WANTED, _FIRST_ARRAY = 1, 2  # A call's arguments start with the count.
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 
 
@@ -47,7 +47,7 @@ _SCRATCH = _Scratch()
 
 
 class Executable:
-    """A finished frame as machine code with its table. A call's arguments are integers, arrays, or None for null."""
+    """A finished frame as machine code with its table. A call's arguments are integers or arrays."""
 
     def __init__(self, frame: Frame, result: Value, processor: jit.Processor) -> None:
         if len(frame.code) > MOST_INSTRUCTIONS or frame.scratch_words > MOST_SCRATCH_WORDS:
@@ -57,8 +57,8 @@ class Executable:
         self._kept, self._table = frame.kept, np.array(frame.words, np.int64)
         self._table_address, self._scratch_words = self._table.ctypes.data, frame.scratch_words
 
-    def __call__(self, *arguments: int | NDArray[Any] | None, state: NDArray[np.uint64] | None = None) -> int:
-        words = [id(each) if isinstance(each, np.ndarray) else each or 0 for each in arguments]
+    def __call__(self, *arguments: int | NDArray[Any], state: NDArray[np.uint64] | None = None) -> int:
+        words = [id(each) if isinstance(each, np.ndarray) else each for each in arguments]
         scratch, generator = _SCRATCH.reserve(self._scratch_words), id(self._table if state is None else state)
         return self._function(self._table_address, scratch, generator, struct.pack(f"{len(words)}q", *words))
 
@@ -117,12 +117,12 @@ class Kernel:
         if self._random and rng is None:
             raise TypeError("a program that draws needs a generator")
         state = library.new_state(rng) if self._random and rng else None
-        self._executable(width, *inputs, *[None] * skip, *results, state=state)
+        self._executable(width, not skip, *inputs, *[np.empty(LANES)] * skip, *results, state=state)
         return results if count == width else [result[..., :count].copy() for result in results]
 
     def _write(self, frame: Frame) -> None:
         def pointer(place: int) -> Callable[[], Pointer]:
-            return lambda: frame.array_argument(1 + place)
+            return lambda: frame.array_argument(_FIRST_ARRAY + place)
 
         code, count = frame.code, frame.argument(0)
         by_call: dict[Node, Array] = {
@@ -134,14 +134,16 @@ class Kernel:
         with code.range(count, step=LANES) as sample:
             # The last group steps back to end with the samples, and does a few of them again.
             first = sample.minimum(count - LANES)
-            rows = [
-                Rows(frame, node.shape, pointer(place), count, first)
-                for place, node in enumerate([*self.inputs, *self.outputs[: self._stored]])
-            ]
-            loads = {node: each.array for node, each in zip(self.inputs, rows, strict=False) if node not in by_call}
+            loads = {
+                node: Rows(frame, node.shape, pointer(place), count, first).array
+                for place, node in enumerate(self.inputs)
+                if node not in by_call
+            }
             puts = [
-                _put(frame, each, len(self.inputs) + 1 + place if place < self.optional else None)
-                for place, each in enumerate(rows[len(self.inputs) :])
+                (_optional_rows if place < self.optional else _rows)(
+                    frame, node, _FIRST_ARRAY + len(self.inputs) + place, first
+                ).put
+                for place, node in enumerate(self.outputs[: self._stored])
             ]
             for place, total in enumerate(self.totals, self._stored):
                 group, start = first & (GROUPS - 1), pointer(len(self.inputs) + place)
@@ -149,13 +151,15 @@ class Kernel:
             write_graph(frame, known, loads=loads, stores=list(zip(self.outputs, puts, strict=True)))
 
 
-def _put(frame: Frame, rows: Rows, optional_argument: int | None) -> Callable[[Position, Real], None]:
-    def put(position: Position, value: Real) -> None:
-        wanted = optional_argument and frame.code.when(~frame.argument(optional_argument).equals(0))
-        with wanted or nullcontext():
-            rows.put(position, value)
+def _rows(frame: Frame, node: Node, argument: int, first: Index) -> Rows:
+    return Rows(frame, node.shape, lambda: frame.array_argument(argument), frame.argument(0), first)
 
-    return put
+
+def _optional_rows(frame: Frame, node: Node, argument: int, first: Index) -> Rows:
+    """An output that is skipped comes as an array of one lane group, on which all its elements land. A branch for each
+    output would make compile time grow with the square of their number."""
+    wanted = frame.argument(_OPTIONAL_WANTED)
+    return Rows(frame, node.shape, lambda: frame.array_argument(argument), frame.argument(0) * wanted, first * wanted)
 
 
 def _combining(rows: Rows, total: Total) -> Callable[[Position, Real], None]:
