@@ -20,6 +20,7 @@ Shape = tuple[int, ...]
 Position = tuple[Index, ...]
 
 _TWO_TO_52 = 2.0**52
+_LONGEST_BLOCK = 300
 _DATA_WORD = object.__basicsize__ // 8
 """NumPy's binary interface puts an array's data pointer straight after the object's header. Reading it there spares
 each call several microseconds an array."""
@@ -111,7 +112,7 @@ class Frame:
         )
         self.generator = _unchanging(state + _DATA_WORD, Pointer)
         self.words: list[int] = []
-        self.scratch_words = 0
+        self.scratch_words = self._last_branch = 0
         self.kept: list[NDArray[Any]] = []
         """The arrays whose addresses are in `words`."""
 
@@ -143,6 +144,13 @@ class Frame:
 
     def buffer(self, shape: Shape) -> Buffer:
         return Buffer(self, shape)
+
+    def limit_block(self) -> None:
+        """LLVM's time grows with the square of a stretch without branches, so a long one gets a branch never taken."""
+        if len(self.code) - self._last_branch > _LONGEST_BLOCK:
+            with self.code.when(self.integer(0).equals(1), rarely=True):
+                self.code.write(f"store volatile i64 0, {self.scratch}")
+            self._last_branch = len(self.code)
 
     @contextmanager
     def each(self, shape: Shape) -> Iterator[Position]:

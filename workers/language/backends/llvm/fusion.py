@@ -111,6 +111,7 @@ class _Writer:
 
     def write_straight(self, tasks: Sequence[_Task]) -> None:
         for task in tasks:
+            self.frame.limit_block()
             lowering, node = task.lowering, task.node
             if isinstance(lowering, Whole):
                 self.arrays[node] = lowering.write(self.frame, node, *(self.arrays[arg] for arg in task.args))
@@ -130,6 +131,7 @@ class _Writer:
         elements: dict[Node, Real | Truth] = {}
         with frame.each(domain) as position:
             for task in tasks:
+                frame.limit_block()
                 arguments = self._arguments(task, position, elements)
                 if task in sums:
                     sums[task][0](position, *arguments)
