@@ -75,7 +75,7 @@ def _log_likelihood(job: "Job", rows: int) -> Columns:
     if "log_likelihood" not in job.tables():
         message = (
             f"Job {job.id} has no table `log_likelihood`, so arviz.loo cannot be used on this export. "
-            "Summaries and plots can. Give log_likelihood=False if you do not need it."
+            'Summaries and plots can. Add "pointwise": true to the model, or give log_likelihood=False.'
         )
         warn(message)
         return {}

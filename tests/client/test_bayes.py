@@ -58,15 +58,12 @@ def test_arviz_errors_hold_for_resampled_draws():
     assert resample(np.zeros(40)).ravel().tolist() == list(range(40))
 
 
-def test_loo_uses_the_table_log_likelihood_and_its_absence_is_told(client, monkeypatch):
+def test_loo_uses_the_table_log_likelihood_and_its_absence_is_told(client):
     job = client.submit(normal_mean("posterior"))
     with pytest.warns(UserWarning, match="no table `log_likelihood`, so arviz.loo cannot be used"):
         job.to_arviz()
-    # The table as a service would give it: a row a kept draw, a column an observation.
-    table = {f"y[{i}]": stats.norm.logpdf(y, job.draws()["mu"]).tolist() for i, y in enumerate(Y)}
-    monkeypatch.setattr(Job, "tables", lambda self: ["draws", "log_likelihood"])
-    monkeypatch.setattr(Job, "table", lambda self, name: table)
-    loo = az.loo(job.to_arviz())
+    spec = normal_mean("posterior")
+    loo = az.loo(client.submit({**spec, "model": {**spec["model"], "pointwise": True}}).to_arviz())
     exact = stats.norm.logpdf(Y, (Y.sum() - Y) / (PRECISION - 1), np.sqrt(1 + 1 / (PRECISION - 1))).sum()
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(exact, abs=0.2)
 

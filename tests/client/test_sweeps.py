@@ -150,17 +150,10 @@ def test_a_terminal_shows_a_bar_and_ctrl_c_prints_the_table_so_far(service, tmp_
     assert re.search(r"\n5000 +0\.\d+ ± 0\.\d+\s+1000000000000 .*cancelled", shown.decode())
 
 
-def test_the_tutorials_sweep_shows_the_ordered_and_the_disordered_phase(client, monkeypatch, tmp_path):
+def test_the_tutorials_sweep_finds_the_ising_transition(client, monkeypatch, tmp_path):
     monkeypatch.setattr("reweigh.local", lambda: client)
     monkeypatch.chdir(tmp_path)
     tutorial, names = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text(), {}
     exec(re.search(r"```python\n(.*?)```", tutorial, re.DOTALL)[1], names)  # noqa: S102
-    table = names["table"]
-    hot, cold = (table[table["/model/beta"] == beta] for beta in (0.3, 0.6))
-    assert table["reliable"].all()
-    assert hot["abs_magnetization"].iloc[2] / hot["abs_magnetization"].iloc[1] == pytest.approx(0.5, abs=0.08)
-    largest = cold.iloc[2]
-    assert (
-        abs(largest["abs_magnetization"] - (1 - np.sinh(1.2) ** -4) ** 0.125)
-        < 4 * largest["abs_magnetization_std_error"]
-    )
+    assert names["table"]["reliable"].all()
+    assert names["crossing"] == pytest.approx(np.log(1 + np.sqrt(2)) / 2, abs=0.007)

@@ -45,7 +45,13 @@ def enumerated(model, heat_capacity=False):
     }
     if heat_capacity:
         exact["heat_capacity"] = model["beta"] ** 2 * law @ (energies - exact["energy"]) ** 2
-    return exact
+    m = (colors * share - 1) / (colors - 1)
+    fluctuations = {
+        "heat_capacity": model["beta"] ** 2 * law @ (energies - exact["energy"]) ** 2,
+        "susceptibility": model["beta"] * sites * (law @ m**2 - (law @ m) ** 2),
+        "binder": 1 - law @ m**4 / (3 * (law @ m**2) ** 2),
+    }
+    return exact | {name: fluctuations[name] for name in model.get("measure", ())}
 
 
 def strip_log_z(rows, width, pair, single):

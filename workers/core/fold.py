@@ -281,7 +281,7 @@ class Fold:
         )
 
     def tables(self) -> dict[str, Columns]:
-        """`series` and `draws`, each empty where the method has none."""
+        """`series` and `draws`, each empty where the method has none, and any that the problem makes from its draws."""
         if not self.state.reported:
             return {"series": {}, "draws": {}}
         phase, tally, _ = self.state.reported
@@ -290,10 +290,11 @@ class Fold:
         if draws and self.problem.audit:
             with keeping_draws(self.problem.draws):
                 draws = Draws.first(draws.columns)
-        return {
-            "series": plain(series or {}),
-            "draws": plain(draws.columns if draws and self.problem.draws != 0 else {}),
-        }
+        if not draws or self.problem.draws == 0:
+            return {"series": plain(series or {}), "draws": {}}
+        with _sampling(self.problem):
+            further = {name: plain(table(draws)) for name, table in self.problem.draw_tables.items() if draws.count}
+        return {"series": plain(series or {}), "draws": plain(draws.columns), **further}
 
     def _goal(self, stop: Stop) -> Goal:
         return Goal(stop.on or self.problem.estimates[0], fixed_samples=stop.samples is not None)

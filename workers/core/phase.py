@@ -182,6 +182,8 @@ class Problem:
     """How many draws the user wants kept, if not the default."""
     audit: Audit | None = None
     """Checks the job's expressions for rounding errors."""
+    draw_tables: Mapping[str, Callable[[Draws], Mapping[str, Any]]] = field(default_factory=dict)
+    """Further tables by name, each made from the kept draws."""
 
     def first_phase(self, goal: Goal) -> Phase[Any, Any]:
         return self.start if isinstance(self.start, Phase) else self.start(goal)

@@ -1,5 +1,6 @@
 """The `density` model, which `partition_function` and `posterior` share."""
 
+from dataclasses import replace
 from typing import Literal
 
 from workers.core.phase import Problem
@@ -21,7 +22,9 @@ from workers.methods.auto import AutoDensity
 from workers.methods.importance import DensityImportance, SupportCheck
 from workers.methods.pilots.density import DensityPilot, most_particles
 from workers.methods.smc import SmcPlan
+from workers.stats.draws import DEFAULT_DRAWS
 from workers.targets.density import Density
+from workers.targets.pointwise import Pointwise
 from workers.targets.space import Space
 from workers.targets.transforms import Centred
 
@@ -43,6 +46,14 @@ class DensityModel(Spec):
     """Distributions to draw some variables from instead; for adaptive methods, where the search starts."""
     expectations: OptionalFormulas = None
     """Named expressions whose means under the normalised density are estimated too."""
+    pointwise: bool = False
+    """Adds the table `log_likelihood`, with a row for each kept draw and a column for each observation."""
+
+    def with_tables(self, problem: Problem, density: Density, draws: int | None) -> Problem:
+        if not self.pointwise:
+            return problem
+        table = Pointwise(density.prior, self.observe or {}, DEFAULT_DRAWS if draws is None else draws)
+        return replace(problem, draw_tables={"log_likelihood": table})
 
     def density(self, scope: Scope, method: Method, posterior: bool) -> Density:
         check_column_names(self.variables, [], "/model/variables")

@@ -37,9 +37,11 @@ class PartitionFunctionJob(Mathematics, JobSpec):
     def build(self, limits: Limits) -> Problem:
         if isinstance(self.model, DensityModel):
             density = self.model.density(self.scope(limits), self.method, posterior=False)
-            if isinstance(self.method, Sdwis):
-                return dynamic_problem(density, self.method)
-            return density_problem(density, self.method)
+            method = self.method
+            problem = (
+                dynamic_problem(density, method) if isinstance(method, Sdwis) else density_problem(density, method)
+            )
+            return self.model.with_tables(problem, density, self.draws)
         self.scope(limits).check_unused_definitions()
         if isinstance(self.model, SawModel):
             return count_problem(self.model, self.method, limits)

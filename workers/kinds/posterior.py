@@ -39,6 +39,8 @@ class PosteriorJob(Mathematics, JobSpec):
         if isinstance(self.method, Mcdwis):
             raise unsuited(self.method, "a density model", "auto, smc, dwis or sdwis")
         density = self.model.density(self.scope(limits), self.method, posterior=True)
-        if isinstance(self.method, Dwis | Sdwis):
-            return dynamic_problem(density, self.method)
-        return density_problem(density, self.method)
+        method = self.method
+        problem = (
+            dynamic_problem(density, method) if isinstance(method, Dwis | Sdwis) else density_problem(density, method)
+        )
+        return self.model.with_tables(problem, density, self.draws)

@@ -50,6 +50,10 @@ class SpinModel(Spec):
     """The number of sites of a graph, which are numbered from 0."""
     edges: Annotated[list[Edge], Field(max_length=MOST_EDGES, fail_fast=True)] | None = None
     """The graph's edges, each `[i, j, J]` or `[i, j]`. List an edge once: repeats add up."""
+    measure: list[Annotated[Literal["heat_capacity", "susceptibility", "binder"], ANY_CASE]] = Field(
+        [], max_length=8, fail_fast=True
+    )
+    """Fluctuations to estimate too."""
 
     def notes(self) -> tuple[JobWarning, ...]:
         if not self.shape or self.boundary != "periodic" or min(self.shape) > 2:
@@ -74,7 +78,8 @@ class SpinModel(Spec):
             couplings = np.full(edges.shape[1], self.coupling)
         else:
             edges, couplings = self._listed_edges(shape[0])
-        system = SpinSystem(shape, edges, couplings, field or 0.0, colors, self.beta, field is not None)
+        measured = tuple(dict.fromkeys(self.measure))
+        system = SpinSystem(shape, edges, couplings, field or 0.0, colors, self.beta, field is not None, measured)
         if system.strongest and system.scaled_beta > LARGEST_BETA:
             detail = (
                 f"beta times the largest coupling or field is {system.scaled_beta:.3g}; the limit is {LARGEST_BETA:g}."
@@ -117,10 +122,11 @@ def spin_problem(model: IsingModel | PottsModel, method: Method, limits: Limits)
     system = model.system(colors, field, limits)
     check_compiled(method, "spins")
     most = min(MOST_PARTICLES, POPULATION.most_spins // system.sites)
+    estimates = (*ESTIMATES, *system.measured)
     start: Phase[SpinSystem, Any]
     match method:
         case Auto():
-            return Problem(system, auto.first_phase(system), "smc", ESTIMATES, model.notes())
+            return Problem(system, auto.first_phase(system), "smc", estimates, model.notes())
         case Sis():
             start = SpinSisPilot()
         case Ais():
@@ -132,4 +138,4 @@ def spin_problem(model: IsingModel | PottsModel, method: Method, limits: Limits)
             start = SpinSdwisPilot(rules=method.rules(0, method.iterations, most))
         case _:
             raise unsuited(method, "a spin model", "auto, sis, ais, smc or sdwis")
-    return Problem(system, start, method.name, ESTIMATES, model.notes())
+    return Problem(system, start, method.name, estimates, model.notes())

@@ -72,6 +72,8 @@ class SpinSystem:
     beta: float
     signed: bool
     """Ising: users see the colours 0 and 1 as −1 and +1, and couplings and field multiply those."""
+    measured: tuple[str, ...] = ()
+    """The fluctuations that are estimated too."""
 
     @property
     def sites(self) -> int:

@@ -11,10 +11,9 @@ from workers.core.phase import Phase
 from workers.inference.smc import run_smc
 from workers.inference.tempering import Tempering
 from workers.lanes import LANES
-from workers.methods.spins.annealing import Plan, by_temperature, scattered_draws
+from workers.methods.spins.annealing import Plan, by_temperature, final_rows, scattered_draws
 from workers.methods.spins.pilot import AnnealingPilot
 from workers.methods.spins.settings import AIS_EFFORT, Effort
-from workers.methods.spins.tally import OBSERVABLES
 from workers.methods.spins.target import SpinTarget
 from workers.report import Report
 from workers.stats.tally import ChunkTally, Tally
@@ -41,8 +40,8 @@ class SpinAis(Phase[SpinSystem, ChunkTally]):
     plan: Plan
 
     def size(self, model: SpinSystem, position: int, room: int | None) -> int:
-        # The series tallies a weight and three values for every particle at every temperature.
-        nanoseconds = self.plan.nanoseconds + 4 * cost.TALLY * len(self.plan.centres)
+        # The series tallies a weight and a few values for every particle at every temperature.
+        nanoseconds = self.plan.nanoseconds + (4 + 3 * len(model.measured)) * cost.TALLY * len(self.plan.centres)
         size = LANES * max(1, cost.chunk_size(position, nanoseconds, None) // LANES)
         return min(size, room or size)
 
@@ -57,7 +56,7 @@ class SpinAis(Phase[SpinSystem, ChunkTally]):
             observed.append(self.plan.observe(target, particles, step))
         values = by_temperature(np.array(observed))
         series = Tally.of(np.array(logs[: len(self.plan.centres)]), values)
-        final = Tally.of(weights.logs, values[: len(OBSERVABLES), -1])
+        final = Tally.of(weights.logs, final_rows(values))
         return ChunkTally(final, series, scattered_draws(target, particles, weights, rng))
 
     def report(self, model: SpinSystem, tally: ChunkTally) -> Report:

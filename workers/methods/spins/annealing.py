@@ -10,6 +10,7 @@ import numpy as np
 from workers.arrays import Floats
 from workers.core.records import Record
 from workers.inference.replicates import Replicates
+from workers.methods.spins import fluctuations
 from workers.methods.spins.schedule import Schedule
 from workers.methods.spins.settings import SCHEDULE
 from workers.methods.spins.tally import OBSERVABLES, ROUNDING, flip_sizes, spin_draws, spin_report
@@ -41,12 +42,13 @@ class Plan(Record):
     """Whether cooling and heating disagreed."""
 
     def observe(self, target: SpinTarget, particles: Configurations, step: int) -> Floats:
-        """Energy, magnetisation and (beta (H − centre))², shape (3, n)."""
+        """Energy, magnetisation and (beta (H − centre))², and then the rows of the measured fluctuations."""
         system, level = target.system, min(step, len(self.centres) - 1)
         energies = particles.energies if step == level else particles.mean_energies
         beta = system.scaled_beta * self.schedule.inverse_temperatures[level]
-        squares = (beta * (particles.energies - self.centres[level])) ** 2
-        return np.stack([system.energy(energies), target.abs_magnetization(particles), squares])
+        scaled, magnetizations = beta * (particles.energies - self.centres[level]), target.abs_magnetization(particles)
+        measured = fluctuations.rows(system, scaled, magnetizations)
+        return np.stack([system.energy(energies), magnetizations, scaled**2, *measured])
 
     def population(self, target: SpinTarget, size: int, cooling: Cooling, rng: np.random.Generator) -> Replicates:
         """The tally of one population."""
@@ -57,7 +59,7 @@ class Plan(Record):
         values = by_temperature(np.array(means))
         series = (np.array(log_z[: len(self.centres)]), values)
         draws = scattered_draws(target, particles, weights, rng)
-        return Replicates.one(size, log_z[-1], values[: len(OBSERVABLES), -1], weights.ess, series, draws)
+        return Replicates.one(size, log_z[-1], final_rows(values), weights.ess, series, draws)
 
     def report(self, system: SpinSystem, tally: ChunkTally, method: str, advice: str) -> Report:
         report = spin_report(system, tally, method, advice)
@@ -70,7 +72,9 @@ class Plan(Record):
         return report.with_figures(rungs=len(self.schedule.sweeps), sweeps=int(self.schedule.sweeps.sum()))
 
     def series(self, system: SpinSystem, series: Tally, ess: float) -> dict[str, Floats]:
-        columns = series.columns((*OBSERVABLES, "heat_capacity"))
+        parts = fluctuations.row_names(system)
+        columns = series.columns((*OBSERVABLES, "heat_capacity", *parts))
+        columns = {name: x for name, x in columns.items() if name.removesuffix("_std_error") not in parts}
         for name, flip in zip(("log_z", *OBSERVABLES), np.append(0.0, flip_sizes(system)), strict=True):
             errors = columns[f"{name}_std_error"]
             least = np.maximum(unseen_step_error(flip, ess, errors), ROUNDING * np.abs(columns[name]))
@@ -78,6 +82,8 @@ class Plan(Record):
         betas = system.beta * self.schedule.inverse_temperatures
         columns["heat_capacity"] -= (betas * (columns["energy"] - system.energy(self.centres))) ** 2
         columns["heat_capacity"] = np.maximum(columns["heat_capacity"], 0.0)
+        for name, values, errors in fluctuations.measured(system, series.means, betas, flip_sizes(system), ess):
+            columns |= {name: values, f"{name}_std_error": errors}
         return {"beta": betas, **columns}
 
 
@@ -86,6 +92,11 @@ def by_temperature(values: Floats) -> Floats:
     moves = SCHEDULE.final_moves
     values[-moves - 1] = values[-moves:].mean(axis=0)
     return values[:-moves].swapaxes(0, 1)
+
+
+def final_rows(values: Floats) -> Floats:
+    """Of `by_temperature`: those of the last temperature, less the squares that serve only the series."""
+    return np.delete(values[:, -1], len(OBSERVABLES), axis=0)
 
 
 def scattered_draws(target: SpinTarget, particles: Configurations, weights: Weights, rng: np.random.Generator) -> Draws:

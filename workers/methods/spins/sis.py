@@ -15,6 +15,7 @@ from workers.compiled import compiled, inlined, kernel_seed, random_unit
 from workers.core import cost
 from workers.core.phase import Phase, Pilot
 from workers.lanes import LANES
+from workers.methods.spins import fluctuations
 from workers.methods.spins.schedule import first_schedule
 from workers.methods.spins.settings import SIS, SMC_EFFORT
 from workers.methods.spins.tally import spin_draws, spin_report
@@ -146,7 +147,9 @@ class SpinSis(Phase[SpinSystem, ChunkTally]):
     def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> ChunkTally:
         spins, shown = np.empty((size, model.sites), np.uint8), slice(draw_limit(model.sites))
         logs, energies, majorities = weigh(model, spins, self.scaled_beta, rng)
-        tally = Tally.of(logs, np.stack([model.energy(energies), model.abs_magnetization(majorities)]))
+        totals, magnetizations = model.energy(energies), model.abs_magnetization(majorities)
+        measured = fluctuations.rows(model, model.beta * totals, magnetizations)
+        tally = Tally.of(logs, np.stack([totals, magnetizations, *measured]))
         return ChunkTally(tally, draws=spin_draws(model, spins[shown], energies[shown], logs[shown]))
 
     def report(self, model: SpinSystem, tally: ChunkTally) -> Report:

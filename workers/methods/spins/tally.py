@@ -1,13 +1,16 @@
 """What every spin sampler reports."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from workers.arrays import Floats
+from workers.methods.spins import fluctuations
 from workers.report import Report
 from workers.stats.draws import Draws
-from workers.stats.facts import Bounded, ErrorFloor, StepSize
+from workers.stats.estimates import estimate
+from workers.stats.facts import Averaged, Bounded, ErrorFloor, StepSize
 from workers.stats.tally import ChunkTally
 from workers.targets.spins import Colors, SpinSystem
 
@@ -28,10 +31,22 @@ def spin_report(system: SpinSystem, tally: ChunkTally, method: str, advice: str,
 
     `log_z_step` is the same for the log weights, where they may agree by chance.
     """
-    report, names = tally.summary(method, OBSERVABLES, advice), ("log_z", *OBSERVABLES)
+    rows, names = (*OBSERVABLES, *fluctuations.row_names(system)), ("log_z", *OBSERVABLES)
+    report = tally.summary(method, rows, advice)
+    if system.measured:
+        found = fluctuations.measured(system, tally.means, system.beta, flip_sizes(system), report.ess or 0.0)
+        measures = {name: estimate(float(value), float(error), report.degrees) for name, value, error in found}
+        # They fail with the weights, as the means that they are made of do.
+        facts = tuple(
+            replace(fact, dependents=(*fact.dependents, *measures))
+            if isinstance(fact, Averaged) and fact.dependents
+            else fact
+            for fact in report.facts
+        )
+        report = replace(report, estimates={**report.estimates, **measures}, facts=facts)
     values = np.array([report.estimates[name].value or 0.0 for name in names])
     return report.stating(
-        Bounded(OBSERVABLES),
+        Bounded(rows),
         StepSize(names, np.append(log_z_step, flip_sizes(system))),
         ErrorFloor(names, ROUNDING * np.abs(values)),
     )

@@ -139,7 +139,7 @@ class Kernel:
                 for place, node in enumerate(self.inputs)
                 if node not in by_call
             }
-            puts = [
+            puts: list[Callable[[Position, Real], None]] = [
                 (_optional_rows if place < self.optional else _rows)(
                     frame, node, _FIRST_ARRAY + len(self.inputs) + place, first
                 ).put
