@@ -48,7 +48,7 @@ def measure(service: Service, path: str, bodies: list[bytes]) -> list[float]:
     status, cancel, started = [], [], time.perf_counter()
     with ThreadPoolExecutor(len(bodies) + 1) as clients:
         stream = clients.submit(lambda: [time.perf_counter() for _ in service.events(watched)])
-        heavy = [clients.submit(http.post, path, content=body) for body in bodies]
+        heavy = [clients.submit(http.post, path, content=body, timeout=600) for body in bodies]
         while not all(request.done() for request in heavy):
             status.append(milliseconds(http.get, f"/v1/jobs/{watched['id']}"))
             if len(status) % 10 == 1:
