@@ -66,6 +66,12 @@ def test_restated_as_other_kinds():
     assert_close(run_job(density("posterior", {"x": LINE}, log_density=f"log({text})"), seed), {"x": mean})
 
 
+def test_a_few_lucky_particles_in_a_far_mode_do_not_discredit_the_proposal():
+    text = "log(pdf(m, normal(0, 1)) + 3 * pdf(m, normal(70, 0.2)))"
+    result = run_job(density("posterior", {"m": LINE}, stop={"samples": 10_000}, log_density=text), seed=7)
+    assert_close(result, {"m": 52.5})
+
+
 def test_a_far_bump_as_an_event_and_as_an_optimum():
     bumps = "tanh(exp(-sum((x - [3, 0])^2) / 1e-6) + 2 * exp(-sum((x - [-2, 2])^2) / 1e-6))"
     variables = {"x": "normal(0, 1, size=2)"}

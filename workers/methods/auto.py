@@ -41,11 +41,10 @@ class AutoDensity(DensityPlan):
         return fit.good
 
     def production(self, model: Density, fits: Sequence[DensityFit]) -> Phase[Density, Any]:
-        best, smc = best_proposal(fits), SmcPlan().production(model, fits)
+        best = best_proposal(fits)
         if not best.complete or best.efficiency < AUTO.trusted_efficiency:
-            return smc
-        fallback = smc if best.heavy_tailed and smc.fit.tempers_well else None
-        return FittedImportance(replace(best, ladder=Ladder(np.zeros(1), ()), mixtures=()), fallback)
+            return SmcPlan().production(model, fits)
+        return FittedImportance(replace(best, ladder=Ladder(np.zeros(1), ()), mixtures=()))
 
 
 class AutoEvent(CrossEntropyPlan):

@@ -76,8 +76,6 @@ class FittedImportance(Phase[Density, ChunkTally]):
     """Draws from the pilot's frozen mixture."""
 
     fit: DensityFit
-    fallback: Phase[Density, Any] | None = None
-    """Takes over if the weights are still heavy-tailed after a repair."""
     repairs: int = 0
 
     def size(self, model: Density, position: int, room: int | None) -> int:
@@ -100,9 +98,7 @@ class FittedImportance(Phase[Density, ChunkTally]):
     def successor(self, model: Density, tally: ChunkTally, folded: int) -> Phase[Density, Any] | None:
         """Expectations are no reason for a repair: theirs may be a tail that no proposal can mend."""
         due = self.repairs < _MOST_REPAIRS and folded % (_CHUNKS_ON_TRIAL << self.repairs) == 0
-        if not due or judge(tally.summary("importance", [], "")).reliable:
-            return None
-        return self.fallback if self.fallback and self.repairs else _Repair(self)
+        return _Repair(self) if due and not judge(tally.summary("importance", [], "")).reliable else None
 
     def report(self, model: Density, tally: ChunkTally) -> Report:
         return density_report(model, tally, "importance", ADVICE).stating(*self.fit.facts(moved=False))

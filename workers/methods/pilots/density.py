@@ -99,12 +99,6 @@ class DensityFit(Record):
         sound = self.complete and not self.heavy_tailed and self.efficiency >= PILOT.good_efficiency
         return sound and self.log_z - self.log_z_tempered < PILOT.largest_shortfall
 
-    @property
-    def tempers_well(self) -> bool:
-        """Whether the particles moved easily, and found all the mass that the proposal did."""
-        easy = max(self.sweeps_needed, default=math.inf) <= PILOT.easy_sweeps
-        return easy and self.log_z_bound - self.log_z_tempered < 1
-
     def tempering(self, model: Density, ladder: Ladder | None = None) -> Tempering[Particles]:
         return Tempering(KernelMoves(model.targets[self.index], self.tries), ladder or self.ladder)
 
@@ -343,13 +337,13 @@ class _Fitting(_Stage):
 def _slack(fit: DensityFit, state: Annealing) -> float:
     """How far tempering's own log Ẑ may lie above the truth.
 
-    Each step is allowed four times the variance that perfect moves would leave, and more where moves were too slow to
-    mix. Moves that were fitted to the very particles they move also bias it, by up to a nat a parameter and particle.
+    Each step is allowed four times the variance that perfect moves would leave. If the moves were ever too slow to mix,
+    a handful of particles may decide it. Moves that were fitted to the very particles they move also bias it, by up to
+    a nat for each parameter a particle.
     """
-    size, most_sweeps = state.particles.count, state.settings.sweeps * state.settings.fits
-    variance = 4 * sum(max(1.0, sweeps / most_sweeps) for sweeps in (0, *fit.sweeps_needed)) / size
-    variance += 0.01 if fit.tries == 1 else 0.1
-    return min(5 * math.sqrt(variance), MARKOV_MARGIN) + sum(mixture.parameters for mixture in fit.mixtures) / size
+    size, mixed = state.particles.count, max(fit.sweeps_needed) <= state.settings.sweeps * state.settings.fits
+    variance = 4 * len(fit.ladder.tunings) / size + (0.01 if fit.tries == 1 else 0.1)
+    return (5 * math.sqrt(variance) if mixed else MARKOV_MARGIN) + sum(m.parameters for m in fit.mixtures) / size
 
 
 def _outposts(particles: Particles) -> Floats:
