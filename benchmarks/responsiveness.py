@@ -22,7 +22,7 @@ def many_numbers(count: int) -> Json:
 
 
 def table(size: int) -> bytes:
-    return b"dose,response,weight\n" + b"0.125,17.25,3.5\n" * (size // 16)
+    return b"dose,response,weight\n" + b"0.125,17.255,3.5625\n" * (size // 20)
 
 
 def loads() -> Iterator[tuple[str, str, list[bytes]]]:
