@@ -189,7 +189,8 @@ class Replica:
             sampler_version(),
             # Twice the workers, so that each has a job at hand while others are being stored or loaded.
             front=max(4, 2 * workers),
-            trials=max(2, workers),
+            # With fewer, the workers would turn to long jobs whenever short ones are being stored or loaded.
+            trials=max(8, 2 * workers),
             turns={owner: self._present_turn(owner, turn) for owner, turn in self._turns.items()},
             tried=[job_id for job_id, live in held if 0 < live.lease.trial <= live.run.served_seconds],
             leaving={job_id for job_id, live in held if live.run.over or live.run.draining},
