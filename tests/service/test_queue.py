@@ -24,7 +24,7 @@ def even_chunks(monkeypatch):
     monkeypatch.setattr("service.jobs.replica.TURN_SECONDS", 0.25)
     monkeypatch.setattr("service.jobs.replica.TURN_LOADS", 0)
     monkeypatch.setattr("service.jobs.trials.BATCH_GAP_SECONDS", 1e9)
-    monkeypatch.setattr("workers.methods.integrals.independent.chunk_size", lambda *_, **__: 100)
+    monkeypatch.setattr("workers.methods.integrals.independent.Independent.size", lambda *_: 100)
 
 
 def job(label, chunks=10**9, **fields):
@@ -44,24 +44,33 @@ def last_steps(labels):
     return {label: place for place, label in enumerate(labels) if label}
 
 
-def test_a_batch_finishes_in_order_by_priority_with_few_jobs_in_memory(store_settings):
+def test_a_batch_finishes_in_order_by_priority(store_settings):
     async def live():
         async with running(store_settings) as replica:
             await replica.submit(job("first", 1))
             for place in range(12):
                 await replica.submit(job(place, 12, priority="low" if place < 2 else "normal"))
             await replica.submit(job("urgent", 12, priority="high"))
-            labels = []
-            for _ in range(170):
-                labels += await step(replica, 1)
-                assert len(replica.live) <= 12
-            return last_steps(labels)
+            return last_steps(await step(replica, 170))
 
     ends = asyncio.run(live())
     order = sorted(ends, key=ends.get)
     assert order[:2] == ["first", "urgent"]
     assert max(ends[label] for label in "234") < min(ends[label] for label in ("9", "10", "11"))
     assert set(order[-2:]) == {"0", "1"}
+
+
+def test_few_of_a_long_batch_are_in_memory(store_settings):
+    async def live():
+        async with running(store_settings) as replica:
+            for place in range(60):
+                await replica.submit(job(place, 12))
+            for _ in range(60):
+                await step(replica, 1)
+                # The front of 4, three times the 8 trials, the turn, and a few that are being stored.
+                assert len(replica.live) <= 4 + 24 + 1 + 3
+
+    asyncio.run(live())
 
 
 def test_a_short_job_passes_at_once_and_no_long_one_starves(store_settings):

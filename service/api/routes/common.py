@@ -40,7 +40,7 @@ class CsvResponse(PlainTextResponse):
 EVENTS: dict[str, Any] = {
     "response_class": Response,
     "responses": {
-        200: {"content": {SSE: {"schema": {"type": "string"}}, JSON_LINES: {}}},
+        200: {"content": {SSE: {}, JSON_LINES: {}}},
         204: {"description": "`Last-Event-ID` is that of the `end` event, so there is nothing more."},
         **problems(404, 429),
     },
