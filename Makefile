@@ -2,12 +2,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint image-test schema pins
+.PHONY: run test test-all lint image-test schema pins
 
 run: .venv/run-installed ## Serve on http://127.0.0.1:8000; pass options as ARGS="--port 9000"
 	$(BIN)/reweigh serve $(ARGS)
 
-test: .venv/dev-installed ## Run the tests; pass pytest's options as ARGS
+test: .venv/dev-installed ## Run all but the slow tests; pass pytest's options as ARGS
+	$(BIN)/python -m pytest -m "not slow" $(ARGS)
+
+test-all: .venv/dev-installed ## Run every test, as before a release
 	$(BIN)/python -m pytest $(ARGS)
 
 lint: .venv/dev-installed

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from workers.kinds import parse_job
 from workers.limits import Limits
+from workers.targets.event import Score
 
 VARIABLES = {"a": "normal(0, 1)", "k": "poisson(1)", "v": "normal(0, 1, size=3)"}
 
@@ -39,7 +40,10 @@ def test_the_branches_share_out_exactly_the_event(text, negated):
     model = event(text).complement if negated else event(text)
     points = np.random.default_rng(1).standard_normal((5, 300))
     scales = [np.ones(len(model.margins(branch, points)[1])) for branch in range(len(model.branches))]
-    owners = sum(model.score(branch, scale, points) == np.inf for branch, scale in enumerate(scales))
+    owners = sum(
+        Score(model, branch, scale, False).evaluate(points).log_likelihood == np.inf
+        for branch, scale in enumerate(scales)
+    )
     assert np.allclose(owners * np.exp(model.log_shares(points)), model.inside(points))
 
 

@@ -15,6 +15,7 @@ from workers.targets.rounding.probe import Drawing, Probe
 from workers.targets.space import Space
 
 _COPIES = 4
+_NUDGE, _NEIGHBOURS = 1e-12, 256
 _TYPICAL_QUANTILE = 0.9
 
 
@@ -53,6 +54,15 @@ class OptimumAudit(Audit):
         precise = probe.evaluate(Precise(), point, 1)
         if not (size := abs(float(floats(precise.rows)[0, 0]) - value)) > negligible:
             return []
+        # An optimum on the edge of a constraint may lie just outside it, while a point just inside has the same value.
+        nearby = {
+            name: x * (1 + _NUDGE * rng.standard_normal((*x.shape[:-1], _NEIGHBOURS))) for name, x in point.items()
+        }
+        alike = np.flatnonzero(np.abs(probe.evaluate(Arithmetic(), nearby, _NEIGHBOURS).rows[0] - value) <= negligible)
+        for place in alike[:_COPIES].tolist():
+            there = probe.evaluate(Precise(), {name: x[..., [place]] for name, x in nearby.items()}, 1)
+            if abs(float(floats(there.rows)[0, 0]) - value) <= 2 * negligible:
+                return []
         return [Finding(("optimum",), np.log([size]), *explain(probe, plain, precise, 0, 1), found=value)]
 
     @cached_property
