@@ -1,6 +1,7 @@
 """A quick, seeded cut of the calibration study: a few seeds of every kind and method, pooled."""
 
 import numpy as np
+import pytest
 from scipy import stats
 
 from benchmarks.calibration.problems import hard, sound
@@ -9,6 +10,7 @@ from benchmarks.calibration.study import study
 SEEDS = range(3)
 
 
+@pytest.mark.slow
 def test_error_bars_are_neither_too_narrow_nor_too_wide():
     outcomes = {f"{case.method} on {case.name}, {case.job['kind']}": study(case, SEEDS) for case in sound()}
     assert [name for name, outcome in outcomes.items() if outcome.flagged or outcome.wrong] == []

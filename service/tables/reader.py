@@ -63,7 +63,8 @@ def _read_text(content: bytes, options: Options) -> Table:
             faults.append(error)
             continue
         # Split at its spaces, any text may have a line or two that pass for rows.
-        if table.rows > 2 or not separator.isspace() or options.header_row is not None or text.looks_like_table(lines):
+        spaced = separator in (text.SPACES, text.WIDE_SPACES)
+        if table.rows > 2 or not spaced or options.header_row is not None or text.looks_like_table(lines):
             return table
     if faults and (options.header_row is not None or sum(map(bool, lines)) < 2 or text.looks_like_table(lines)):
         raise faults[0]

@@ -4,9 +4,12 @@ import json
 import os
 import subprocess
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.dashboard.support import QUICK, draft, shown_job, upload, write
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_page_shows_which_data_a_job_will_use_and_matches_columns_to_names(visit, service):

@@ -15,6 +15,8 @@ from playwright.sync_api import expect
 from benchmarks.harness import eventually
 from tests.dashboard.support import MEAN, QUICK, shown_job, write
 
+pytestmark = pytest.mark.slow
+
 NGINX = """
 daemon off; master_process off; pid {folder}/pid; error_log {folder}/log;
 events {{}}

@@ -25,6 +25,7 @@ def test_an_unsound_run_says_why(model, method, code):
     assert code in warning_codes(result)
 
 
+@pytest.mark.slow
 def test_tempering_that_never_enters_a_funnel_is_not_believed():
     model = {"variables": {"v": LINE, "x": "interval(-inf, inf, size=9)"}, "log_density": FUNNEL}
     result = run_job(job(model, "smc", stop={"samples": 10_000}))

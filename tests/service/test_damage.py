@@ -5,6 +5,7 @@ import zlib
 from contextlib import closing
 
 import psutil
+import pytest
 from typer.testing import CliRunner
 
 from benchmarks.harness import eventually
@@ -65,6 +66,7 @@ def test_a_damaged_checkpoint_restarts_its_job_and_no_other(start_service):
     assert command("store", "check", "--data-dir", service.data_dir).exit_code == 0
 
 
+@pytest.mark.slow
 def test_a_damaged_page_gives_a_503_and_spares_what_is_on_other_pages(start_service):
     service = start_service()
     job = service.run(QUICK)
@@ -87,6 +89,7 @@ def test_a_damaged_page_gives_a_503_and_spares_what_is_on_other_pages(start_serv
     assert service.metric("reweigh_store_errors_total") >= 2
 
 
+@pytest.mark.slow
 def test_on_a_full_disk_every_reply_tells_the_truth(start_service):
     service = start_service()
     finished, running = service.run(QUICK), service.submit(ENDLESS)
@@ -116,6 +119,7 @@ def test_on_a_full_disk_every_reply_tells_the_truth(start_service):
     assert sql(service, "PRAGMA integrity_check") == [("ok",)]
 
 
+@pytest.mark.slow
 def test_a_backup_beside_a_running_job_can_be_served(service, start_service, tmp_path):
     finished, running = service.run(QUICK), service.submit(ENDLESS)
     first_estimate(service, running)

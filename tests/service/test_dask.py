@@ -101,6 +101,7 @@ def test_a_job_keeps_its_bits_as_the_cluster_comes_and_goes(cluster, start_servi
     assert service.process.wait(5) == 0
 
 
+@pytest.mark.slow
 def test_over_tls_a_chunk_that_kills_workers_fails_only_its_own_job(cluster, start_service, tmp_path, medium_bits):
     authority, ca, pem = trustme.CA(), tmp_path / "ca.pem", tmp_path / "member.pem"
     authority.cert_pem.write_to_path(ca)
@@ -114,6 +115,7 @@ def test_over_tls_a_chunk_that_kills_workers_fails_only_its_own_job(cluster, sta
     assert bits(service.wait(innocent)) == medium_bits
 
 
+@pytest.mark.slow
 def test_a_paused_worker_is_set_aside_until_it_resumes(cluster, start_service, medium_bits):
     cluster.scheduler()
     # Or Dask, which sees no shortage of memory, would resume it at once.

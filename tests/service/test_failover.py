@@ -146,6 +146,7 @@ def test_the_other_replica_goes_on_to_the_same_bits(group, medium_bits, fate):
 
 
 @pytest.mark.parametrize("fate", ["frozen", "killed"])
+@pytest.mark.slow
 def test_no_job_is_lost_while_the_database_is_away(group, medium_bits, fate):
     job, *replicas = group.job_under_way()
     streams, processes = [follow(replica, job) for replica in replicas], group.database_processes()

@@ -18,6 +18,7 @@ def own(tmp_path_factory):
         yield service
 
 
+@pytest.mark.slow
 def test_large_requests_are_read_by_a_helper_that_may_stall_or_die(own):
     workers, endless = own.workers(), own.submit(ENDLESS)
     dataset = own.http.post("/v1/datasets", content=table(600_000)).json()

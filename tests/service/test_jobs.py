@@ -182,6 +182,7 @@ def test_a_job_that_failed_through_our_fault_can_be_tried_again(service, start_s
         problem(mended.http.post(f"/v1/jobs/{job['id']}/retry"), 409)
 
 
+@pytest.mark.slow
 def test_jobs_that_wait_share_one_table_and_hold_no_memory(start_service):
     service = start_service()
     rows = "\n".join(f"{i / 7:.6f}" for i in range(100_000))

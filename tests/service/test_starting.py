@@ -55,6 +55,7 @@ with temporary_service(1) as (url, key), Client(url, key) as client:
     assert "A worker could not start" in error
 
 
+@pytest.mark.slow
 def test_compiling_is_not_the_job_s_time_and_a_damaged_cache_is_a_miss(start_service, tmp_path):
     cache = tmp_path / "kernels"
     service = start_service(environment={"NUMBA_CACHE_DIR": str(cache)}, spare_workers=0)

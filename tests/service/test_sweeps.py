@@ -168,6 +168,7 @@ def test_cancelling_keeps_partial_results_and_deleting_removes_the_points(servic
     assert service.metric("reweigh_jobs_queued") == service.metric("reweigh_jobs_running") == 0
 
 
+@pytest.mark.slow
 def test_ten_thousand_points_take_one_place_in_the_queue_and_little_memory(start_service):
     service = start_service(max_queue=2)
     service.run(QUICK)
@@ -182,6 +183,7 @@ def test_ten_thousand_points_take_one_place_in_the_queue_and_little_memory(start
     assert len(results(service, sweep)["job"]) == 10_000
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_sigkill_with_the_same_bits(service, start_service):
     body = {"job": {**QUICK, "stop": {"samples": 100_000}}, "over": {"/steps": list(range(10, 40))}}
     first = start_service()

@@ -100,6 +100,7 @@ def test_a_sampling_error_fails_the_job_and_discredits_its_partial_result(faulty
     assert faulty.http.post(f"/v1/jobs/{failed['id']}/extend", json={"stop": {}}).status_code == 409
 
 
+@pytest.mark.slow
 def test_impatient_jobs_still_leave_their_kernels_in_the_cache(start_service, tmp_path):
     service = start_service(environment={"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, spare_workers=0)
     job = service.submit(ENDLESS)
