@@ -111,6 +111,7 @@ def test_what_has_no_lowering_runs_between_kernels(monkeypatch):
 
 
 @pytest.mark.parametrize("terms", [300, 6000])
+@pytest.mark.slow
 def test_long_expressions_are_left_to_numpy(terms):
     outputs = [node(" + ".join(f"sin({k}*x)" for k in range(terms)))]
     program = Program(outputs)

@@ -83,6 +83,7 @@ def test_a_span_is_a_small_part_of_the_phase(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["saw", "ising", "evidence-regression", "rare-event", "process", "filter"])
+@pytest.mark.slow
 def test_each_kind_merges_in_blocks_as_it_does_chunk_by_chunk(name, monkeypatch):
     problem = parse_job(json.loads(example_files()[name].read_bytes())).problem(Limits())
     # So that sizes stop growing early, and the test is quick.

@@ -61,6 +61,7 @@ def assert_extends(job, first, second):
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
 def test_more_samples(name):
     first, second = (101, 345) if "dwis" in name else (3001, 12_345)
     assert_extends(JOBS[name], {"samples": first}, {"samples": second})
@@ -82,6 +83,7 @@ def test_more_samples(name):
         (OPTIMIZE, {"abs_error": 0.1, "samples": 200}, {"abs_error": 1e-13, "samples": 200}),
     ],
 )
+@pytest.mark.slow
 def test_another_kind_of_rule(job, first, second):
     assert_extends(job, first, second)
 

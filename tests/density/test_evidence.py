@@ -40,6 +40,7 @@ HARD = {
 
 @pytest.mark.parametrize("method", ["auto", "smc"])
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_awkward_shapes(name, method):
     variables, log_density, log_z = HARD[name]
     assert_close(run_job(job({"variables": variables, "log_density": log_density}, method, 0.05)), {"log_z": log_z})

@@ -48,6 +48,7 @@ def test_mcdwis_matches_the_transfer_matrix(options):
     ],
     ids=["irregular", "ordered-islands", "repelling", "side-of-two", "one-colour", "one-cell"],
 )
+@pytest.mark.slow
 def test_awkward_maps(observed, model):
     assert_close(run_job(job(observed, "auto", **model)), posterior_means(observed, nodes=32, **model))
 

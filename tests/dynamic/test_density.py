@@ -29,6 +29,7 @@ def job(model, method, kind="posterior"):
     [(TWO_MODES, {"x": 1.2, "right": 0.7}), (EDGE, {"p": 1 / 7}), (WALL, {"x": norm.pdf(2) / norm.sf(2)})],
     ids=["two-modes", "edge", "wall"],
 )
+@pytest.mark.slow
 def test_posterior_means(model, exact, name, proposal):
     result = run_job(job(model, {"name": name, "proposal": proposal}))
     assert (result.method, result.stop_reason) == (name, "abs_error")

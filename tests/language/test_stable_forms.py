@@ -271,6 +271,7 @@ def test_a_tail_is_found_in_a_long_sum():
 
 
 @pytest.mark.parametrize("step", ["{0} + {0} - F", "where(x > 0, {0}, 1 - {0}) * {0}"])
+@pytest.mark.slow
 def test_rewriting_is_bounded_on_deeply_shared_graphs(step):
     define = DEFINE | {"d0": "F"} | {f"d{k + 1}": step.format(f"d{k}") for k in range(300)}
     scope = Scope.of(define=define).with_variables({"x": ()})

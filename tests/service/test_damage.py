@@ -24,6 +24,7 @@ def sql(service, statement, *values):
         return db.execute(statement, values).fetchall()
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_restarts_its_job_and_no_other(start_service):
     service = start_service()
     faults = {

@@ -58,6 +58,7 @@ def reports(service, words):
     problem(service.http.get("/readyz"), 503)
 
 
+@pytest.mark.slow
 def test_compiling_on_a_dask_worker_is_not_the_job_s_time(cluster, start_service, tmp_path):
     cluster.scheduler()
     cluster.worker(NUMBA_CACHE_DIR=str(tmp_path / "kernels"))
@@ -68,6 +69,7 @@ def test_compiling_on_a_dask_worker_is_not_the_job_s_time(cluster, start_service
     assert service.wait(job)["result"]["samples"] > 0
 
 
+@pytest.mark.slow
 def test_a_job_keeps_its_bits_as_the_cluster_comes_and_goes(cluster, start_service, medium_bits):
     service = start_service(dask=cluster.address)
     job = service.submit(MEDIUM)

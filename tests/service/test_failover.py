@@ -119,6 +119,7 @@ def signal_each(processes, method):
 
 
 @pytest.mark.parametrize("fate", ["frozen", "cut off", "killed", "terminated"])
+@pytest.mark.slow
 def test_the_other_replica_goes_on_to_the_same_bits(group, medium_bits, fate):
     job, holder, survivor = group.job_under_way()
     stream, lease, process = follow(survivor, job), group.lease(job), psutil.Process(holder.process.pid)

@@ -166,6 +166,7 @@ def test_a_default_time_in_an_extension_means_so_much_more(service):
     assert (extended["spec"]["stop"]["seconds"], extended["result"]["samples"]) == (160, 60_000)
 
 
+@pytest.mark.slow
 def test_a_job_that_failed_through_our_fault_can_be_tried_again(service, start_service):
     spec = {**QUICK, "seed": BUG}
     with start_service(environment=FAULTY) as faulty:

@@ -52,6 +52,7 @@ def test_jobs_survive_sigkill_with_the_same_bits_and_leave_no_orphans(start_serv
     assert service.http.post("/v1/jobs", json=MEDIUM, headers={"Idempotency-Key": "k"}).json()["id"] == job["id"]
 
 
+@pytest.mark.slow
 def test_sigterm_ends_streams_and_a_checkpoint_from_other_samplers_is_dropped(start_service, medium_bits):
     service = start_service()
     job = service.submit(MEDIUM)
