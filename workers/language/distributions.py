@@ -9,9 +9,10 @@ import numpy as np
 
 from workers.arrays import FARTHEST_NORMAL
 from workers.language.families import FAMILIES, LOG_ROOT_TWO_PI, Constraint
-from workers.language.functions import FUNCTIONS, exp, fold, log, matmul, stack, subscript, transpose, where
+from workers.language.functions import FUNCTIONS, exp, fold, log, matmul, stack, subscript, where
 from workers.language.graph import ExpressionError, Node, Shape, common_shape, describe
 from workers.language.operations import TINY
+from workers.language.operations.arrays import transpose
 from workers.language.passes.bounds import bounds
 from workers.language.passes.stable import complement, log_probability, stable
 

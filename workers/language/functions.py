@@ -6,6 +6,7 @@ from functools import partial, reduce
 import numpy as np
 
 from workers.language.graph import ExpressionError, Node, Operand, common_shape, describe
+from workers.language.operations.arrays import transpose
 
 _TRUTH_VALUED = frozenset({"less", "less_equal", "equal", "not_equal", "and", "or", "not"})
 _MOST_MULTIPLIED_POWER = 64
@@ -50,10 +51,6 @@ def fold(op: str, node: Node) -> Node:
     while node.shape:
         node = node.graph.make(op, (node,), node.shape[1:], work=node.size)
     return node
-
-
-def transpose(matrix: Node) -> Node:
-    return matrix.graph.make("transpose", (matrix,), matrix.shape[::-1])
 
 
 def matmul(left: Node, right: Node) -> Node:

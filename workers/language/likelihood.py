@@ -7,8 +7,9 @@ import numpy as np
 
 from workers.errors import SpecError
 from workers.language.distributions import Distribution, Interval, MultivariateNormal, Univariate
-from workers.language.functions import fold, matmul, stack, subscript, transpose, where
+from workers.language.functions import fold, matmul, stack, subscript, where
 from workers.language.graph import ExpressionError, Node, Varies, common_shape, describe
+from workers.language.operations.arrays import transpose
 from workers.language.passes.sums import total
 from workers.language.scope import Expression, Scope, Text, child_pointer, suggestion
 from workers.language.syntax import mistake, shorten

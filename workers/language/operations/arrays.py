@@ -28,7 +28,7 @@ def part(array: "Node", rows: _Rows) -> "Node":
     return array.graph.make("slice", (array,), (len(range(array.shape[0])[slice(*rows)]), *array.shape[1:]), rows)
 
 
-def transposed(matrix: "Node") -> "Node":
+def transpose(matrix: "Node") -> "Node":
     return matrix.graph.make("transpose", (matrix,), matrix.shape[::-1])
 
 
@@ -293,7 +293,7 @@ OPERATIONS = {
         lambda matrix: matrix.swapaxes(0, 1),
         0,
         Trait.SMOOTH,
-        lambda node, gradient, _: transposed(gradient),
+        lambda node, gradient, _: transpose(gradient),
         Whole(lambda _, node, matrix: Array(node.shape, lambda row, column: matrix.at(column, row))),
         view=True,
     ),

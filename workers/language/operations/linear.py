@@ -11,7 +11,7 @@ from workers.arrays import Floats
 from workers.language.backends.llvm.frame import Array, Frame
 from workers.language.backends.llvm.ir import Variable
 from workers.language.backends.llvm.lowering import Whole
-from workers.language.operations.arrays import reshaped, transposed
+from workers.language.operations.arrays import reshaped, transpose
 from workers.language.operations.base import Operation, Trait, partials
 from workers.language.operations.reductions import accumulating
 
@@ -64,10 +64,10 @@ def _product(left: "Node", right: "Node") -> "Node":
 def _matmul_derivative(node: "Node", gradient: "Node", place: int) -> "Node":
     left, right = node.args
     if place:
-        return _product(transposed(left), gradient)
+        return _product(transpose(left), gradient)
     if len(right.shape) == 1:
         return reshaped(gradient, (gradient.size, 1)).apply("scale", right)
-    return _product(gradient, transposed(right))
+    return _product(gradient, transpose(right))
 
 
 def _cholesky(matrix: Floats, out: Floats) -> None:
@@ -106,9 +106,9 @@ def _cholesky_derivative(factor: "Node", gradient: "Node", _: int) -> "Node":
     """L⁻ᵀ Φ(Lᵀ Ḡ) L⁻¹, made symmetric, where Φ keeps the lower triangle and halves the diagonal (Murray 2016)."""
     graph, size = factor.graph, factor.shape[0]
     inverse = graph.make("invert_lower", (factor,), factor.shape, work=factor.work)
-    middle = _product(transposed(factor), gradient) * graph.constant(np.tri(size) - np.eye(size) / 2)
-    result = _product(transposed(inverse), _product(middle, inverse))
-    return (result + transposed(result)) * 0.5
+    middle = _product(transpose(factor), gradient) * graph.constant(np.tri(size) - np.eye(size) / 2)
+    result = _product(transpose(inverse), _product(middle, inverse))
+    return (result + transpose(result)) * 0.5
 
 
 def _invert_lower(factor: Floats, out: Floats) -> None:
@@ -136,7 +136,7 @@ def _write_invert_lower(frame: Frame, node: "Node", factor: Array) -> Array:
 
 def _invert_lower_derivative(inverse: "Node", gradient: "Node", _: int) -> "Node":
     lower = inverse.graph.constant(np.tri(inverse.shape[0]))
-    return _product(transposed(inverse), _product(gradient * lower, transposed(inverse))) * -lower
+    return _product(transpose(inverse), _product(gradient * lower, transpose(inverse))) * -lower
 
 
 OPERATIONS = {
