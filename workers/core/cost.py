@@ -57,6 +57,7 @@ LONGEST_CHUNK = 40 * FULL_CHUNK
 FIRST_CHUNK_SAMPLES = 4096
 """Fewer can miss a tail altogether, and so end a job on an error bar that is too small."""
 _GROWTH = 1.5
+_ROUNDS_BEHIND, _LONGEST_ROUND_CHUNKS = 16, 80
 
 
 def affordable(each: float, chunks: float = 1.0, least: int = 1, most: int = 2**62) -> int:
@@ -69,3 +70,13 @@ def chunk_size(position: int, sample_nanoseconds: float, room: int | None) -> in
     first = max(FIRST_CHUNK_SAMPLES, FIRST_CHUNK / sample_nanoseconds)
     size = min(affordable(sample_nanoseconds), int(first * _GROWTH ** min(position, 40)))
     return size if room is None else min(size, room)
+
+
+def round_chunks(number: int) -> float:
+    """The full chunks of work that each chain should do in this round, of a job that goes on round after round.
+
+    Rounds cannot be sent as blocks, so they grow instead. Each stays a small part of the job so far, which bounds
+    how far the job overshoots its target.
+    """
+    growth = (1 + 1 / _ROUNDS_BEHIND) ** min(max(number - _ROUNDS_BEHIND, 0), 200)
+    return min(growth, _LONGEST_ROUND_CHUNKS)
