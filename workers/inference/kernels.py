@@ -18,6 +18,7 @@ from workers.core.records import Record
 from workers.inference.mixture import Mixture
 from workers.inference.mixture_fit import fit_mixture, refit_mixture
 from workers.inference.proposal import Proposal
+from workers.language.noise import standard_normals
 from workers.stats.weights import Weights
 from workers.targets.target import Particles, Target, Tempered
 
@@ -141,9 +142,9 @@ class CrankNicolson(Kernel):
         (dimension, size), spread = particles.points.shape, self._spread(density)
         if self.renewing:
             points, shape = particles.points.copy(), (math.ceil(self.renewal * dimension), size)
-            points[rng.integers(dimension, size=shape), np.arange(size)] = spread * rng.standard_normal(shape)
+            points[rng.integers(dimension, size=shape), np.arange(size)] = spread * standard_normals(shape, rng)
         else:
-            points, steps = rng.standard_normal((dimension, size)), np.minimum(self.length * self.shape, 1.0)[:, None]
+            points, steps = standard_normals((dimension, size), rng), np.minimum(self.length * self.shape, 1.0)[:, None]
             points *= spread * steps
             points += np.sqrt(1 - steps**2) * particles.points
         proposed = density.target.evaluate(points)
@@ -241,7 +242,7 @@ class MixtureKernel(Kernel):
             # Steps of many lengths, since no one length suits a whole funnel.
             lengths = np.where(jumps, 1.0, np.minimum(1.0, kernel.step * 8 ** (rng.random(size) - 0.5)))
             kept, own = np.sqrt(1 - lengths**2), np.where(jumps, 0.0, distances[labels, np.arange(size)])
-            noise = rng.standard_normal((dimension, size))
+            noise = standard_normals((dimension, size), rng)
             noise *= lengths * np.sqrt((mixture.degrees + own) / rng.chisquare(mixture.degrees + dimension * ~jumps))
             points = mixture.place(labels, noise)
             points += kept * (particles.points - (centres[:, labels] if several else centres))

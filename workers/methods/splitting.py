@@ -33,6 +33,7 @@ _ADVICE = "Try the method cross_entropy, or write the event as a comparison of s
 _LEVEL_VARIANCE = 25
 """About what a level adds to the relative variance of Ẑ, times the number of particles."""
 _FEWEST_POPULATIONS = 16
+_WORTHWHILE_CHAINS = 600
 _LONGEST_POPULATION = 50.0
 """In full chunks of work."""
 _MOST_NUMBERS = 5_000_000
@@ -72,7 +73,7 @@ class SplittingRuns(Replicated[Event]):
             return SplittingRuns(Populations.fixed(particles), branches, shares, log_bound)
         each, levels, most = _particle_cost(event, branches[0]), len(branches[0].levels.heights), most_particles(event)
         # With few chains at a time, the cost of calling NumPy would outweigh the arithmetic.
-        worthwhile = CHAIN_LENGTH * len(branches) * min(300, 1e5 * levels / each)
+        worthwhile = CHAIN_LENGTH * len(branches) * min(_WORTHWHILE_CHAINS, 2e5 * levels / each)
         first = int(min(max(worthwhile, 6 * _LEVEL_VARIANCE * levels), most))
         usual, largest = (cost.affordable(each, chunks, first, most) for chunks in (1, _LONGEST_POPULATION))
         return SplittingRuns(Populations(first, min(first, 200), largest, usual), branches, shares, log_bound)

@@ -16,6 +16,7 @@ import numpy as np
 from workers.arrays import Bools, Floats, Ints, log_standard_normal
 from workers.core.records import Record
 from workers.errors import SamplingError
+from workers.language.noise import standard_normals
 from workers.targets.space import Points
 
 _RELATIVE_STEP = 1e-6
@@ -94,7 +95,7 @@ class Normal(Transform):
         self.dimension, self.spread, self.cost = dimension, spread, dimension
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        return rng.normal(0, self.spread, (self.dimension, count))
+        return self.spread * standard_normals((self.dimension, count), rng)
 
     def locate(self, points: Floats, strict: bool = False) -> tuple[Points, Floats]:
         standard = points if self.spread == 1 else points / self.spread
