@@ -11,9 +11,9 @@ from dataclasses import replace
 from typing import Generic, TypeVar
 
 from workers.core.records import Record
-from workers.inference.proposal import Proposal, Sample
+from workers.inference.proposal import Sample
 
-ProposalT = TypeVar("ProposalT", bound=Proposal)
+ProposalT = TypeVar("ProposalT", bound=Record)
 SampleT = TypeVar("SampleT", bound=Sample)
 
 

@@ -14,6 +14,7 @@ from scipy.special import betaincinv
 from workers.arrays import Floats, Ints
 from workers.core import cost
 from workers.core.phase import Phase, Pilot
+from workers.language import Program
 from workers.methods.pilots.density import ADVICE, DensityFit
 from workers.methods.pilots.event import EventPlan, EventSearch
 from workers.methods.tallies import Hits, as_probability, density_report, tally_in_blocks
@@ -26,7 +27,7 @@ from workers.stats.verdict import judge
 from workers.stats.weights import Weights
 from workers.targets.density import Density
 from workers.targets.event import Event
-from workers.targets.proposal_ratio import ProposalRatio
+from workers.targets.proposal_ratio import log_ratio_to_proposal
 from workers.targets.space import Points
 
 _CHUNKS_ON_TRIAL, _MOST_REPAIRS, _REPAIR_BUDGET = 12, 3, 3.5
@@ -124,9 +125,11 @@ class ProposalCheck(EventPlan):
     """Searches for an event without the user's proposal, to see whether that leaves part of it out."""
 
     def after(self, model: Event, search: EventSearch) -> "DirectSampling":
-        log_ratio = ProposalRatio(model.guided)
+        log_ratio = Program([log_ratio_to_proposal(model.guided)])
         blind_spots = (
-            BlindSpots.of(log_ratio(model.latent.locate(each.points)[0].values, len(each.log_masses)), each.log_masses)
+            BlindSpots.of(
+                log_ratio(model.latent.locate(each.points)[0].values, len(each.log_masses))[0], each.log_masses
+            )
             for each in search.samples
         )
         return DirectSampling("importance", tuple(blind_spots))

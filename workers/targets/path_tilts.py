@@ -18,6 +18,7 @@ from workers.language.functions import exp, fold, log, subscript, where
 from workers.language.graph import Varies
 from workers.language.operations.arrays import reshaped
 from workers.targets.markov import Chain, Law
+from workers.targets.proposal_ratio import log_ratio_to_proposal
 from workers.targets.space import Space
 from workers.targets.stopped_process import PAUSE
 
@@ -114,7 +115,8 @@ def tilted_law(chain: Chain, space: Space, design: Design) -> Law:
         sources[free] = own
         add(SCORE, where(acting, score, 0))
         add(INFORMATION, where(acting, score.apply("square"), 0))
-        add(LOG_GUIDED, _log_ratio_to_proposal(chain) if design.guided and not is_start else graph.node(0))
+        log_guided = log_ratio_to_proposal(chain.guided) if design.guided and not is_start else graph.node(0)
+        add(LOG_GUIDED, where(chain.unguided, 0, log_guided) if chain.unguided and not is_start else log_guided)
     return Law(sources, log_weight, updates)
 
 
@@ -136,17 +138,6 @@ def _bridge(space: Space, now: Node, is_start: bool) -> tuple[dict[str, Node], d
         for name, start, end in zip(names, starts, starts[1:], strict=False)
     }
     return parts, {} if is_start else {remainder: remainder - normals}
-
-
-def _log_ratio_to_proposal(chain: Chain) -> Node:
-    """+inf where the proposal never goes. Beyond such a point the rest of it may well be undefined."""
-    space, graph = chain.guided, chain.scope.graph
-    total = graph.node(0)
-    for name, proposal in space.proposals.items():
-        x = graph.input(name, space.shapes[name])
-        ratio = fold("sum", space.measures[name].logpdf(x)) - fold("sum", proposal.logpdf(x))
-        total += where(ratio.apply("isnan"), 0, ratio)
-    return where(chain.unguided, 0, total) if chain.unguided else total
 
 
 def _tilt_size(measure: Distribution) -> int:

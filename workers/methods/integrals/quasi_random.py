@@ -1,11 +1,5 @@
-"""Randomised quasi-Monte Carlo through a frozen proposal.
+"""The production phase of an adaptive integral: scrambled Sobol points through a frozen proposal."""
 
-Scramble r of Sobol's sequence gives the unbiased I_r = mean(w f) over its points. The estimate is the mean of 32
-of them, with Student's t on their spread (L'Ecuyer et al. 2023). Every scramble grows as the job runs, so the
-error falls at the rate of one long sequence. Terms are (rows, n), and sample s belongs to scramble s % 32.
-"""
-
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
@@ -13,15 +7,15 @@ from itertools import starmap
 
 import numpy as np
 
-from workers.arrays import Floats, Ints
+from workers.arrays import Floats
 from workers.core import cost
 from workers.core.phase import Phase
 from workers.core.records import Record
 from workers.inference.proposal import open_unit
+from workers.inference.scramble_sums import SCRAMBLES, ScrambleSums, bend, chunk_start, least_relative_error
 from workers.inference.sobol import MOST_DIMENSIONS, Scrambles
 from workers.inference.tails import MOST_LOST, LostMass
 from workers.language import Values
-from workers.language.backends.llvm.kernel import GROUPS
 from workers.methods.integrals.maps import Coverage, Map
 from workers.methods.integrals.tally import ADVICE, Extras, RowTally, complete, relative_errors
 from workers.report import Report
@@ -35,10 +29,7 @@ from workers.targets.fused import Summed
 from workers.targets.integrand import Batch, Integrand
 from workers.targets.space import Points
 
-SCRAMBLES = GROUPS
 FIRST_SAMPLES = 256 * SCRAMBLES
-_BEND = 0.3
-_ROUNDING = 1e-15
 _NOTABLE_LOSS = 1e-5
 """A smaller share that floats cannot reach is allowed for in the error bar without a word."""
 _REMEDY = "change variables so that the singular point is at the end 0 of a range"
@@ -47,46 +38,21 @@ _Cube = tuple[Floats, Floats | None]
 """Points of the unit cube, with any weights of their own."""
 
 
-class Sums(Record):
-    """Each scramble's sum of terms, (rows, scrambles), in multiples of exp(`log_units`)."""
-
-    sums: Floats
-    log_units: Floats
-    counts: Ints
-
-    @staticmethod
-    def of(batch: Batch, start: int) -> "Sums":
-        terms, count = batch.terms, batch.terms.shape[1]
-        counts = (start + count + np.arange(SCRAMBLES)[::-1]) // SCRAMBLES - (
-            start + np.arange(SCRAMBLES)[::-1]
-        ) // SCRAMBLES
-        if start % SCRAMBLES or count % SCRAMBLES:
-            terms = np.pad(terms, ((0, 0), (start % SCRAMBLES, -(start + count) % SCRAMBLES)))
-        return Sums(terms.reshape(len(terms), -1, SCRAMBLES).sum(axis=1), batch.log_units, counts)
-
-    def merge(self, other: "Sums") -> "Sums":
-        log_units = np.maximum(self.log_units, other.log_units)
-        a, b = (part.sums * np.exp(np.fmax(part.log_units - log_units, -np.inf))[:, None] for part in (self, other))
-        return Sums(a + b, log_units, self.counts + other.counts)
-
-    @property
-    def count(self) -> int:
-        return int(self.counts.sum())
-
-    def estimates(self, model: Integrand) -> dict[str, Estimate]:
-        means = self.sums[:, self.counts > 0] / self.counts[self.counts > 0]
-        if not model.density:
-            return named_estimates(model.names, Mean.of(means, log_unit=self.log_units))
-        log_z = np.log(means[0]) + self.log_units[0]
-        ratios = Mean.of(means[1:] / means[0], log_z, np.fmax(self.log_units[1:] - self.log_units[0], -np.inf))
-        return total_estimates(Tally.of(log_z, means[:0]).z) | named_estimates(model.names, ratios)
+def estimates_from(sums: ScrambleSums, model: Integrand) -> dict[str, Estimate]:
+    """With a density, the first row is Z and the others are ratios to it."""
+    if not model.density:
+        return named_estimates(model.names, sums.mean)
+    means, log_units = sums.means, sums.log_units
+    log_z = np.log(means[0]) + log_units[0]
+    ratios = Mean.of(means[1:] / means[0], log_z, np.fmax(log_units[1:] - log_units[0], -np.inf))
+    return total_estimates(Tally.of(log_z, means[:0]).z) | named_estimates(model.names, ratios)
 
 
 class Progress(Record):
     """The tally of a run."""
 
-    sums: Sums
-    whole_net: Sums | None
+    sums: ScrambleSums
+    whole_net: ScrambleSums | None
     """The sums when each scramble's length was last a power of two, where its error is at its lowest."""
     terms: RowTally
     log_largest: Floats
@@ -133,15 +99,15 @@ class Run(Record):
     def advance(self, model: Integrand, start: int, end: int, rng: np.random.Generator) -> Progress:
         """Tally the samples from `start` up to `end`."""
         rows = model.space.dimension + self.map.selectors
-        bend = _BEND / model.space.dimension if model.jumps else 0.0
+        bent = bend(model.space.dimension, model.jumps)
         quasi = self.quasi and rows <= MOST_DIMENSIONS
-        scrambles = Scrambles(rows, SCRAMBLES, self.seed, end, bend, self.map.selectors) if quasi else None
+        scrambles = Scrambles(rows, SCRAMBLES, self.seed, end, bent, self.map.selectors) if quasi else None
 
         def cube(first: int, last: int) -> _Cube:
             unit, weights = scrambles.points(first, last) if scrambles else (open_unit(rows, last - first, rng), None)
-            return unit, weights if bend else None
+            return unit, weights if bent else None
 
-        progress, reference, fused = None, None, self.map.fused(model, bool(scrambles and bend))
+        progress, reference, fused = None, None, self.map.fused(model, bool(scrambles and bent))
         if not start % SCRAMBLES and end - start >= SCRAMBLES:
             few = min(end - start, 8 * SCRAMBLES) // SCRAMBLES * SCRAMBLES
             reference = fused.reference(self.map.inputs(model, *cube(start, start + few)), rng)
@@ -165,19 +131,22 @@ class Run(Record):
             yield self.map.inputs(model, unit, weights), unit.shape[1]
 
     def _summed(self, summed: Summed, units: list[Floats]) -> Progress:
-        sums = Sums(summed.by_group, summed.sizes.log_unit, np.full(SCRAMBLES, summed.sizes.count // SCRAMBLES))
+        sums = ScrambleSums(summed.by_group, summed.sizes.log_unit, np.full(SCRAMBLES, summed.sizes.count // SCRAMBLES))
         largest = np.log(summed.largest) + summed.reference.log_unit
         return self._progress(sums, RowTally.summed(summed), largest, summed.terms, units)
 
     def _careful(self, model: Integrand, cubes: list[_Cube], start: int) -> Progress:
         batches = [self.evaluate(model, *cube) for cube in cubes]
-        sums = reduce(Sums.merge, (Sums.of(batch, start + k * model.block) for k, batch in enumerate(batches)))
+        sums = reduce(
+            ScrambleSums.merge,
+            (ScrambleSums.of(batch.terms, batch.log_units, start + k * model.block) for k, batch in enumerate(batches)),
+        )
         largest = np.array([np.log(np.abs(batch.terms).max(axis=1)) + batch.log_units for batch in batches])
         terms, units = [batch.terms for batch in batches], [unit for unit, _ in cubes]
         return self._progress(sums, RowTally.of(model, batches), largest, terms, units)
 
     def _progress(
-        self, sums: Sums, tally: RowTally, largest: Floats, terms: list[Floats], units: list[Floats]
+        self, sums: ScrambleSums, tally: RowTally, largest: Floats, terms: list[Floats], units: list[Floats]
     ) -> Progress:
         """`largest` is the log of the largest term of each block and row."""
         levels = np.fmax(largest - self.coverage.log_scales, -np.inf)
@@ -197,9 +166,9 @@ class Run(Record):
         terms, count = progress.terms, progress.sums.count
         report = terms.report(model, "adaptive")
         if self.quasi:
-            estimates = progress.sums.estimates(model)
+            estimates = estimates_from(progress.sums, model)
             if progress.whole_net and progress.whole_net.count < count:
-                earlier = progress.whole_net.estimates(model)
+                earlier = estimates_from(progress.whole_net, model)
                 before, now = (relative_errors(model, each, terms) for each in (earlier, estimates))
                 estimates = earlier if np.median(np.nan_to_num(now / before, nan=1.0)) > 0.9 else estimates
             report = replace(report, estimates=estimates, degrees=min(report.degrees, SCRAMBLES - 1))
@@ -209,8 +178,7 @@ class Run(Record):
 
     def _facts(self, model: Integrand, progress: Progress) -> list[Fact]:
         count, sizes = progress.sums.count, progress.terms.scales(model)
-        # A jump can hide a region of about one sample's share from every scramble.
-        floor = _ROUNDING + (1 / count if self.quasi and model.jumps else 0)
+        floor = least_relative_error(count, self.quasi and model.jumps)
         lost = np.exp(self.lost.log_shares)
         facts: list[Fact] = [
             LargestTerm(model.rows, progress.log_largest - progress.terms.log_sizes, count),
@@ -246,11 +214,8 @@ class Production(Phase[Integrand, Progress]):
     """What this run had tallied before a pause."""
 
     def start(self, model: Integrand, position: int) -> int:
-        full = 1 << int(math.log2(cost.affordable(self.run_of.cost(model), 1.4)))
         start = self.earlier.sums.count if self.earlier else 0
-        while position and start < full:
-            start, position = min(max(FIRST_SAMPLES, 1 << start.bit_length()), full), position - 1
-        return (start // full + position) * full if position else start
+        return chunk_start(position, self.run_of.cost(model), FIRST_SAMPLES, start=start)
 
     def size(self, model: Integrand, position: int, room: int | None) -> int:
         size = self.start(model, position + 1) - self.start(model, position)

@@ -9,10 +9,11 @@ import numpy as np
 from workers.core import cost
 from workers.core.phase import TUNING, Phase, Pilot
 from workers.core.records import Record
+from workers.inference.scramble_sums import SCRAMBLES, power_of_two
 from workers.inference.sobol import MOST_DIMENSIONS
 from workers.methods.paths import search
 from workers.methods.paths.proposal import Horizon, PathProposal, Sample
-from workers.methods.paths.sampling import ADVICE, SCRAMBLES, Lengths, PathSampling, PathTally
+from workers.methods.paths.sampling import ADVICE, Lengths, PathSampling, PathTally
 from workers.methods.paths.search import SEARCH, log_sum
 from workers.methods.paths.splitting import Levels
 from workers.report import Report
@@ -209,7 +210,7 @@ class Bridging(Pilot[StoppedProcess]):
         if cost.affordable(bridged.path_cost(model), 8) < 8 * SCRAMBLES:
             return plain
         count = cost.affordable(bridged.path_cost(model), 1, 8 * SCRAMBLES, 256 * SCRAMBLES)
-        gain = bridged.run(model, 0, 1 << int(math.log2(count)), rng).quasi_random_gain
+        gain = bridged.run(model, 0, power_of_two(count), rng).quasi_random_gain
         if gain * plain.path_cost(model) < _LEAST_QUASI_RANDOM_GAIN * bridged.path_cost(model):
             return plain
         return replace(bridged, seed=int(rng.integers(2**62)))

@@ -15,6 +15,14 @@ from workers.arrays import Floats
 from workers.core import cost
 from workers.core.phase import Phase
 from workers.core.records import Record
+from workers.inference.scramble_sums import (
+    SCRAMBLES,
+    ScrambleSums,
+    bend,
+    chunk_start,
+    least_relative_error,
+    power_of_two,
+)
 from workers.inference.sobol import Scrambles
 from workers.language import in_order
 from workers.language.operations import Trait
@@ -31,8 +39,6 @@ from workers.stats.terms import Terms
 from workers.targets.markov import State
 from workers.targets.stopped_process import CUT_CHANGE, TIME, VALUE, StoppedProcess
 
-SCRAMBLES = 32
-_BEND = 0.3
 ADVICE = {
     "sis": "Try the method 'adaptive', or a proposal that leads, gently, to all the outcomes that matter.",
     "adaptive": "Check that the mean exists. Try the method 'splitting', or 'sis' with a proposal.",
@@ -82,13 +88,12 @@ def path_draws(ended: State, log_weights: Floats) -> Draws:
 
 class PathTally(Record):
     terms: Terms
-    scrambles: Mean | None
-    """Of the terms, with a row for each scramble."""
+    scrambles: ScrambleSums | None
     lengths: Lengths
     draws: Draws
 
     @staticmethod
-    def of(sample: Sample, centre: float = 0.0, log_bends: Floats | None = None) -> "PathTally":
+    def of(sample: Sample, centre: float = 0.0, log_bends: Floats | None = None, start: int = 0) -> "PathTally":
         """Weights have the mean 1, so `centre` + w (value − `centre`) has the same mean as w × value, and does not
         pass the weights' noise on to the part of the value that all paths share."""
         log_weights = sample.log_weights if log_bends is None else sample.log_weights + log_bends
@@ -96,10 +101,9 @@ class PathTally(Record):
         if centre:
             logs, values = np.zeros(count), centre + np.where(logs > -np.inf, np.exp(logs) * (values - centre), 0)
         scrambles = None
-        if log_bends is not None and count >= SCRAMBLES:
-            weights, log_unit = exponentiate(np.where(values != 0, logs, -np.inf))
-            terms = np.where(weights > 0, weights * values, 0)[: count - count % SCRAMBLES]
-            scrambles = Mean.of(terms.reshape(-1, SCRAMBLES).T, log_unit=log_unit)
+        if log_bends is not None:
+            weights, log_unit = exponentiate(np.where(values != 0, logs, -np.inf)[None])
+            scrambles = ScrambleSums.of(np.where(weights > 0, weights * values, 0), log_unit, start)
         lengths = Lengths.of(sample.ended, log_weights, count)
         return PathTally(Terms.of(logs, values), scrambles, lengths, path_draws(sample.ended, log_weights))
 
@@ -110,11 +114,7 @@ class PathTally(Record):
     @property
     def mean(self) -> Mean:
         """Over the independent units: the scrambles, or else the paths."""
-        if not self.scrambles:
-            return self.terms.mean
-        log_unit = self.scrambles.log_unit.max()
-        means = self.scrambles.mean * np.exp(np.fmax(self.scrambles.log_unit - log_unit, -np.inf))
-        return Mean.of(means[None], log_unit=log_unit)
+        return self.scrambles.mean if self.scrambles else self.terms.mean
 
     @property
     def quasi_random_gain(self) -> float:
@@ -140,33 +140,32 @@ class PathSampling(Phase[StoppedProcess, PathTally]):
         return self.proposal.cost(model, self.usual_steps) + sobol + 2 * cost.TALLY
 
     def size(self, model: StoppedProcess, position: int, room: int | None) -> int:
-        each, overhead = self.path_cost(model), self.proposal.simulator(model).step_overhead
-        # Outside a kernel the time goes by the longest path, so a chunk must be large enough to be worth that.
-        least = max(4 * self.proposal.horizon.longest * overhead / each, cost.affordable(each, 8, 8, 4096))
-        if not self.proposal.bridged:
-            size = max(cost.chunk_size(position, each, None), int(least))
+        if self.proposal.bridged:
+            size = self._start(model, position + 1) - self._start(model, position)
         else:
-            # Chunks double, so that every scramble's length passes through each power of two.
-            first, full = (
-                1 << int(math.log2(max(n, SCRAMBLES))) for n in (least, max(least, cost.affordable(each, 1.4)))
-            )
-            size = min(first << min(max(position - 1, 0), 40), full)
+            size = max(cost.chunk_size(position, self.path_cost(model), None), self._fewest_paths(model))
         return min(size, room or size)
+
+    def _fewest_paths(self, model: StoppedProcess) -> int:
+        """Outside a kernel the time goes by the longest path, so a chunk must be large enough to be worth that."""
+        each, overhead = self.path_cost(model), self.proposal.simulator(model).step_overhead
+        return int(max(4 * self.proposal.horizon.longest * overhead / each, cost.affordable(each, 8, 8, 4096)))
+
+    def _start(self, model: StoppedProcess, position: int) -> int:
+        first = power_of_two(max(self._fewest_paths(model), SCRAMBLES))
+        return chunk_start(position, self.path_cost(model), first, least=first)
 
     def run(self, model: StoppedProcess, position: int, size: int, rng: np.random.Generator) -> PathTally:
         proposal, start, scrambles = self.proposal, 0, None
         if proposal.bridged:
-            settled = min(position, 41)
-            start = sum(self.size(model, each, None) for each in range(settled))
-            start += (position - settled) * self.size(model, position, None)
-            rows = proposal.unit_rows(model)
-            bend = _BEND / rows if self._jumps(model) else 0.0
-            scrambles = Scrambles(rows, SCRAMBLES, self.seed, start + size, bend, int(bool(proposal.tilts)))
+            start, rows = self._start(model, position), proposal.unit_rows(model)
+            bent = bend(rows, self._jumps(model))
+            scrambles = Scrambles(rows, SCRAMBLES, self.seed, start + size, bent, int(bool(proposal.tilts)))
 
         def tally(first: int, end: int) -> PathTally:
             unit, weights = scrambles.points(first, end) if scrambles else (None, None)
             sample = proposal.draw(model, end - first, rng, unit)
-            return PathTally.of(sample, self.centre, None if weights is None else np.log(weights))
+            return PathTally.of(sample, self.centre, None if weights is None else np.log(weights), first)
 
         batch = -(-proposal.batch(model) // SCRAMBLES) * SCRAMBLES
         return reduce(
@@ -180,10 +179,11 @@ class PathSampling(Phase[StoppedProcess, PathTally]):
         count = int(min(terms.count * math.sqrt(tally.quasi_random_gain), 2**62))
         report = report.stating(*self.facts, *(OtherPoints(ALL, spots, count) for spots in self.blind_spots))
         if tally.scrambles:
-            report = replace(report, estimates=named_estimates(["value"], tally.mean), degrees=SCRAMBLES - 1)
-            # A jump can hide a region of about one path's share from every scramble.
-            share = 1 / terms.count if self._jumps(model) else 1e-15
-            size = np.sqrt(terms.mean.squares / terms.count + (terms.mean.mean**2 if share == 1e-15 else 0))
+            report = replace(report, estimates=named_estimates(["value"], tally.mean), degrees=tally.mean.count - 1)
+            jumps = self._jumps(model)
+            # A jump is about as large as the terms' spread, and rounding goes by their size.
+            size = np.sqrt(terms.mean.squares / terms.count + (0 if jumps else terms.mean.mean**2))
+            share = least_relative_error(terms.count, jumps)
             report = report.stating(ErrorFloor(ALL, share * (size * np.exp(terms.mean.log_unit)).item()))
         if self.method == "adaptive":
             report = report.with_figures(

@@ -12,6 +12,9 @@ import numpy as np
 
 from workers.arrays import Floats, Ints
 from workers.core import cost
+from workers.core.records import Record
+from workers.inference.adaptation import Adaptation, AdaptationSettings
+from workers.inference.proposal import Sample as WeightedSample
 from workers.methods.paths.proposal import OwnTilts, PathProposal, Sample, Tilt
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.weights import Weights
@@ -19,8 +22,9 @@ from workers.targets.path_tilts import tilt_sizes
 from workers.targets.stopped_process import LOG_COPIES, LOG_WEIGHT, TIME, StoppedProcess
 
 
-@dataclass(frozen=True)
-class PathSearchSettings:
+class PathSearchSettings(Record):
+    """How far the search for neglected paths goes."""
+
     probes: int = 4096
     fewest_paths: int = 256
     largest_tilt: float = 30.0
@@ -29,7 +33,9 @@ class PathSearchSettings:
     tolerated_variance: float = 4.0
     """Neglected paths are left alone while they add less than this to the relative variance of a term."""
     most_tilts: int = 4
-    most_rounds: int = 12
+    adaptation: AdaptationSettings = AdaptationSettings(
+        rounds=12, good_efficiency=1.0, patience=2, measurable_efficiency=0.01
+    )
     kept_share: float = 0.1
     """Weights are tempered to keep this share of the ESS in each round."""
     least_share: float = 0.05
@@ -75,13 +81,13 @@ class Explored:
 
 @dataclass(frozen=True)
 class Fit:
-    """A tilt, with the last paths that were drawn under it."""
+    """A tilt, with the last paths that were drawn while it was fitted."""
 
     tilt: Tilt
     paths: Explored
     converged: bool
     merit: float
-    """The log of the neglected mass that those paths found, times their ESS."""
+    """The log of the neglected mass that it found, times the ESS."""
 
 
 def log_sum(logs: Floats) -> float:
@@ -145,19 +151,22 @@ def _fit(
     log_mass: float,
     rng: np.random.Generator,
 ) -> Fit:
-    count, settled = affordable_paths(process, proposal, 0.25, SEARCH.probes // 2), 0
-    for _ in range(SEARCH.most_rounds):
-        own = OwnTilts.among([tilt], np.zeros(count, np.intp))
-        explored = Explored(proposal.explore(process, own, rng, cost.FULL_CHUNK / 4), centre)
-        weights = Weights(np.fmax(explored.log_neglected(log_mass), -np.inf))
-        tempered = weights.tempered(SEARCH.kept_share)
-        settled += weights.ess >= max(0.99 * tempered.ess, SEARCH.kept_share**2 * count)
-        if not weights.ess:
-            break
-        tilt = _scoring_step(process, proposal, tilt, explored.sample, tempered)
-        if settled == 3:
-            break
-    return Fit(tilt, explored, settled == 3, weights.log_mean + math.log(weights.ess or 1))
+    """The shared adaptation loop, with the neglected mass as its target."""
+    count, latest = affordable_paths(process, proposal, 0.25, SEARCH.probes // 2), list[Explored]()
+
+    def draw(each: Tilt) -> WeightedSample:
+        own = OwnTilts.among([each], np.zeros(count, np.intp))
+        latest[:] = [Explored(proposal.explore(process, own, rng, cost.FULL_CHUNK / 4), centre)]
+        return WeightedSample(np.empty((0, count)), np.fmax(latest[0].log_neglected(log_mass), -np.inf))
+
+    def fit(each: Tilt, sample: WeightedSample) -> Tilt | None:
+        if not sample.weights.ess:
+            return None
+        return _scoring_step(process, proposal, each, latest[0].sample, sample.weights.tempered(SEARCH.kept_share))
+
+    best = Adaptation.start(SEARCH.adaptation, tilt).run(draw, fit).best
+    converged = best.efficiency > SEARCH.adaptation.measurable_efficiency
+    return Fit(best.proposal, latest[0], converged, best.log_z + math.log(best.efficiency * count or 1))
 
 
 def _scoring_step(

@@ -16,6 +16,7 @@ from workers.arrays import Floats, Ints
 from workers.core import cost
 from workers.core.phase import Phase, Pilot
 from workers.core.records import Record
+from workers.inference.proposal import Sample
 from workers.inference.smc import run_smc
 from workers.language import Node, in_order
 from workers.language.functions import fold, stack, subscript
@@ -215,7 +216,7 @@ class Splitting(Phase[StoppedProcess, SplitTally]):
     def report(self, model: StoppedProcess, tally: SplitTally) -> Report:
         report = tally.estimates.summary("splitting", "value", ADVICE["splitting"])
         report = report.with_figures(populations=tally.estimates.count, levels=len(self.ladder.levels))
-        if log_bound(tally.far.mean, VERDICT.bound_errors) < self.log_least_far:
+        if _log_upper_bound(tally.far.mean) < self.log_least_far:
             message = (
                 f"Tilted paths found outcomes that matter, and that the levels do not lead to. {ADVICE['splitting']}"
             )
@@ -229,10 +230,10 @@ def _signed_sum(logs: Floats, values: Floats) -> tuple[Floats, Floats]:
     return np.log(np.abs(mean.mean) * mean.count) + mean.log_unit, np.sign(mean.mean)
 
 
-def log_bound(mean: Mean, errors: float) -> float:
-    """The log of a positive mean, moved by so many standard errors; +inf where an upper bound is not known."""
-    moved = mean.mean + errors * np.nan_to_num(mean.error, nan=np.inf)
-    return float(np.fmax(np.log(np.maximum(moved, 0)) + mean.log_unit, -np.inf).item())
+def _log_upper_bound(mean: Mean) -> float:
+    """What a positive mean is all but sure to lie under; +inf while it has no error bar."""
+    moved = mean.mean + VERDICT.bound_errors * np.nan_to_num(mean.error, nan=np.inf)
+    return float(np.fmax(np.log(moved) + mean.log_unit, -np.inf).item())
 
 
 class Levels(Pilot[StoppedProcess]):
@@ -254,7 +255,7 @@ class Levels(Pilot[StoppedProcess]):
         rival: PathSampling | None,
         rival_variance: float,
     ) -> "Levels":
-        log_least = log_bound(Terms.of_logs(log_far_terms).mean, -5)
+        log_least = Sample(np.empty((0, len(log_far_terms))), log_far_terms).log_z_bound
         return Levels(
             Splitting(Ladder(horizon, centre, 0), 0, 0.0, far_distance, log_least), particles, rival, rival_variance
         )
@@ -271,7 +272,7 @@ class Levels(Pilot[StoppedProcess]):
             return best
         trial = reduce(SplitTally.merge, (best.run(model, 0, best.particles, rng) for _ in range(6))).far
         variance = (trial.count / max(trial.ess, 1e-9) - 1) * best.particles
-        sound = trial.ess > 3 and log_bound(trial.mean, VERDICT.bound_errors) >= best.log_least_far
+        sound = trial.ess > 3 and _log_upper_bound(trial.mean) >= best.log_least_far
         return (
             best
             if sound and variance * best.path_cost < self.rival_variance * self.rival.path_cost(model)
