@@ -2,11 +2,12 @@
 
 python -m tools.coefficients [NAME ...]
 
-With names, only those are fitted again. All of them take about 20 seconds.
+With names, only those are fitted again. All of them take about a minute.
 """
 
 import sys
 import textwrap
+from functools import cache
 from pathlib import Path
 
 import mpmath as mp
@@ -45,6 +46,50 @@ def central_quantile(t):
 
 def stirling_error(x):
     return mp.loggamma(x) - (x - 0.5) * mp.log(x) + x - mp.log(2 * mp.pi) / 2
+
+
+def bessel_problems(n):
+    """Of order n, near zero and in the tail."""
+
+    @mp.workdps(40)
+    def scaled_k(x):
+        return mp.besselk(n, x) * mp.exp(x)
+
+    def regular_k(x):
+        return x**n * (scaled_k(x) * mp.exp(-x) + (-1) ** n * mp.log(x) * mp.besseli(n, x))
+
+    @cache
+    def hankel(x):
+        """P + iQ, where J = √(2 / πx) (P cos χ − Q sin χ) and χ = x − (2n + 1) π / 4."""
+        z = mp.mpc(0, -2 * x)
+        with mp.workdps(40):
+            return z ** (n + 0.5) * mp.hyperu(n + 0.5, 2 * n + 1, z)
+
+    over, times, sign = (" / x", "x ", "−") if n else ("", "", "+")
+    return {
+        f"I{n}": Problem(f"I{n}(x){over}, in x²", of_square(lambda x: mp.besseli(n, x) / x**n), 0, 64, 15),
+        f"I{n}_TAIL": Problem(
+            f"√x exp(−x) I{n}(x), in 1/x − 1/16",
+            lambda t: mp.besseli(n, x := 1 / (t + 0.0625)) * mp.exp(-x) * mp.sqrt(x),
+            -0.0625,
+            0.0625,
+            24,
+        ),
+        f"K{n}": Problem(
+            f"{times}(K{n}(x) {sign} log(x) I{n}(x)), in x²", of_square(regular_k), 0, 1, 8, scale=lambda z: 1
+        ),
+        f"K{n}_TAIL": Problem(f"√x exp(x) K{n}(x), in 1/x", lambda t: scaled_k(1 / t) / mp.sqrt(t), 0, 1, 8, 8),
+        f"J{n}": Problem(
+            f"J{n}(x){over}, in x² − 12.5",
+            lambda z: mp.besselj(n, x := mp.sqrt(z + 12.5)) / x**n,
+            -12.5,
+            12.5,
+            12,
+            scale=lambda z: 1,
+        ),
+        f"J{n}_P": Problem(f"Hankel's P{n}(x), in 1/x²", of_square(lambda t: hankel(1 / t).real), 0, 0.04, 6, 6),
+        f"J{n}_Q": Problem(f"Hankel's x Q{n}(x), in 1/x²", of_square(lambda t: hankel(1 / t).imag / t), 0, 0.04, 6, 6),
+    }
 
 
 DIGAMMA_ROOT = mp.findroot(mp.digamma, 1.46)
@@ -142,6 +187,8 @@ PROBLEMS = {
         4,
         scale=lambda z: 2 / z,
     ),
+    **bessel_problems(0),
+    **bessel_problems(1),
 }
 
 # Each constant with the number of bits in each of its parts. A short part times a small integer is exact.

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import mpmath as mp
 import numpy as np
@@ -168,6 +169,7 @@ class Reference:
     regions: list
     terms: Callable | None = None
     exponential: bool = False  # The ulp is then scaled by 1 + |log result|: the result is the exponential of a sum.
+    few: bool = False  # Its exact values are slow to compute.
 
     def arguments(self, count, seed=0):
         rng = np.random.default_rng(seed)
@@ -191,6 +193,15 @@ class Reference:
                 return np.where(np.isinf(rounded) & (results == rounded), 0, abs((results - rounded) / ulp - residue))
 
         return errors
+
+
+def bessel(name):
+    order, regions = int(name[1]), [between(0, 12), sizes(1e-300, 1e8)]
+    if name[0] == "j":
+        exact = partial(mp.besselj, order)
+        return Reference(exact, getattr(special, name), 10, regions, lambda x: min(x**order, 1 / mp.sqrt(x)), few=True)
+    function, sign = (mp.besseli, -1) if name[0] == "i" else (mp.besselk, 1)
+    return Reference(lambda x: function(order, x) * mp.exp(sign * x), getattr(special, name), 10, regions, few=True)
 
 
 ANY = signed(sizes())
@@ -217,6 +228,13 @@ REFERENCES = {
     "expit": Reference(mp.sigmoid, special.expit, 3, EXPONENTS),
     "softplus": Reference(lambda x: mp.log1p(mp.exp(x)), lambda x: np.logaddexp(0, x), 3, EXPONENTS),
     "log": Reference(mp.log, np.log, 2, POSITIVE),
+    "log2": Reference(lambda x: mp.log(x, 2), np.log2, 3, POSITIVE),
+    "cbrt": Reference(lambda x: mp.sign(x) * mp.cbrt(abs(x)), np.cbrt, 1.5, WHOLE),
+    "hypot": Reference(mp.hypot, np.hypot, 1.5, [both(MODERATE, MODERATE), both(ANY, ANY), both(TINY, TINY)]),
+    "asinh": Reference(mp.asinh, np.asinh, 3, [MODERATE, ANY]),
+    "acosh": Reference(mp.acosh, np.acosh, 3, [between(1, 3), sizes(1)]),
+    "atanh": Reference(mp.atanh, np.atanh, 3, SINES),
+    **{name: bessel(name) for name in ("j0", "j1", "i0e", "i1e", "k0e", "k1e")},
     "log10": Reference(mp.log10, np.log10, 0.51, POSITIVE),
     "log1p": Reference(mp.log1p, np.log1p, 2, [between(-1, 3), sizes(), sizes(1e300), *SINES]),
     "logaddexp": Reference(

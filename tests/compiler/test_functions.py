@@ -21,7 +21,7 @@ EDGES = [*EDGES, *(-edge for edge in EDGES), np.nan]
 
 @cache
 def sample(name):
-    arguments = REFERENCES[name].arguments(40 if REFERENCES[name].exponential else 200)
+    arguments = REFERENCES[name].arguments(40 if REFERENCES[name].exponential or REFERENCES[name].few else 200)
     return arguments, REFERENCES[name].judge(arguments)
 
 
@@ -48,6 +48,8 @@ def test_special_values_are_those_of_numpy_and_scipy(name, processor):
         arguments = arguments[:, ~((arguments < 1e-300) | (arguments > 1e3)).any(axis=0)]
     elif REFERENCES[name].exponential:  # The same.
         arguments = arguments[:, ~np.isin(abs(arguments), [SMALLEST, 1e-300, 2.0**53, 1e300, LARGEST]).any(axis=0)]
+    elif REFERENCES[name].few:  # SciPy's Bessel functions lose the phase of a large argument, and halve a tiny one.
+        arguments = arguments[:, ~np.isin(abs(arguments[0]), [SMALLEST, 2.0**53, 1e300, LARGEST])]
     with np.errstate(all="ignore"):
         expected = REFERENCES[name].rival(*arguments)
     results = compiled(name, processor)(*arguments)

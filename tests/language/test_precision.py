@@ -6,7 +6,7 @@ from hypothesis import given, settings
 
 from tests.language.test_stable_forms import ANYTHING, GRID, node_of
 from workers.language import Program, Scope
-from workers.language.functions import FUNCTIONS
+from workers.language.catalogue import FUNCTIONS
 from workers.language.precision import Arithmetic, Perturbed, Plan, floats
 from workers.language.precision.precise import Precise
 
@@ -23,7 +23,7 @@ def evaluate(arithmetic, node, points):
 @pytest.mark.parametrize(
     "text",
     [
-        *(f"{name}(w * x)" for name, (count, _) in FUNCTIONS.items() if count in (1, None)),
+        *(f"{name}(w * x) * x" for name, f in FUNCTIONS.items() if f.parameters in ("x", "p", "x, …")),
         *(f"[cdf(x, {law}), logsf(x, {law}), logpdf(x, {law}), quantile(x, {law})]" for law in LAWS),
         "[atan2(x, 2), logaddexp(x, -inf), x % 0.45, x^x, 1 / (x > 0), where(sqrt(x), 1, 2), x < 1 and not x < 0]",
         "m @ w + (m @ [w, v, w * x]) @ v + w @ w",

@@ -1,11 +1,11 @@
-"""The language's operators and functions, as rules that check shapes and build graph nodes."""
+"""The language's operators and basic functions, as rules that check shapes and build graph nodes."""
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 import numpy as np
 
-from workers.language.graph import ExpressionError, Node, Operand, common_shape, describe
+from workers.language.graph import ExpressionError, Node, Operand, describe
 from workers.language.operations.arrays import transpose
 
 _TRUTH_VALUED = frozenset({"less", "less_equal", "equal", "not_equal", "and", "or", "not"})
@@ -116,17 +116,10 @@ def subscripts(node: Node, indices: Sequence[Node | slice]) -> Node:
     return transpose(columns) if len(columns.shape) == 2 else columns
 
 
-def _cumsum(vector: Node) -> Node:
+def cumsum(vector: Node) -> Node:
     if len(vector.shape) != 1:
         raise ExpressionError(f"cumsum needs a vector, not {describe(vector.shape)}")
     return vector.graph.make("cumsum", (vector,), vector.shape)
-
-
-def _extreme(op: str, *args: Node) -> Node:
-    if len(args) == 1:
-        return fold(op, args[0])
-    common_shape(arg.shape for arg in args)
-    return reduce(partial(_elementwise, f"{op}imum"), args)
 
 
 def _elementwise(op: str, first: Node, *others: Node) -> Node:
@@ -151,20 +144,4 @@ OPERATORS: dict[str, Callable[[Node, Node], Node]] = {
     "or": lambda left, right: truth(left) | truth(right),
 }
 
-_UNARY = "exp log log1p expm1 log10 sqrt abs sign floor ceil sin cos tan asin acos atan sinh cosh tanh erf erfc expit"
-
-# Each function's number of arguments (None for one or more) and its rule.
-FUNCTIONS: dict[str, tuple[int | None, Callable[..., Node]]] = {
-    **{name: (1, partial(_elementwise, name)) for name in _UNARY.split()},
-    "lgamma": (1, partial(_elementwise, "gammaln")),
-    "atan2": (2, partial(_elementwise, "atan2")),
-    "logaddexp": (2, partial(_elementwise, "logaddexp")),
-    "where": (3, where),
-    "sum": (1, partial(fold, "sum")),
-    "prod": (1, partial(fold, "prod")),
-    "mean": (1, lambda x: fold("sum", x) / x.size),
-    "cumsum": (1, _cumsum),
-    "dot": (2, matmul),
-    "min": (None, partial(_extreme, "min")),
-    "max": (None, partial(_extreme, "max")),
-}
+FUNCTIONS = {"cumsum": (1, cumsum)}

@@ -279,12 +279,16 @@ class Graph:
         self._optional_work += work * room
         return room
 
+    def charge_constant(self, work: float) -> None:
+        """Counts the work of making a constant, before it is done."""
+        self._folding_work += work
+        if self._folding_work > (limit := self._most_work):
+            raise ExpressionError(f"the job's constant terms take over {limit:,} operations, the limit")
+
     def _fold(self, node: Node) -> Node:
         operation = OPERATIONS[node.op]
         # Each element costs both memory and time, and a slow function mostly time.
-        self._folding_work += max(node.size, node.work * operation.cost / 10)
-        if self._folding_work > (limit := self._most_work):
-            raise ExpressionError(f"the job's constant terms take over {limit:,} operations, the limit")
+        self.charge_constant(max(node.size, node.work * operation.cost / 10))
         values = [np.asarray(arg.value)[..., None] for arg in node.args]
         if operation.view:
             return self.constant(operation.run(*values, *node.settings)[..., 0])

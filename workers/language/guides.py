@@ -42,7 +42,7 @@ def _terms(node: Node, magnitudes: Magnitudes, comparisons: bool) -> list[Node]:
 
 def _alternatives(node: Node) -> list[Node]:
     """The components of a mixture that is written in logarithms."""
-    if node.op in ("logaddexp", "softplus", "maximum", "max"):
+    if node.op in ("logaddexp", "logsumexp", "softplus", "maximum", "max"):
         return list(node.args)
     if node.op in ("minimum", "min"):
         return [-arg for arg in node.args]

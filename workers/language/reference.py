@@ -1,33 +1,12 @@
 """A summary of the language for help pages. Its names come from the language's own tables."""
 
+from workers.language.catalogue import FUNCTIONS
 from workers.language.distributions import MEASURES
-from workers.language.functions import FUNCTIONS, OPERATORS
+from workers.language.functions import OPERATORS
 from workers.language.scope import CONSTANTS, DENSITY_FUNCTIONS
 
-# For a function that does not simply take `x`.
-_ARGUMENTS = {
-    "atan2": "y, x",
-    "logaddexp": "a, b",
-    "where": "condition, a, b",
-    "dot": "x, y",
-    "min": "x, …",
-    "max": "x, …",
-    **dict.fromkeys(DENSITY_FUNCTIONS, "x, dist"),
-    "quantile": "p, dist",
-}
 _ABOUT = {
-    "log": "The natural logarithm",
-    "log1p": "log(1 + x)",
-    "expm1": "exp(x) − 1",
-    "erfc": "1 − erf(x)",
-    "lgamma": "The log of the gamma function",
-    "expit": "1 / (1 + exp(−x))",
-    "logaddexp": "log(exp(a) + exp(b))",
-    "where": "a where the condition holds, and else b; the other branch may be undefined",
-    **dict.fromkeys(("sum", "prod", "mean"), "Of all elements"),
-    **dict.fromkeys(("min", "max"), "Of one vector's elements, or element by element between arguments"),
-    "cumsum": "The running sums of a vector",
-    "dot": "The same as x @ y",
+    **{name: function.about for name, function in FUNCTIONS.items()},
     "pdf": "The density, or for a count the probability",
     "cdf": "The probability of x or less",
     "sf": "The probability of more than x",
@@ -48,10 +27,10 @@ _ABOUT = {
 
 def describe() -> dict[str, list[dict[str, str]]]:
     """For each group, its entries' `name`, `signature` and `about`, which is empty where the name says it all."""
+    arguments = {name: function.parameters for name, function in FUNCTIONS.items()}
+    arguments |= dict.fromkeys(DENSITY_FUNCTIONS, "x, dist") | {"quantile": "p, dist", "prev": "x"}
     groups = {
-        "functions": {
-            name: f"{name}({_ARGUMENTS.get(name, 'x')})" for name in (*FUNCTIONS, *DENSITY_FUNCTIONS, "prev")
-        },
+        "functions": {name: f"{name}({parameters})" for name, parameters in arguments.items()},
         "distributions": {name: f"{name}({', '.join(parameters)})" for name, (parameters, _) in MEASURES.items()},
         "constants": {name: name for name in CONSTANTS},
         "operators": {name: f"a {name} b" for name in OPERATORS} | {"not": "not a"},

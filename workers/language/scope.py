@@ -10,11 +10,13 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.errors import SpecError
+from workers.language.catalogue import FUNCTIONS
 from workers.language.distributions import MEASURES, Distribution, Interval
-from workers.language.functions import FUNCTIONS, OPERATORS, exp, stack, subscripts, truth
+from workers.language.functions import OPERATORS, exp, stack, subscripts, truth
 from workers.language.graph import ExpressionError, Graph, Node, Shape, Varies, describe
 from workers.language.passes.stable import stable, stable_forms
 from workers.language.syntax import COMPARISONS, KEYWORDS, NAME, Syntax, mistake, parse, shorten
+from workers.language.vectors import whole_number
 from workers.limits import Limits
 from workers.spelling import nearest
 
@@ -267,11 +269,10 @@ class _Builder:
         return given
 
     def _whole(self, tree: Syntax, role: str, least: float = -(2.0**31)) -> int:
-        number = self.value(tree).value
-        if number is None or number.shape or not least <= number <= 2**31 or number % 1:
-            wanted = "a constant whole number" + (f" from {least:g} to 2^31" if least >= 0 else "")
-            raise mistake(self.pointer, tree.column, f"{role} must be {wanted}")
-        return int(number)
+        try:
+            return whole_number(self.value(tree), role, least)
+        except ExpressionError as error:
+            raise mistake(self.pointer, tree.column, str(error)) from None
 
     def _number(self, tree: Syntax) -> Node:
         if math.isinf(number := float(tree.text)):
@@ -342,29 +343,40 @@ class _Builder:
         return bounds
 
     def _keyword(self, tree: Syntax) -> Node:
-        raise ExpressionError("only distributions take keywords; write == to compare")
+        raise ExpressionError("only distributions take keywords, and reductions a last axis=; write == to compare")
 
     def _call(self, tree: Syntax) -> Node:
         name = tree.text
         if name == "prev":
             return self._previous(tree)
         if name in MEASURES:
-            advice = "; for the gamma function write exp(lgamma(x))" if name == "gamma" else ""
+            advice = "; for the gamma function write tgamma(x)" if name == "gamma" else ""
             raise ExpressionError(f"{name} is a distribution: give it a variable, or use it in pdf(x, …){advice}")
         if name not in FUNCTIONS and name not in DENSITY_FUNCTIONS:
             hint = suggestion(name, [*FUNCTIONS, *DENSITY_FUNCTIONS, *MEASURES])
             raise ExpressionError(f"unknown function {shorten(name)}{hint}")
-        count = FUNCTIONS[name][0] if name in FUNCTIONS else 2
-        if not tree.parts or count not in (None, len(tree.parts)):
-            raise ExpressionError(f"{name} takes {count or 'one or more'} argument(s), not {len(tree.parts)}")
         if name in FUNCTIONS:
-            self.charge(len(tree.parts) - 1)
-            return FUNCTIONS[name][1](*[self.value(part) for part in tree.parts])
+            return self._function(tree)
+        if len(tree.parts) != 2:
+            raise ExpressionError(f"{name} takes 2 arguments, a point and a distribution, not {len(tree.parts)}")
         x, distribution = self.stable(tree.parts[0]), self.distribution(tree.parts[1])
         if isinstance(distribution, Interval):
             raise ExpressionError(f"an interval has no {name}; use uniform")
         self.charge(6)
         return DENSITY_FUNCTIONS[name](distribution, x)
+
+    def _function(self, call: Syntax) -> Node:
+        function, parts, keywords = FUNCTIONS[call.text], call.parts, {}
+        if function.axis and parts and (parts[-1].form, parts[-1].text) == ("keyword", "axis"):
+            parts, keywords = parts[:-1], {"axis": self._whole(parts[-1].parts[0], "axis")}
+        if not parts or function.count not in (None, len(parts)):
+            advice = "; an axis is written axis=0 or axis=1" if function.axis and parts else ""
+            wanted = f"{function.count or 'one or more'} argument(s)"
+            raise ExpressionError(f"{call.text}({function.parameters}) takes {wanted}, not {len(parts)}{advice}")
+        arguments, known = [self.value(part) for part in parts], len(self.graph.nodes)
+        node = function.rule(*arguments, **keywords)
+        self.charge(max(len(parts), len(self.graph.nodes) - known) - 1)
+        return node
 
     def _previous(self, tree: Syntax) -> Node:
         previous = self.scope.previous

@@ -3,21 +3,24 @@
 from workers.language.operations import (
     arithmetic,
     arrays,
+    bessel,
     draws,
     elementary,
+    elimination,
     linear,
     logic,
     loops,
     reductions,
+    sorting,
     special,
     tails,
 )
 from workers.language.operations.base import TINY, Operation, Trait, has_nan
 
+_ELEMENTWISE = (arithmetic, logic, elementary, special, bessel, tails)
+_OTHERS = (reductions, arrays, sorting, linear, elimination, draws, loops)
 OPERATIONS: dict[str, Operation] = {
-    name: operation
-    for family in (arithmetic, logic, elementary, special, tails, reductions, arrays, linear, draws, loops)
-    for name, operation in family.OPERATIONS.items()
+    name: operation for family in (*_ELEMENTWISE, *_OTHERS) for name, operation in family.OPERATIONS.items()
 }
 
 __all__ = ["OPERATIONS", "TINY", "Operation", "Trait", "has_nan"]

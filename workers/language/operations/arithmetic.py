@@ -113,6 +113,7 @@ OPERATIONS = {
     ),
     "floor": Operation(np.floor, 0.25, Trait.JUMPS, flat, elementwise(library.floor)),
     "ceil": Operation(np.ceil, 0.25, Trait.JUMPS, flat, elementwise(library.ceil)),
+    "round": Operation(np.rint, 0.25, Trait.JUMPS, flat, elementwise(library.nearest)),
     "mod": Operation(
         np.mod,
         10,

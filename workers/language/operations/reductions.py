@@ -10,7 +10,7 @@ from workers.arrays import Floats
 from workers.language.backends.llvm import library
 from workers.language.backends.llvm.frame import Array, Frame, Position
 from workers.language.backends.llvm.ir import Real, Variable
-from workers.language.backends.llvm.lowering import Map, Reduction
+from workers.language.backends.llvm.lowering import Map, Reduction, Whole
 from workers.language.operations.base import ByElement, Derivative, Operation, Trait, chain, partials
 from workers.language.operations.elementary import softplus
 
@@ -108,7 +108,34 @@ def _begin_sum_softplus(frame: Frame, _: "Node") -> _Steps:
     return step, lambda: Array.of(total.value + library.log1p(excess.value))
 
 
+def _logsumexp(values: Floats, out: Floats) -> None:
+    shift = values.max(axis=0).clip(-1e308, 1e308)
+    np.add(shift, np.log(np.exp(values - shift).sum(axis=0)), out=out)
+
+
+def _write_logsumexp(frame: Frame, node: "Node", values: Array) -> Array:
+    """In one pass, with the largest term so far and the sum of the others as multiples of it."""
+    code, out = frame.code, frame.buffer(node.shape)
+    with frame.each(node.shape) as column:
+        largest, rest = Variable(values.at(code.index(0), *column)), Variable(code.real(0))
+        with code.range(frame.integer(values.shape[0]), start=1) as row:
+            x = values.at(row, *column)
+            # Equal infinities have no gap. The bound keeps the exponential on its quick path.
+            ratio = library.exp(x.equals(largest.value).where(0.0, -abs(x - largest.value)).at_least(-700))
+            rest.value = (x > largest.value).where(rest.value.fma(ratio, ratio), rest.value + ratio)
+            largest.value = largest.value.at_least(x)
+        out.put(column, largest.value + library.log1p(rest.value))
+    return out
+
+
 OPERATIONS = {
+    "logsumexp": Operation(
+        _logsumexp,
+        2.5,
+        Trait.SMOOTH,
+        partials(lambda y, x: (x - y.apply("maximum", -1e308)).apply("exp")),
+        Whole(_write_logsumexp, 3),
+    ),
     "sum": _reduction(np.add, Trait.SMOOTH, ByElement(lambda node, gradient, _: gradient), 0, Real.__add__),
     "prod": _reduction(np.multiply, Trait.STEEP, partials(_product_of_others), 1, Real.__mul__),
     "min": _reduction(

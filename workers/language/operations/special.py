@@ -9,7 +9,7 @@ from scipy import special
 from workers.language import quantiles
 from workers.language.backends.llvm import library
 from workers.language.backends.llvm.lowering import elementwise
-from workers.language.operations.base import ByElement, Operation, Trait, chain, differenced, partials
+from workers.language.operations.base import ByElement, Operation, Trait, chain, differenced, flat, partials
 
 if TYPE_CHECKING:
     from workers.language.graph import Node
@@ -79,6 +79,8 @@ OPERATIONS = {
     "log_ndtr": _function(special.log_ndtr, Trait.SMOOTH, _log_ndtr_slope, library.log_ndtr, 9),
     "gammaln": _function(special.gammaln, Trait.SINGULAR, lambda y, x: x.apply("digamma"), library.gammaln, 8),
     "digamma": _function(special.digamma, Trait.SINGULAR, differenced(0), library.digamma, 8),
+    # The sign changes only at a pole, which `gammaln` declares.
+    "gammasgn": Operation(special.gammasgn, 5, Trait.SMOOTH, flat, elementwise(library.gammasgn, 1)),
     "betaln": Operation(
         special.betaln,
         200,

@@ -16,7 +16,7 @@ from workers.language.passes.terms import SUMS, Reader
 from workers.language.passes.walk import bottom_up, form, like
 
 _REWRITTEN = frozenset(
-    {*SUMS, "divide", "power", "less", "less_equal", "log", "log1p", "log10", "xlogy", "xlog1py", "ndtri"}
+    {*SUMS, "divide", "power", "less", "less_equal", "log", "log1p", "log2", "log10", "xlogy", "xlog1py", "ndtri"}
 )
 _SHORT_SUM = 8  # a longer one is read once, at its end, and not again at every + on the way
 
@@ -95,8 +95,8 @@ class _Rewriter:
                 return logarithms.log(args[0])
             case "log1p":
                 return logarithms.log1p(args[0])
-            case "log10" if logarithms.split(args[0]):
-                return logarithms.log(args[0]) / math.log(10)
+            case "log2" | "log10" if logarithms.split(args[0]):
+                return logarithms.log(args[0]) / math.log(int(op.removeprefix("log")))
             case "xlogy" if logarithms.split(args[1]):
                 return _times(args[0], logarithms.log(args[1]))
             case "xlog1py" if self.complements.gap(args[1], -1):

@@ -20,6 +20,7 @@ SUMMING = frozenset({"sum", "dot", "matmul", "cumsum"})
 _UNROUNDED = frozenset(
     {*SELECTIONS, "negative", "abs", "sign", "copysign", "floor", "ceil", "clip", "positive", "step_towards"}
     | {"minimum", "maximum", "fmax", "min", "max", "pick", "diagonal", "exact_quantile", "tabulated_quantile"}
+    | {"round", "gammasgn", "sort", "argsort", "embed"}
 )
 _EXACT_ON_FEW_BITS = frozenset({*SUMMING, "add", "add_logs", "subtract", "multiply", "square", "prod", "mod"})
 _LARGEST_REDONE_CONSTANT = 10_000

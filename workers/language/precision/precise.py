@@ -96,10 +96,12 @@ _ALGEBRAIC: dict[str, Rule] = {
     "xlog1py": lambda a, b: a and a * mp.log1p(b),
     **{name: getattr(mp, name) for name in ("sign", "sqrt", "log", "log1p", "log10")},
 }
-_NAMED_ALIKE = "exp expm1 sin cos tan asin acos atan atan2 sinh cosh tanh erf erfc power"
+_NAMED_ALIKE = "exp expm1 sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc hypot power"
 _RULES: dict[str, Rule] = {
     **_ALGEBRAIC,
     **{name: getattr(mp, name) for name in _NAMED_ALIKE.split()},
+    "log2": lambda x: mp.log(x, 2),
+    "cbrt": lambda x: mp.sign(x) * mp.cbrt(abs(x)),
     "floor": _floor,
     "ceil": lambda x: -_floor(-x),
     "mod": lambda a, b: 0 if _order(a, whole := b * _floor(a / b)) == 0 else a - whole,
@@ -116,7 +118,7 @@ _RULES: dict[str, Rule] = {
     **_incomplete("beta_tail", 2, lambda a, b, x, y: mp.betainc(a, b, 0, x, regularized=True)),
     **_incomplete("stdtr", 1, _student),
 }
-_REDUCTIONS = {"sum": "add", "prod": "multiply", "min": "minimum", "max": "maximum"}
+_REDUCTIONS = {"sum": "add", "prod": "multiply", "min": "minimum", "max": "maximum", "logsumexp": "logaddexp"}
 
 
 class Precise(Arithmetic):

@@ -5,36 +5,45 @@ unless their docstrings say otherwise. A lane's result never depends on the othe
 state from `new_state`.
 """
 
-from workers.language.backends.llvm.library.arithmetic import ceil, floor
+from workers.language.backends.llvm.library.arithmetic import ceil, floor, nearest
+from workers.language.backends.llvm.library.bessel import i0e, i1e, j0, j1, k0e, k1e
 from workers.language.backends.llvm.library.draws import beta, binomial, gamma, poisson, student_t
 from workers.language.backends.llvm.library.exponentials import cosh, exp, expm1, sinh, tanh
-from workers.language.backends.llvm.library.gamma_functions import betaln, digamma, gammaln
+from workers.language.backends.llvm.library.gamma_functions import betaln, digamma, gammaln, gammasgn
 from workers.language.backends.llvm.library.gaussian import erf, erfc, erfinv, log_ndtr, ndtr, ndtri
 from workers.language.backends.llvm.library.generator import STATE_WORDS, new_state, normal, uniform
 from workers.language.backends.llvm.library.incomplete import betainc, gammainc, gammaincc, stdtr
 from workers.language.backends.llvm.library.logarithms import (
+    acosh,
+    asinh,
+    atanh,
     expit,
     log,
     log1p,
+    log2,
     log10,
     logaddexp,
     softplus,
     xlog1py,
     xlogy,
 )
-from workers.language.backends.llvm.library.powers import mod, power
+from workers.language.backends.llvm.library.powers import cbrt, hypot, mod, power
 from workers.language.backends.llvm.library.trigonometry import acos, asin, atan, atan2, cos, sin, tan
 
 __all__ = [
     "STATE_WORDS",
     "acos",
+    "acosh",
     "asin",
+    "asinh",
     "atan",
     "atan2",
+    "atanh",
     "beta",
     "betainc",
     "betaln",
     "binomial",
+    "cbrt",
     "ceil",
     "cos",
     "cosh",
@@ -50,14 +59,24 @@ __all__ = [
     "gammainc",
     "gammaincc",
     "gammaln",
+    "gammasgn",
+    "hypot",
+    "i0e",
+    "i1e",
+    "j0",
+    "j1",
+    "k0e",
+    "k1e",
     "log",
     "log1p",
+    "log2",
     "log10",
     "log_ndtr",
     "logaddexp",
     "mod",
     "ndtr",
     "ndtri",
+    "nearest",
     "new_state",
     "normal",
     "poisson",

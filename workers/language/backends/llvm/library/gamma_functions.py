@@ -8,7 +8,7 @@ import math
 
 from workers.language.backends.llvm.ir import Real
 from workers.language.backends.llvm.jit import routine
-from workers.language.backends.llvm.library.arithmetic import either, nearest, patch, polynomial, rational
+from workers.language.backends.llvm.library.arithmetic import either, floor, nearest, patch, polynomial, rational
 from workers.language.backends.llvm.library.coefficients import (
     DIGAMMA,
     DIGAMMA_ROOT,
@@ -68,6 +68,13 @@ def gammaln(x: Real) -> Real:
         return offset.equals(0.0).where(math.inf, (size < math.inf).where(value, x))
 
     return patch(result, x < 0.0, reflected)
+
+
+def gammasgn(x: Real) -> Real:
+    """The sign of Γ(x), which is NaN at the negative whole numbers."""
+    whole = floor(x)
+    alternating = floor(whole * 0.5).equals(whole * 0.5).where(1.0, -1.0)
+    return (x >= 0.0).where(x.like(1.0).copysign(x), (x > whole).where(alternating, math.nan))
 
 
 @routine

@@ -15,6 +15,7 @@ from workers.language.backends.llvm.library.arithmetic import (
     exact_product,
     exact_sum,
     minus_product,
+    patch,
     polynomial,
 )
 from workers.language.backends.llvm.library.coefficients import LN2, LOG, LOG10_E, LOG_EXTENDED, TWO_THIRDS
@@ -22,6 +23,7 @@ from workers.language.backends.llvm.library.exponentials import exp, exp_of_sum
 
 ROOT_HALF = bits_of(math.sqrt(0.5))
 BIAS = 2.0**52 + 1023
+_HUGE = 1e100  # Its square is finite, and 1 is nothing beside it.
 
 
 def _shifted(x: Real) -> Bits:
@@ -112,6 +114,33 @@ def log10(x: Real) -> Real:
     high, low = log_extended(x)
     product, error = exact_product(high, LOG10_E[0])
     return _at_edges(x, product + low.fma(LOG10_E[0], high.fma(LOG10_E[1], error)))
+
+
+@routine
+def log2(x: Real) -> Real:
+    minus_exponent, mantissa = _decompose(x)
+    return _assemble(x.like(0.0), mantissa - 1.0, mantissa + 1.0).fma(1 / math.log(2), -minus_exponent)
+
+
+@routine
+def asinh(x: Real) -> Real:
+    size = abs(x)
+    square = size * size
+    moderate = log1p(size + square / ((square + 1.0).sqrt() + 1.0))
+    return patch(moderate, size > _HUGE, lambda: log(size) + math.log(2)).copysign(x)
+
+
+@routine
+def acosh(x: Real) -> Real:
+    excess = x - 1.0
+    moderate = log1p(excess + (excess * (x + 1.0)).sqrt())
+    return (x < 1.0).where(math.nan, patch(moderate, x > _HUGE, lambda: log(x) + math.log(2)))
+
+
+@routine
+def atanh(x: Real) -> Real:
+    size = abs(x)
+    return (size > 1.0).where(math.nan, (log1p((size + size) / (1.0 - size)) * 0.5).copysign(x))
 
 
 def _zero_times(logarithm: Callable[[Real], Real], x: Real, y: Real) -> Real:

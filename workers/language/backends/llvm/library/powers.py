@@ -30,6 +30,25 @@ def power(x: Real, y: Real) -> Real:
 
 
 @routine
+def cbrt(x: Real) -> Real:
+    """A step of Newton's method mends the rounding of the exponent ⅓."""
+    size = abs(x)
+    root = power(size, x.like(1 / 3))
+    mended = (size / (root * root) - root).fma(1 / 3, root)
+    return ((size > 0.0) & (size < math.inf)).where(mended.copysign(x), x)
+
+
+@routine
+def hypot(x: Real, y: Real) -> Real:
+    """Scaled by a power of two where a square would leave the range."""
+    larger = abs(x).at_least(abs(y))
+    scale = (larger > 1e140).where(2.0**-600, (larger < 1e-140).where(2.0**600, 1.0))
+    a, b = x * scale, y * scale
+    infinite = abs(x).equals(math.inf) | abs(y).equals(math.inf)
+    return infinite.where(math.inf, a.fma(a, b * b).sqrt() / scale)
+
+
+@routine
 def mod(x: Real, y: Real) -> Real:
     """The remainder with the sign of y."""
     size, modulus = abs(x), abs(y)
