@@ -46,7 +46,9 @@ class Code(StrEnum):
     ROUNDING = auto()
 
     # Particles and chains
+    CHAINS_DISAGREE = auto()
     COLLAPSE = auto()
+    DIVERGENT_TRAJECTORIES = auto()
     HYSTERESIS = auto()
     SLOW_GIBBS = auto()
     STILL_DRIFTING = auto()

@@ -89,11 +89,15 @@ class JobSpec(Spec):
         """Check what the schema cannot, raising `SpecError`, and choose a sampler. Quick, and never random."""
         raise NotImplementedError
 
+    def limited_estimates(self, problem: Problem) -> int:
+        """How many count towards `max_estimates`."""
+        return len(problem.estimates)
+
     def problem(self, limits: Limits) -> Problem:
         """`build`, with the checks that all kinds share."""
         problem = self.build(limits)
-        if len(problem.estimates) > limits.max_estimates:
-            raise SpecError("", f"The job has {len(problem.estimates)} estimates; the limit is {limits.max_estimates}.")
+        if (count := self.limited_estimates(problem)) > limits.max_estimates:
+            raise SpecError("", f"The job has {count} estimates; the limit is {limits.max_estimates}.")
         check_stop(self.stop, problem, limits)
         return replace(problem, draws=self.draws, audit=audit_for(problem.model))
 

@@ -13,6 +13,7 @@ from workers.kinds.dynamic import Dwis, Mcdwis, Sdwis, dynamic_problem
 from workers.kinds.mathematics import Mathematics
 from workers.kinds.methods import Smc, unsuited
 from workers.limits import Limits
+from workers.targets.density import Density
 
 EXAMPLE: dict[str, Any] = {
     "kind": "posterior",
@@ -32,6 +33,11 @@ class PosteriorJob(Mathematics, JobSpec):
     """The priors and the likelihood."""
     method: Annotated[Auto | Smc | Dwis | Sdwis | Mcdwis, ByName()] = Auto()
     """How to sample the posterior."""
+
+    def limited_estimates(self, problem: Problem) -> int:
+        """The variables' means are bounded by `max_dimensions` instead."""
+        means = problem.model.space.labels if isinstance(problem.model, Density) else ()
+        return len(problem.estimates) - len(means)
 
     def build(self, limits: Limits) -> Problem:
         if isinstance(self.model, AutologisticModel):

@@ -62,6 +62,13 @@ class PopulationAgreement(Fact):
     agreement: float
 
 
+class ChainAgreement(Fact):
+    """The units are Markov chains, and `r_hat` is the largest ratio of a quantity's spread over all of them to its
+    spread within one (Gelman and Rubin 1992)."""
+
+    r_hat: float
+
+
 # What holds by construction.
 
 

@@ -30,6 +30,8 @@ class VerdictSettings:
     """An estimate contradicts a lower bound if it is this many standard errors below it."""
     least_agreement: float = 0.5
     """Below this, populations' total weights are so skewed that their mean and its error are usually both too low."""
+    largest_r_hat: float = 1.05
+    """Above this a chain holds under ten independent samples, too few to have forgotten where it started."""
     agreeing_runs: int = 4
     """How many independent searches must reach the best value."""
     runs_to_stop: int = 8
@@ -199,6 +201,14 @@ def _populations(case: _Case) -> Iterator[_Complaint]:
             yield _Complaint(fact.about, Code.REPLICATES_DISAGREE, case.advised(message))
 
 
+def _chains(case: _Case) -> Iterator[_Complaint]:
+    for fact in case.report.stated(facts.ChainAgreement):
+        case.figures["r_hat"] = fact.r_hat
+        if not fact.r_hat <= VERDICT.largest_r_hat:
+            message = f"Independent chains disagree (R-hat = {fact.r_hat:.3g}): they are slow, or in separate modes."
+            yield _Complaint(fact.about, Code.CHAINS_DISAGREE, case.advised(message))
+
+
 def _runs(case: _Case) -> Iterator[_Complaint]:
     for fact in case.report.stated(facts.IndependentRuns):
         needed, runs, tolerance = VERDICT.agreeing_runs, len(fact.shortfalls), case.tolerance
@@ -305,6 +315,7 @@ _CHECKS: tuple[Callable[[_Case], Iterator[_Complaint]], ...] = (
     _biases,
     _blind_spots,
     _populations,
+    _chains,
     _runs,
     _terms,
 )

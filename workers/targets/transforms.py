@@ -178,6 +178,8 @@ class Centred(SpaceTransform):
         self._logarithmic = space.rows([name for name, m in space.measures.items() if not _Axis(m).is_line])
         self._walled = space.rows([name for name, m in space.measures.items() if straight and _is_uniform(m)])
         self.cost, self.sources, self.log_measure = self._locate.cost, located, totals[0]
+        self.log_measures = dict(zip((x.settings[0] for x in located), log_measures, strict=True))
+        """Each variable's term of `log_measure`."""
 
     @staticmethod
     def suits(space: Space) -> bool:
