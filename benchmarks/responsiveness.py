@@ -1,4 +1,8 @@
-"""The longest that other clients wait while the service checks heavy jobs or reads a large table."""
+"""The longest that other clients wait while the service checks heavy jobs or reads a large table.
+
+An old job reports ever more rarely. So a stream's delay is the time between two events, less the CPU time that the
+worker spent on the job between them.
+"""
 
 import json
 import time
@@ -43,11 +47,16 @@ def milliseconds(call: Callable[..., Any], path: str) -> float:
     return 1000 * (time.perf_counter() - started)
 
 
+def _idle_time(event: Json) -> float:
+    """A clock that stands still while the worker is at the job."""
+    return time.perf_counter() - event["data"].get("result", event["data"])["cpu_seconds"]
+
+
 def measure(service: Service, path: str, bodies: list[bytes]) -> list[float]:
     http, watched = service.http, service.submit(ENDLESS)
     status, cancel, started = [], [], time.perf_counter()
     with ThreadPoolExecutor(len(bodies) + 1) as clients:
-        stream = clients.submit(lambda: [time.perf_counter() for _ in service.events(watched)])
+        stream = clients.submit(lambda: [_idle_time(event) for event in service.events(watched)])
         heavy = [clients.submit(http.post, path, content=body, timeout=600) for body in bodies]
         while not all(request.done() for request in heavy):
             status.append(milliseconds(http.get, f"/v1/jobs/{watched['id']}"))
@@ -57,14 +66,20 @@ def measure(service: Service, path: str, bodies: list[bytes]) -> list[float]:
         seconds = time.perf_counter() - started
         http.post(f"/v1/jobs/{watched['id']}/cancel")
     for reply in (request.result() for request in heavy):
-        if reply.status_code != 201 and "/stop/on" not in reply.text:
+        if not reply.is_success and "/stop/on" not in reply.text:
             raise RuntimeError(f"The request was not checked to its end: {reply.text[:300]}")
     return [seconds, max(status), max(cancel), 1000 * max(b - a for a, b in pairwise(stream.result()))]
 
 
+def rows(service: Service) -> Iterator[list[object]]:
+    for name, path, bodies in loads():
+        yield [name, *measure(service, path, bodies)]
+    # These stay in the service's memory, and take turns on the worker with the job that is watched.
+    accepted = [json.dumps(many_terms(6600)).encode()] * 8
+    yield ["Eight jobs of 6,600 terms, accepted", *measure(service, "/v1/jobs", accepted)[:3], ""]
+
+
 if __name__ == "__main__":
-    with warm_service(1, [ENDLESS], spare_workers=0) as service:
-        print_table(
-            ["Load", "Its time, s", "Slowest status, ms", "Slowest cancel, ms", "Longest gap in a stream, ms"],
-            ([name, *measure(service, path, bodies)] for name, path, bodies in loads()),
-        )
+    with warm_service(1, [ENDLESS], spare_workers=0) as warm:
+        headings = ["Load", "Its time, s", "Slowest status, ms", "Slowest cancel, ms", "Longest delay of a stream, ms"]
+        print_table(headings, rows(warm))

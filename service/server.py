@@ -80,8 +80,9 @@ def read_settings(**given: Any) -> Settings:
 def serve(settings: Settings) -> None:
     """Serve until SIGTERM or SIGINT. Raises `StartupError`."""
     _allow_many_connections()
-    # The collector would otherwise walk all that the libraries load, and a large job's lists, again and again.
-    gc.set_threshold(50_000)
+    # A pass of the collector stops every thread. So young passes are kept short, full ones are rare, and none walks
+    # what the libraries load.
+    gc.set_threshold(20_000, 2, 100)
     server = Server(settings)
     gc.freeze()
     sys.setswitchinterval(0.001)  # Threads that validate or store must not hold up replies.

@@ -108,7 +108,7 @@ class Result(BaseModel):
     samples: int = Field(description="Samples drawn, pilots apart.")
     progress: float = Field(description="From 0 to 1, towards the nearest stop rule.")
     elapsed_seconds: float = Field(description="Running time: time spent waiting for a worker is left out.")
-    cpu_seconds: float = Field(description="CPU time of all workers, pilots included.")
+    cpu_seconds: float = Field(description="CPU time of all workers, with pilots but without compiling.")
     stop_reason: StopReason | None = Field(description="The rule that ended the job; null until then.")
     primary: str = Field(description="The name of the main estimate.")
     estimates: dict[str, Estimate] = Field(description="Each estimate by name.")

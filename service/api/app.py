@@ -8,8 +8,8 @@ from importlib.metadata import PackageNotFoundError, version
 from fastapi import FastAPI
 
 from service.api.access import Access, own_key
-from service.api.openapi import build_schema
 from service.api.routes import datasets, health, jobs, outputs, pages, sweeps
+from service.api.schema import build_schema
 from service.api.streams import Streams
 from service.errors import install_handlers
 from service.jobs.registry import Jobs

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 from pydantic_core import from_json, to_json
 
@@ -19,6 +20,7 @@ from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.kinds import parse_job
 from workers.kinds.base import MAX_SEED, JobSpec
+from workers.language.lifetime import owning_its_graphs
 from workers.limits import Limits
 from workers.result import Columns
 from workers.stats.stop import Stop
@@ -104,7 +106,7 @@ def _complete(spec: JobSpec, columns: Columns | None, limits: Limits) -> tuple[J
         with as_422(document):
             spec = parse_job({**document, "stop": spec.stop.model_dump(exclude_unset=True)})
         source = to_json(document)
-    return spec, Stop.model_validate(document["stop"]), echo, source
+    return _with_arrays(spec), Stop.model_validate(document["stop"]), echo, source
 
 
 def _given(spec: JobSpec) -> dict[str, Any]:
@@ -117,12 +119,20 @@ def _reread(source: bytes, limits: Limits) -> JobSpec:
     # A job keeps the time that it was granted, even if the limit has since been lowered.
     document["stop"]["seconds"] = min(document["stop"]["seconds"], limits.max_seconds)
     with as_422(document):
-        return parse_job(document)
+        return _with_arrays(parse_job(document))
 
 
 def _build(spec: JobSpec, limits: Limits) -> Problem:
     with as_422(None):
-        return with_notes(spec.problem(limits), spec)
+        return owning_its_graphs(lambda: with_notes(spec.problem(limits), spec))
+
+
+def _with_arrays(spec: JobSpec) -> JobSpec:
+    """The spec with its data as arrays. As lists, millions of numbers hold up all threads when they are freed."""
+    if not (data := getattr(spec, "data", None)):
+        return spec
+    arrays = {name: np.array(value, float) if isinstance(value, list) else value for name, value in data.items()}
+    return spec.model_copy(update={"data": arrays})
 
 
 @contextmanager

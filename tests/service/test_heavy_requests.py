@@ -1,14 +1,20 @@
 """Checking a large job or reading a large table holds up nothing else. `benchmarks/responsiveness.py` times this."""
 
+import gc
+import json
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import psutil
 import pytest
 
 from benchmarks.harness import Service, eventually
 from benchmarks.responsiveness import many_numbers, many_terms, table
+from service.errors import ApiError
+from service.jobs import intake
 from tests.service.support import ENDLESS, QUICK, bits, first_estimate, problem
+from workers.limits import Limits
 
 
 @pytest.fixture(scope="module")
@@ -54,3 +60,16 @@ def test_a_cancellation_does_not_queue_behind_checks(own):
         assert own.http.post(f"/v1/jobs/{endless['id']}/cancel").json()["status"] == "cancelled"
         assert sum(check.done() for check in checks) < 10
     assert {problem(check.result(), 422)["errors"][0]["pointer"] for check in checks} == {"/stop/on"}
+
+
+@pytest.mark.parametrize("stop", [{}, {"on": "nothing"}], ids=["accepted", "refused"])
+def test_a_checked_job_leaves_no_work_for_the_collector(stop):
+    spec = intake.parse(json.dumps({**many_terms(200), "stop": stop}).encode(), Limits())
+    gc.collect()
+    gc.disable()
+    try:
+        with suppress(ApiError):
+            intake.accept(spec, None, Limits())
+        assert gc.collect() < 200  # Its graph alone has 3,000 objects.
+    finally:
+        gc.enable()

@@ -61,7 +61,9 @@ def test_compiling_is_not_the_job_s_time_and_a_damaged_cache_is_a_miss(start_ser
     service = start_service(environment={"NUMBA_CACHE_DIR": str(cache)}, spare_workers=0)
     job = service.submit({**QUICK, "stop": {"seconds": 0.5}})
     eventually(lambda: (service.get(job)["result"] or {}).get("stage") == "compiling")
-    assert service.wait(job)["result"]["samples"] > 0
+    result = service.wait(job)["result"]
+    assert result["samples"] > 0
+    assert result["cpu_seconds"] < result["elapsed_seconds"] + 0.1
     expected = bits(service.run(QUICK))
 
     for file in (files := list(cache.iterdir())):

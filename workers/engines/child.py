@@ -32,7 +32,7 @@ def serve(connection: socket.socket, memory_bytes: int) -> None:
     gc.enable()
     _limit_memory(memory_bytes)
     runner, requests = Runner(), connection.makefile("rb")
-    with suppress(ConnectionError), reporting_to(lambda compiling: send("compiling", compiling)):
+    with suppress(ConnectionError), reporting_to(lambda compiling: send("compiling", compiling, time.process_time())):
         send("up", sampler_version(), time.process_time())
         while header := requests.read(LENGTH.size):
             match decode(requests.read(*LENGTH.unpack(header))):

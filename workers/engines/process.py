@@ -32,7 +32,7 @@ class WorkerProcess:
         self.killed: tuple[Failure, str] | None = None
         self._compiling = False
         self._compiled_at = self._cpu_seconds = self._stalled_seconds = 0.0
-        self._cpu_before_task = 0.0
+        self._cpu_before_task = self._cpu_before_compiling = 0.0
         self._socket, theirs = socket.socketpair()
         with theirs:
             self._process = spawn("reweigh-worker", child.serve, theirs, limits.memory_bytes)
@@ -125,7 +125,11 @@ class WorkerProcess:
                 self.kill("lost", "Reweigh's files have changed since the service started. Restart it.")
             case ["up", _, float(cpu_seconds)]:
                 self.up, self._cpu_before_task = True, cpu_seconds
-            case ["compiling", bool(compiling)]:
+            case ["compiling", bool(compiling), float(cpu_seconds)]:
+                if compiling:
+                    self._cpu_before_compiling = cpu_seconds
+                else:
+                    self._cpu_before_task += cpu_seconds - self._cpu_before_compiling
                 self._compiling, self._compiled_at = compiling, time.monotonic()
                 if self.task:
                     self.task.set_compiling(compiling)
@@ -136,7 +140,8 @@ class WorkerProcess:
                 self._finish(decode(outcome))
 
     def _task_cpu_seconds(self, total: float) -> float:
-        return max(0.0, total - self._cpu_before_task)
+        """Without the time spent compiling."""
+        return max(0.0, (self._cpu_before_compiling if self._compiling else total) - self._cpu_before_task)
 
     def _finish(self, outcome: Outcome) -> None:
         task, self.task = self.task, None

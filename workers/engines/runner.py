@@ -1,14 +1,13 @@
 """Run chunks in this process, for whichever engine brought them."""
 
 import json
-import time
 import traceback
 from collections import OrderedDict
 from collections.abc import Callable
 
 import psutil
 
-from workers.compiling import compiling
+from workers.compiling import compiling, working_time
 from workers.core.fold import Fold
 from workers.core.phase import Problem
 from workers.core.records import decode, encode
@@ -76,15 +75,15 @@ def warm_up(document: bytes) -> bytes:
 
 
 def _attempt(work: Callable[[], object]) -> bytes:
-    started = time.thread_time()
+    started = working_time()
     try:
-        return encode(Outcome(work(), time.thread_time() - started))
+        return encode(Outcome(work(), working_time() - started))
     except SamplingError as error:
-        return encode(Outcome(None, time.thread_time() - started, "sampling", str(error)))
+        return encode(Outcome(None, working_time() - started, "sampling", str(error)))
     except MemoryError:
         detail = (
             "A chunk of the job needs more memory than a worker may use. Make the model or its populations smaller."
         )
-        return encode(Outcome(None, time.thread_time() - started, "limit", detail))
+        return encode(Outcome(None, working_time() - started, "limit", detail))
     except Exception:
-        return encode(Outcome(None, time.thread_time() - started, "internal", traceback.format_exc()))
+        return encode(Outcome(None, working_time() - started, "internal", traceback.format_exc()))

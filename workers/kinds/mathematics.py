@@ -10,7 +10,7 @@ from pydantic_core import PydanticCustomError
 
 from workers.errors import SpecError
 from workers.fields import Spec
-from workers.language import Scope, child_pointer
+from workers.language import Scope, child_pointer, lifetime
 from workers.language.scope import LONGEST_NAME
 from workers.limits import Limits
 
@@ -86,6 +86,7 @@ class Mathematics(Spec):
     def scope(self, limits: Limits) -> Scope:
         scope = Scope.of(self.data, self.define, limits)
         scope.graph.backend = self.method.backend  # type: ignore[attr-defined]  # Each kind adds its own `method`.
+        lifetime.note(scope.graph)
         return scope
 
 
