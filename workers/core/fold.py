@@ -281,20 +281,21 @@ class Fold:
         )
 
     def tables(self) -> dict[str, Columns]:
-        """`series` and `draws`, each empty where the method has none, and any that the problem makes from its draws."""
+        """`series` and `draws`, each empty where the method has none, the method's own, and any made from the draws."""
         if not self.state.reported:
             return {"series": {}, "draws": {}}
         phase, tally, _ = self.state.reported
         with _sampling(self.problem):
             series, draws = phase.series(self.model, tally), phase.draws(self.model, tally)
+            tables = {name: plain(table) for name, table in phase.tables(self.model, tally).items() if table}
         if draws and self.problem.audit:
             with keeping_draws(self.problem.draws):
                 draws = Draws.first(draws.columns)
         if not draws or self.problem.draws == 0:
-            return {"series": plain(series or {}), "draws": {}}
+            return {"series": plain(series or {}), "draws": {}, **tables}
         with _sampling(self.problem):
             further = {name: plain(table(draws)) for name, table in self.problem.draw_tables.items() if draws.count}
-        return {"series": plain(series or {}), "draws": plain(draws.columns), **further}
+        return {"series": plain(series or {}), "draws": plain(draws.columns), **tables, **further}
 
     def _goal(self, stop: Stop) -> Goal:
         return Goal(stop.on or self.problem.estimates[0], fixed_samples=stop.samples is not None)

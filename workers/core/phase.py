@@ -23,6 +23,8 @@ from workers.core.records import Record
 from workers.report import Report
 from workers.result import JobWarning
 from workers.stats.draws import Draws
+from workers.stats.replicate_table import replicate_table
+from workers.stats.tally import ChunkTally
 
 ModelT = TypeVar("ModelT")
 TallyT = TypeVar("TallyT")
@@ -71,6 +73,12 @@ class Phase(Record, Generic[ModelT, TallyT]):
     def series(self, model: ModelT, tally: TallyT) -> Mapping[str, Any] | None:
         """Columns of equal length, from a tally that gave a report."""
         return None
+
+    def tables(self, model: ModelT, tally: TallyT) -> Mapping[str, Mapping[str, Any] | None]:
+        """Further tables by name, from a tally that gave a report. By default, the `replicates` of any series."""
+        if not isinstance(tally, ChunkTally):
+            return {}
+        return {"replicates": replicate_table(lambda group: self.series(model, group), tally)}
 
     def draws(self, model: ModelT, tally: TallyT) -> Draws | None:
         """From a tally that gave a report, or from that of any one chunk."""

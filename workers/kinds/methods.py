@@ -42,6 +42,15 @@ class Smc(Method):
     """The size of each population. By default it is chosen, and grows as the job runs."""
 
 
+class FlatHistogram(Method):
+    """Visits all levels of energy about equally often, so that one run gives their counts and every temperature."""
+
+    name: Literal["flat_histogram"]
+    """The method's name."""
+    betas: Annotated[list[float], Field(min_length=1, max_length=1000, fail_fast=True)] | None = None
+    """The rows of the table `by_beta`. By default they run evenly from 0 to the model's beta."""
+
+
 def unsuited(method: Method, subject: str, suited: str) -> SpecError:
     return SpecError("/method", f"The method '{method.name}' does not work on {subject}. Use {suited}.")
 

@@ -10,7 +10,7 @@ from workers.kinds.base import Auto, ByName, JobSpec
 from workers.kinds.density import DensityModel, density_problem
 from workers.kinds.dynamic import Sdwis, dynamic_problem
 from workers.kinds.mathematics import Mathematics
-from workers.kinds.methods import Ais, Importance, Sis, Smc
+from workers.kinds.methods import Ais, FlatHistogram, Importance, Sis, Smc
 from workers.kinds.saw import GrowthMethod, SawModel, count_problem
 from workers.kinds.spins import IsingModel, PottsModel, spin_problem
 from workers.limits import Limits
@@ -31,7 +31,7 @@ class PartitionFunctionJob(Mathematics, JobSpec):
         SawModel | IsingModel | PottsModel | DensityModel, Field(discriminator="type"), tag_in_any_case("type")
     ]
     """What is summed or integrated."""
-    method: Annotated[Auto | Importance | Sis | Ais | Smc | Sdwis | GrowthMethod, ByName()] = Auto()
+    method: Annotated[Auto | Importance | Sis | Ais | Smc | Sdwis | FlatHistogram | GrowthMethod, ByName()] = Auto()
     """How to estimate Z. Each suits some types of model."""
 
     def build(self, limits: Limits) -> Problem:

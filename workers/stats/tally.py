@@ -1,7 +1,8 @@
 """The tally of independent weighted units: single samples, whole tours or whole populations."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
@@ -13,8 +14,13 @@ from workers.stats.diagnostics import tail_length
 from workers.stats.draws import Draws
 from workers.stats.estimates import logs_and_errors, named_estimates, total_estimates, values_and_errors
 from workers.stats.facts import Averaged, Exponential
+from workers.stats.groups import Groups
 from workers.stats.marginals import Marginals
 from workers.stats.mean import Mean
+
+REPLICATES = 16
+# What one group keeps of a series.
+_MOST_REPLICATED_LEVELS, _MOST_REPLICATED_NUMBERS = 2048, 16384
 
 
 class Mergeable(Protocol):
@@ -30,27 +36,57 @@ def merge_optional(earlier: MergeableT | None, later: MergeableT | None) -> Merg
     return earlier.merge(later) if earlier and later else earlier or later
 
 
+def replicated_levels(rows: int, levels: int) -> slice:
+    """The levels of a series that its groups keep: all, or for a long one evenly spaced ones that end with the last."""
+    stride = math.ceil(max(levels / _MOST_REPLICATED_LEVELS, levels * (rows + 1) / _MOST_REPLICATED_NUMBERS))
+    return slice((levels - 1) % stride, None, stride)
+
+
 class Tally(Record):
     """Z = mean(w), and self-normalised expectations Σwh / Σw. A unit of weight zero still counts."""
 
     z: Mean
     means: Mean
+    groups: Groups | None = None
+    """Of a series: its `replicated_levels` again, for the table `replicates`."""
 
     @staticmethod
-    def of(log_weights: Floats, values: Floats, sizes: Floats | None = None) -> "Tally":
+    def of(log_weights: Floats, values: Floats, sizes: Floats | None = None, grouped: bool = True) -> "Tally":
         """From `log_weights` (n,) and `values` (k, n). Units that stand for unequal work give their `sizes`.
 
-        For a series, give log weights (levels, n) and values (k, levels, n); it carries no diagnostics.
+        For a series, give log weights (levels, n) and values (k, levels, n); it carries no diagnostics, but has
+        `groups` if `grouped`.
         """
         keep_z, keep = (tail_length(1), tail_length(len(values) + 1)) if log_weights.ndim == 1 else (0, 0)
         log_sizes = None if sizes is None else np.log(sizes)
+        groups = None
+        if grouped and log_weights.ndim == 2:
+            kept = replicated_levels(len(values), len(log_weights))
+            groups = Groups.of(REPLICATES, log_weights[kept], values[:, kept], sizes)
         return Tally(
             Mean.of_logs(log_weights[None], log_sizes, keep_z),
             Mean.of(values, log_weights if log_sizes is None else log_weights + log_sizes, keep=keep),
+            groups,
         )
 
     def merge(self, other: "Tally") -> "Tally":
-        return Tally(self.z.merge(other.z), self.means.merge(other.means))
+        return Tally(self.z.merge(other.z), self.means.merge(other.means), merge_optional(self.groups, other.groups))
+
+    def group(self, number: int) -> "Tally":
+        """The series with the values of one of its `groups`, and NaN at levels that those do not keep."""
+        assert self.groups
+        sums, kept = self.groups.sums[number], replicated_levels(len(self.means.mean), self.z.mean.size)
+        z, means = np.full(self.z.mean.shape, np.nan), np.full(self.means.mean.shape, np.nan)
+        log_z_units, log_units = self.z.log_unit.copy(), np.zeros(means.shape)
+        z[0, kept], log_z_units[0, kept] = sums[0] / self.groups.sizes[number], self.groups.log_units
+        means[:, kept] = sums[1:] / sums[0]
+        return Tally(replace(self.z, mean=z, log_unit=log_z_units), replace(self.means, mean=means, log_unit=log_units))
+
+    def resized(self, log_factor: float) -> "Tally":
+        """As if each unit stood for exp(`log_factor`) times the work."""
+        z, means = (replace(mean, log_weight_unit=mean.log_weight_unit + log_factor) for mean in (self.z, self.means))
+        groups, factor = self.groups, math.exp(log_factor)
+        return Tally(z, means, groups and replace(groups, sizes=groups.sizes * factor, sums=groups.sums * factor))
 
     @property
     def ess(self) -> float:

@@ -17,7 +17,6 @@ from workers.core.records import Record
 from workers.inference.replicates import Populations, Replicates
 from workers.inference.smc import Particles, SequentialModel, run_controlled
 from workers.methods.dynamic.weighting import Sizes, control_population, r_type_move
-from workers.stats.tally import Tally
 from workers.stats.weights import Weights
 
 
@@ -127,13 +126,9 @@ class Climber(Generic[Particles]):
 def traced(replicates: Replicates, population: Population[Particles]) -> Replicates:
     """`replicates` with the population's trace, and pooled by its nominal size: its last size depends on its Ẑ."""
     shift = math.log(population.size) - replicates.tally.z.log_weight_unit.item()
-
-    def shifted(tally: Tally) -> Tally:
-        return Tally(*(replace(mean, log_weight_unit=mean.log_weight_unit + shift) for mean in (tally.z, tally.means)))
-
-    series = shifted(replicates.series) if replicates.series else None
+    series = replicates.series.resized(shift) if replicates.series else None
     sums = {**replicates.sums, "trace": np.array(population.trace).T}
-    return replace(replicates, tally=shifted(replicates.tally), series=series, sums=sums)
+    return replace(replicates, tally=replicates.tally.resized(shift), series=series, sums=sums)
 
 
 def trace_columns(tally: Replicates) -> dict[str, Floats]:

@@ -14,8 +14,9 @@ from workers.core.phase import Phase
 from workers.inference.smc import run_smc
 from workers.methods.paths.particle_filter import SupportProbe, collapse, final_draws, unreachable
 from workers.report import Report
+from workers.stats.groups import Groups
 from workers.stats.mean import Mean
-from workers.stats.tally import ChunkTally, Tally
+from workers.stats.tally import REPLICATES, ChunkTally, Tally, replicated_levels
 from workers.targets.markov import STEP_COST, largest_population
 from workers.targets.state_space import StateSpace
 
@@ -32,18 +33,22 @@ class SisFilter(Phase[StateSpace, ChunkTally]):
 
     def run(self, model: StateSpace, position: int, size: int, rng: np.random.Generator) -> ChunkTally:
         reported, probe = set(model.reported_steps.tolist()), SupportProbe(model, position)
-        blocks, logs, rows = [], [], []
+        replicated = set(model.reported_steps[replicated_levels(len(model.labels), len(reported))].tolist())
+        blocks, logs, rows, groups = [], [], [], []
         for step, (state, weights) in enumerate(run_smc(model, size, rng, ess_threshold=0)):
             if probe.needed:
                 probe.look(state, weights, np.array([weights.log_mean]), step, rng)
             if step in reported:
                 logs.append(weights.logs)
                 rows.append(model.chain.first.flatten(state))
+                if step in replicated:
+                    groups.append(Groups.of(REPLICATES, logs[-1][None], rows[-1][:, None]))
                 # A few steps are tallied at a time, which spreads the cost of a call and bounds the memory.
                 if len(rows) * rows[0].size >= _BLOCK_NUMBERS or model.finished(state, step):
-                    blocks.append(Tally.of(np.stack(logs), np.stack(rows, axis=1)))
+                    blocks.append(Tally.of(np.stack(logs), np.stack(rows, axis=1), grouped=False))
                     logs, rows = [], []
-        series = Tally(_joined([block.z for block in blocks]), _joined([block.means for block in blocks]))
+        z, means = _joined([block.z for block in blocks]), _joined([block.means for block in blocks])
+        series = Tally(z, means, Groups.joined(groups))
         final = Tally.of(weights.logs, np.empty((0, size)))
         return ChunkTally(final, series, final_draws(model, state, weights.logs), {"unreachable": probe.share})
 
