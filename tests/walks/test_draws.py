@@ -26,7 +26,7 @@ def test_draws_are_self_avoiding_walks(lattice, method):
 
 @pytest.mark.parametrize("method", ["rosenbluth", "perm", "smc"])
 def test_draws_are_properly_weighted(method):
-    exact = exact_series("square", 9, 0.6)[-1]["mean_squared_extension"]
+    exact = exact_series({"steps": 9, "beta": 0.6})[-1]["mean_squared_extension"]
     runs = [drawn({"steps": 9, "beta": 0.6, "method": method, "stop": {"samples": 100}}, seed) for seed in range(20)]
     # Draws of one run may be related, so the runs are the units.
     misses = [np.exp(log_weights) @ ((paths[:, -1] ** 2).sum(axis=-1) - exact) for paths, log_weights in runs]

@@ -81,7 +81,7 @@ def test_series_is_right_at_every_length(job):
     fold, result = check({"steps": 9, **job})
     series = fold.tables()["series"]
     assert series["steps"] == list(range(1, 10))
-    for row, answers in enumerate(exact_series(job.get("lattice", "square"), 9, job.get("beta", 0.0))):
+    for row, answers in enumerate(exact_series({"steps": 9, **job})):
         for name in ("log_z", "mean_squared_extension"):
             assert abs(series[name][row] - answers[name]) <= 4.5 * series[f"{name}_std_error"][row] + 1e-6
     assert series["log_z"][-1] == pytest.approx(result.estimates["log_z"].value, abs=1e-9)

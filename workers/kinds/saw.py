@@ -1,10 +1,12 @@
 """The `saw` kind, and the `saw` model of `partition_function`."""
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, ValidationError, model_validator
+from pydantic_core import InitErrorDetails
 
 from workers.core.phase import Phase, Problem
 from workers.errors import SpecError
@@ -20,7 +22,8 @@ from workers.methods.walks.pivot_with_perm import PIVOT_WITH_PERM, PivotWithPerm
 from workers.methods.walks.rosenbluth import Rosenbluth
 from workers.methods.walks.smc import WalkSmcPilot
 from workers.methods.walks.tally import COUNTS, PROBABILITY
-from workers.targets.lattices import CONTACTS, EXTENSION, GYRATION, LATTICES, OBSERVABLES, LatticeName, Walks
+from workers.targets.lattices import LATTICES, LatticeName
+from workers.targets.walks import EXTENSION, OBSERVABLES, VISITS, Couplings, Walks
 from workers.targets.sites import LONGEST_WALK
 
 
@@ -47,36 +50,73 @@ class Pivot(Method):
 
 
 GrowthMethod = SimpleGrowth | Perm
+Coupling = Annotated[float, Field(ge=-30, le=30)]
+Measure = Literal[
+    "mean_squared_radius_of_gyration", "mean_contacts", "mean_wall_visits", "mean_end_height", "heat_capacity"
+]
 
 
 class WalkFields(Spec):
     """The fields that describe a set of walks."""
 
-    steps: Annotated[int, Field(ge=1, le=LONGEST_WALK), WHOLE]
-    """The length of the walk."""
+    steps: Annotated[int, Field(ge=1, le=LONGEST_WALK), WHOLE] | None = None
+    """The length of the walk. It may be left out if there is a `sequence`."""
     lattice: Annotated[LatticeName, ANY_CASE] = "square"
     """`king` is the square lattice with diagonal steps, which may cross. The shortest step has length 1."""
     beta: float = Field(0.0, ge=-1000, le=1000)
     """A walk has the weight e^beta for each pair of neighbouring sites that it visits but does not step between."""
     torus: Annotated[int, Field(ge=3, le=2**53), WHOLE] | None = None
     """Wraps the lattice after this many unit cells in each direction. Distances are measured unwrapped."""
-    measure: list[Annotated[Literal["mean_squared_radius_of_gyration", "mean_contacts"], ANY_CASE]] = Field(
-        [], max_length=8, fail_fast=True
-    )
+    wall: Coupling | None = None
+    """The last coordinate stays at 0 or above, and each site at 0 but the first weighs e^wall. 0 is an inert wall."""
+    force: Coupling = 0.0
+    """A walk has the weight exp(force × the last coordinate of its end)."""
+    stiffness: Coupling = 0.0
+    """Each step in the same direction as the one before weighs e^stiffness."""
+    sequence: str | None = Field(None, min_length=2, max_length=LONGEST_WALK + 1)
+    """H or P for each site of a lattice protein. Only pairs of H are contacts."""
+    measure: list[Annotated[Measure, ANY_CASE]] = Field([], max_length=8, fail_fast=True)
     """Further estimates to give. They take time, so they are left out unless named."""
+
+    @model_validator(mode="after")
+    def _has_length(self) -> Self:
+        if self.steps is None and self.sequence is None:
+            error = InitErrorDetails(type="missing", loc=("steps",), input=None)
+            raise ValidationError.from_exception_data(type(self).__name__, [error])
+        return self
 
     def walks(self, pointer: str, limits: Limits, wanted: Collection[str | None] = ()) -> Walks:
         """`pointer` locates these fields in the job, and `wanted` are estimates that it names elsewhere."""
-        lattice = LATTICES[self.lattice]
-        if self.steps > limits.max_walk_steps:
-            raise SpecError(f"{pointer}/steps", f"A walk may have at most {limits.max_walk_steps} steps.")
-        if self.torus and self.steps >= (sites := lattice.sites(self.torus)):
+        lattice, sequence = LATTICES[self.lattice], self._letters(pointer)
+        steps, length = self.steps or len(sequence) - 1, f"{pointer}/{'steps' if self.steps else 'sequence'}"
+        if steps > limits.max_walk_steps:
+            raise SpecError(length, f"A walk may have at most {limits.max_walk_steps} steps.")
+        if self.torus and steps >= (sites := lattice.sites(self.torus)):
             detail = f"This torus has {sites} sites, so no self-avoiding walk on it has more than {sites - 1} steps."
-            raise SpecError(f"{pointer}/steps", detail)
+            raise SpecError(length, detail)
+        if self.torus and self.wall is not None:
+            raise SpecError(f"{pointer}/wall", "A torus has no edge for a wall. Leave out 'torus' or 'wall'.")
+        if self.stiffness and lattice.alternates:
+            detail = "A honeycomb walk turns at every step. Leave out 'stiffness', or use a lattice such as 'square'."
+            raise SpecError(f"{pointer}/stiffness", detail)
+        extras = [name for name in OBSERVABLES[1:] if name in (*self.measure, *wanted)]
+        if VISITS in extras and self.wall is None:
+            field = f"{pointer}/measure" if VISITS in self.measure else "/stop/on"
+            raise SpecError(field, f"'{VISITS}' needs a wall. Add \"wall\": 0 for one that does not attract.")
         # A walk cannot even touch itself around a larger torus.
-        side = self.torus if self.torus and self.torus <= self.steps + 1 else 0
-        extras = [name for name in (GYRATION, CONTACTS) if name in (*self.measure, *wanted)]
-        return Walks(lattice, self.steps, float(self.beta), side, (EXTENSION, *extras))
+        side = self.torus if self.torus and self.torus <= steps + 1 else 0
+        couplings = Couplings(*map(float, (self.beta, self.wall or 0, self.force, self.stiffness)))
+        return Walks(lattice, steps, couplings, self.wall is not None, sequence, side, (EXTENSION, *extras))
+
+    def _letters(self, pointer: str) -> str:
+        sequence = self.sequence or ""
+        if stray := re.search("[^HPhp]", sequence):
+            detail = f"A sequence has only the letters H and P, but letter {stray.start() + 1} is {stray[0]!r}."
+            raise SpecError(f"{pointer}/sequence", detail)
+        if sequence and self.steps not in (None, len(sequence) - 1):
+            detail = f"A sequence of {len(sequence)} letters makes {len(sequence) - 1} steps. Leave out 'steps'."
+            raise SpecError(f"{pointer}/steps", detail)
+        return sequence.upper()
 
 
 class SawModel(WalkFields):
@@ -103,7 +143,8 @@ class SawJob(WalkFields, JobSpec):
         _check_backend(self.method)
         problem = self._problem_for(self.stop.on or EXTENSION, limits)
         variants = {}
-        for name in OBSERVABLES if isinstance(self.method, Pivot) else (*OBSERVABLES, *COUNTS):
+        names = [name for name in OBSERVABLES if name != VISITS or self.wall is not None]
+        for name in names if isinstance(self.method, Pivot) else (*names, *COUNTS):
             variant = self._problem_for(name, limits)
             differs = (variant.method, variant.estimates) != (problem.method, problem.estimates)
             # Extending a job never takes an estimate away.

@@ -1,10 +1,11 @@
-"""Lattices, and the self-avoiding walks on them, as data that every walk sampler shares.
+"""The lattices that walks live on.
 
 Every lattice is embedded in Z³ so that its symmetries only permute and negate the axes: the triangular lattice is
 the plane x + y + z = 0, and the honeycomb is that plane and the next. A torus takes each coordinate modulo its side.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations, product
@@ -16,10 +17,6 @@ from workers.arrays import Floats, Ints
 
 LatticeName = Literal["square", "cubic", "triangular", "honeycomb", "king"]
 Vectors = tuple[tuple[float, ...], ...]
-
-EXTENSION, GYRATION, CONTACTS = "mean_squared_extension", "mean_squared_radius_of_gyration", "mean_contacts"
-OBSERVABLES = (EXTENSION, GYRATION, CONTACTS)
-"""In the order in which kernels give them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +32,8 @@ class Lattice:
     """About the connective constant. It only steers the samplers."""
     collapse: float
     """About the `beta` at which long walks collapse. It too only steers."""
+    most_bonds: Callable[[int], int]
+    """The most pairs of neighbours that there can be among so many sites."""
     alternates: bool = False
     """Whether a walk makes a forward move and an opposite one by turns."""
 
@@ -46,6 +45,16 @@ class Lattice:
     def entropic_exponent(self) -> float:
         """γ in the law of the counts, growth^N N^(γ − 1)."""
         return 43 / 32 if self.dimensions == 2 else 1.157
+
+    @property
+    def size_exponent(self) -> float:
+        """ν in the law of a walk's size, N^ν."""
+        return 0.75 if self.dimensions == 2 else 0.5876
+
+    @property
+    def is_bipartite(self) -> bool:
+        """Whether every loop has an even length."""
+        return self.shortest_loop % 2 == 0
 
     @property
     def neighbours(self) -> int:
@@ -90,6 +99,19 @@ class Lattice:
         return np.array(self.to_space, float) @ np.array(self.to_cells)
 
     @cached_property
+    def longest_move(self) -> float:
+        return float(np.linalg.norm(self.moves @ self.basis.T, axis=1).max())
+
+    @cached_property
+    def rises(self) -> Ints:
+        """By direction, the layers that a step climbs. A layer is the sites that share their last coordinate."""
+        return self.moves @ np.array(self.to_cells[-1], np.int64)
+
+    @property
+    def layer_height(self) -> float:
+        return float(self.to_space[-1][-1])
+
+    @cached_property
     def metric(self) -> tuple[float, float]:
         """(a, b) such that the squared length of (x, y, z) is a (x² + y² + z²) − b (x + y + z)²."""
         if self.alternates:
@@ -101,12 +123,25 @@ class Lattice:
         return side**self.dimensions * (2 if self.alternates else 1)
 
 
+def _square_bonds(sites: int) -> int:
+    return 2 * sites - math.ceil(2 * math.sqrt(sites))
+
+
+def _cubic_bonds(sites: int) -> int:
+    """Of the largest box that is nearly a cube, with the other sites as a nearly square layer on one face."""
+    a = b = c = 1
+    while (a + 1) * b * c <= sites:
+        a, b, c = b, c, a + 1
+    rest = max(0, sites - a * b * c)
+    return 3 * a * b * c - a * b - b * c - a * c + rest + _square_bonds(rest)
+
+
 _X, _Y, _Z = (1, 0, 0), (0, 1, 0), (0, 0, 1)
 _PLANE, _HEIGHT = ((1, 0), (0, 1)), math.sqrt(3) / 2
 
 LATTICES: dict[LatticeName, Lattice] = {
-    "square": Lattice((_X, _Y), (_X, _Y), _PLANE, shortest_loop=4, growth=2.6381585, collapse=0.66),
-    "cubic": Lattice((_X, _Y, _Z), (_X, _Y, _Z), (_X, _Y, _Z), shortest_loop=4, growth=4.6840399, collapse=0.27),
+    "square": Lattice((_X, _Y), (_X, _Y), _PLANE, shortest_loop=4, growth=2.6381585, collapse=0.66, most_bonds=_square_bonds),
+    "cubic": Lattice((_X, _Y, _Z), (_X, _Y, _Z), (_X, _Y, _Z), shortest_loop=4, growth=4.6840399, collapse=0.27, most_bonds=_cubic_bonds),
     "triangular": Lattice(
         ((1, 0, -1), (0, 1, -1), (1, -1, 0)),
         (_X, _Y),
@@ -114,6 +149,7 @@ LATTICES: dict[LatticeName, Lattice] = {
         shortest_loop=3,
         growth=4.1507972,
         collapse=0.4,
+        most_bonds=lambda sites: math.floor(3 * sites - math.sqrt(max(0, 12 * sites - 3))),
     ),
     "honeycomb": Lattice(
         (_X, _Y, _Z),
@@ -122,45 +158,8 @@ LATTICES: dict[LatticeName, Lattice] = {
         shortest_loop=6,
         growth=1.8477591,
         collapse=1.0,
+        most_bonds=lambda sites: math.floor(1.5 * sites - math.sqrt(1.5 * sites)),
         alternates=True,
     ),
-    "king": Lattice((_X, _Y, (1, 1, 0), (1, -1, 0)), (_X, _Y), _PLANE, shortest_loop=3, growth=5.8363, collapse=0.25),
+    "king": Lattice((_X, _Y, (1, 1, 0), (1, -1, 0)), (_X, _Y), _PLANE, shortest_loop=3, growth=5.8363, collapse=0.25, most_bonds=lambda sites: math.floor(4 * sites - math.sqrt(max(0, 28 * sites - 12)))),
 }
-
-
-@dataclass(frozen=True)
-class Walks:
-    """All walks of `steps` steps from one site, each with weight exp(beta × its contacts)."""
-
-    lattice: Lattice
-    steps: int
-    beta: float = 0.0
-    side: int = 0
-    """The side of the torus; 0 for none."""
-    observables: tuple[str, ...] = (EXTENSION,)
-
-    @property
-    def counts_contacts(self) -> bool:
-        return self.beta != 0 or CONTACTS in self.observables
-
-    @property
-    def can_touch(self) -> bool:
-        """Whether any of the walks has a contact."""
-        around = self.side * (2 if self.lattice.alternates else 1)
-        return self.steps + 1 >= min(self.lattice.shortest_loop, around or math.inf)
-
-    @property
-    def all_congruent(self) -> bool:
-        """Whether the walks are so short that they all have one shape."""
-        one_kind = not self.lattice.turned.min(axis=0).any()
-        return one_kind and self.steps <= 1 + self.lattice.alternates
-
-    @property
-    def sampled(self) -> list[str]:
-        """The observables that are not zero for every walk."""
-        return [name for name in self.observables if name != CONTACTS or self.can_touch]
-
-    @property
-    def rows(self) -> list[int]:
-        """Where `sampled` are among the values that a kernel gives."""
-        return [OBSERVABLES.index(name) for name in self.sampled]

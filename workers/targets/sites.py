@@ -52,18 +52,6 @@ def extension(position: int, metric: tuple[float, float]) -> float:
 
 
 @lean_inlined
-def gyration(positions: Ints, metric: tuple[float, float]) -> float:
-    """The squared radius of gyration."""
-    sum_x = sum_y = sum_z = 0
-    squares, sites = 0.0, len(positions)
-    for site in range(sites):
-        x, y, z = coordinates(positions[site])
-        sum_x, sum_y, sum_z = sum_x + x, sum_y + y, sum_z + z
-        squares += squared_length(x, y, z, metric)
-    return squares / sites - squared_length(sum_x / sites, sum_y / sites, sum_z / sites, metric)
-
-
-@lean_inlined
 def site_key(position: int, side: int) -> int:
     """Never zero, and the same for all positions that are one site of the torus."""
     if side == 0:

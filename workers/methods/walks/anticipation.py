@@ -15,7 +15,7 @@ from workers.methods.walks.kernels.population import Population
 from workers.methods.walks.kernels.strides import Strides
 from workers.methods.walks.kernels.walker import edge_numbers
 from workers.methods.walks.settings import GUIDE, STEERING
-from workers.targets.lattices import EXTENSION, Walks
+from workers.targets.walks import EXTENSION, Walks
 
 
 def learn_strides(walks: Walks, rng: np.random.Generator) -> tuple[Guide, Floats]:
@@ -44,14 +44,14 @@ def learn_strides(walks: Walks, rng: np.random.Generator) -> tuple[Guide, Floats
 def learn_guide(walks: Walks, rng: np.random.Generator) -> Guide:
     """A guide of one step an edge."""
     lattice = walks.lattice
-    if walks.beta > lattice.collapse or 0 < lattice.sites(walks.side) < 2 * walks.steps:
-        # In a dense walk the last few steps foretell little, and trusting them gives the weights a heavy tail.
+    if walks.sequence or walks.beta > lattice.collapse or 0 < lattice.sites(walks.side) < 2 * walks.steps:
+        # In a dense walk or a protein the last few steps foretell little, and trusting them gives the weights a heavy tail.
         return Guide.even(walks, 1)
     guide = Guide.even(walks, _span(walks, _scaled(GUIDE.edges, walks)) - 1)
     trial = replace(walks, steps=min(walks.steps, GUIDE.learning_steps), observables=(EXTENSION,))
     numbers, graph = edge_numbers(walks, guide), guide.graph(walks)
     contacts = np.maximum(0, lattice.neighbours - 1 - np.bincount(graph.source))
-    edges = EdgeTally(graph, np.exp(STEERING.beta(walks) * contacts))
+    edges = EdgeTally(graph, np.exp(STEERING.couplings(walks).beta * contacts))
     for share in GUIDE.rounds:
         population = Population(trial, replace(guide, values=edges.values))
         size = int(share * _scaled(GUIDE.particles, walks))

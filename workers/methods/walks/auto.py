@@ -3,7 +3,7 @@
 from workers.methods.walks.kernels import interleaved
 from workers.methods.walks.pivot_with_perm import PIVOT_WITH_PERM
 from workers.methods.walks.settings import PIVOT
-from workers.targets.lattices import Walks
+from workers.targets.walks import Walks
 
 LONGEST_ROSENBLUTH = 25
 LONGEST_PERM = 300
@@ -28,6 +28,8 @@ def pivot_obstacle(walks: Walks) -> str | None:
     """What keeps pivots from reaching all walks in good time, if anything does."""
     if walks.side:
         return "a torus that the walk can wrap, where pivots cannot reach every walk"
+    if walks.sequence or not walks.steps_are_alike:
+        return "walks with a wall, a force, stiffness or a sequence"
     multiples = (multiple for steps, multiple in PIVOT.allowed_betas if walks.steps <= steps)
     limit = walks.lattice.collapse * next(multiples, PIVOT.allowed_beta_when_long)
     if walks.beta > limit:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Floats, Ints
 from workers.core import cost
 from workers.core.phase import Pilot
 from workers.methods.walks.anticipation import learn_guide, learn_strides
@@ -23,8 +23,8 @@ from workers.methods.walks.kernels.walker import new_walker, step_cost
 from workers.methods.walks.settings import PERM, STEERING
 from workers.methods.walks.tally import Grower, IndependentGrowth, growth_report, series_table
 from workers.report import Report
-from workers.stats.tally import ChunkTally
-from workers.targets.lattices import EXTENSION, Walks
+from workers.methods.walks.tally import WalkTally
+from workers.targets.walks import EXTENSION, Walks
 
 
 class PermPilot(Pilot[Walks]):
@@ -34,10 +34,10 @@ class PermPilot(Pilot[Walks]):
         return "learning which steps to favour"
 
     def cost_to_estimate(self, model: Walks) -> float:
-        return 3 * cost.FULL_CHUNK + (0 if strides.suits(model) else _first_size(model) * particle_cost(model))
+        return 3 * cost.FULL_CHUNK + (0 if model.is_plain else _first_size(model) * particle_cost(model))
 
     def learn(self, model: Walks, rng: np.random.Generator) -> "Perm | ThresholdPilot":
-        if strides.suits(model):
+        if model.is_plain:
             return Perm(*learn_strides(model, rng))
         return ThresholdPilot(learn_guide(model, rng), _first_size(model))
 
@@ -72,16 +72,16 @@ class ThresholdPilot(Pilot[Walks]):
 
 
 class Perm(IndependentGrowth):
-    """Independent tours. They grow in strides where those suit the walks, and else a step at a time."""
+    """Independent tours. They grow in strides where the walks are plain, and else a step at a time."""
 
     guide: Guide
     log_thresholds: Floats
 
     def grower(self, walks: Walks) -> Grower:
-        if strides.suits(walks):
+        if walks.is_plain:
             return strides.Strides(walks, self.guide, self.log_thresholds)
         work_limit = max(PERM.least_work_limit, PERM.work_limit_by_squared_steps * walks.steps**2)
-        walker = new_walker(walks, self.guide, STEERING.beta(walks))
+        walker = new_walker(walks, self.guide, STEERING.couplings(walks))
         return partial(run_tours, walks, walker, self.log_thresholds, work_limit)
 
     def size(self, model: Walks, position: int, room: int | None) -> int:
@@ -89,16 +89,14 @@ class Perm(IndependentGrowth):
 
     def tour_cost(self, walks: Walks) -> float:
         in_strides = cost.INTERLEAVED_STEP + cost.STRIDE_CHOICE / self.guide.stride
-        return 6 * cost.TALLY + walks.steps * (in_strides if strides.suits(walks) else step_cost(walks))
+        return 6 * cost.TALLY + walks.steps * (in_strides if walks.is_plain else step_cost(walks))
 
-    def report(self, model: Walks, tally: ChunkTally, counts_only: bool = False) -> Report:
+    def report(self, model: Walks, tally: WalkTally, counts_only: bool = False) -> Report:
         advice = "Let the job run longer, or shorten the walk."
-        return growth_report(model, tally, "perm", model.beta - STEERING.beta(model), advice, counts_only)
+        return growth_report(model, tally, "perm", STEERING.couplings(model), advice, counts_only)
 
-    def series(self, model: Walks, tally: ChunkTally) -> Mapping[str, Any]:
-        if strides.suits(model):
-            return series_table(tally.levels, strides.stride_lengths(model.steps, self.guide))
-        return super().series(model, tally)
+    def lengths(self, walks: Walks) -> Ints:
+        return strides.stride_lengths(walks.steps, self.guide) if walks.is_plain else super().lengths(walks)
 
 
 def _first_size(walks: Walks) -> int:

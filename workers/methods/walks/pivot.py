@@ -15,20 +15,22 @@ from workers.compiled import kernel_seed
 from workers.core import cost
 from workers.core.phase import SAMPLING, Phase
 from workers.core.records import Record
-from workers.methods.walks.kernels.pivot_moves import ACCEPTED, SQUARED_EXTENSION, assemble, build, run_chain, trace
+from workers.methods.walks.kernels.pivot_moves import FIRST_BIN, ACCEPTED, SQUARED_EXTENSION, assemble, build, run_chain, trace
 from workers.methods.walks.kernels.tree import Tree, leaf_rows, new_tree
 from workers.methods.walks.settings import PIVOT
-from workers.methods.walks.tally import kept_walks, walk_draws, with_exact_sizes
+from workers.methods.walks.tally import distance_table, kept_walks, walk_draws
+from workers.methods.walks import observables
+from workers.stats.replicate_table import Table
+from collections.abc import Mapping
 from workers.report import Report
 from workers.stats.draws import Draws, draws_requested
 from workers.stats.estimates import named_estimates
 from workers.stats.facts import Averaged, Bounded
 from workers.stats.mean import Mean
 from workers.stats.tally import merge_optional
-from workers.targets.lattices import Walks
+from workers.targets.walks import Walks
 
 CHAINS = PIVOT.chains
-_TOTALS = SQUARED_EXTENSION + 1
 
 
 class Chain(Record):
@@ -62,9 +64,9 @@ class Pivot(Phase[Walks, Round]):
 
     def size(self, model: Walks, position: int, room: int | None) -> int:
         # A round of a long walk must outlast the rebuilding of its tree.
-        full = max(cost.affordable(move_cost(model)), model.steps / 2)
+        full = max(cost.affordable(move_cost(model), cost.round_chunks(self.number)), model.steps / 2)
         first = max(PIVOT.first_round_moves, model.steps / 4)
-        size = int(min(full, first * PIVOT.round_growth ** min(self.number, 40)))
+        size = int(min(full, first * PIVOT.round_growth ** min(self.number, 60)))
         return size if room is None else min(size, math.ceil(room / (CHAINS - position)))
 
     def stage(self, model: Walks) -> str:
@@ -82,7 +84,7 @@ class Pivot(Phase[Walks, Round]):
         else:
             tree, chain = _start(model, rng)
         totals = chain.totals.copy()
-        contacts = run_chain(tree, model.beta, chain.contacts, size, totals, kernel_seed(rng))
+        contacts = run_chain(tree, model.beta, chain.contacts, size, totals, observables.bin_width(model), kernel_seed(rng))
         draws = None
         if self.number * CHAINS + position < kept_walks(model) and (draws_requested() or not self.number):
             points = np.empty((model.steps + 1, 3), np.int64)
@@ -96,33 +98,41 @@ class Pivot(Phase[Walks, Round]):
         return Pivot(self.number + 1, Round(tally.chains, merge_optional(self.earlier.draws, tally.draws)))
 
     def report(self, model: Walks, tally: Round) -> Report:
-        chains = tally.chains + self.earlier.chains[len(tally.chains) :]
-        moves = np.array([float(chain.moves) for chain in chains])
-        averages = np.array([chain.totals for chain in chains]).T / moves
-        mean = Mean.of(averages[model.rows], np.log(moves), keep=CHAINS)
-        estimates = named_estimates(model.sampled, mean)
+        moves, averages = self._averages(tally)
+        names = observables.row_names(model)
+        mean = Mean.of(observables.tally_rows(model, averages), np.log(moves), keep=CHAINS)
+        estimates = named_estimates(names, mean)
         overall = np.average(averages, axis=1, weights=moves)
         error = mean.error[0]
         ess = min(moves.sum(), (overall[SQUARED_EXTENSION] - overall[0] ** 2) / error**2) if error else moves.sum()
-        names = tuple(model.sampled)
         report = Report(
             "pivot",
             estimates,
             ess=ess,
             degrees=mean.ess[0] - 1,
-            facts=(Averaged(names, mean, len(chains)), Bounded(names)),
+            facts=(Averaged(names, mean, len(moves)), Bounded(names)),
             advice="Let the job run longer.",
             diagnostics={
                 "survival_rate": None,
-                "chains": len(chains),
+                "chains": len(moves),
                 "acceptance_rate": overall[ACCEPTED],
                 "autocorrelation_time": moves.sum() / (2 * ess),
             },
         )
-        return with_exact_sizes(model, report)
+        return observables.with_exact_values(model, observables.with_heat_capacity(model, report, mean))
+
+    def tables(self, model: Walks, tally: Round) -> Mapping[str, Table | None]:
+        moves, averages = self._averages(tally)
+        return {"extension": distance_table(model, Mean.of(averages[FIRST_BIN:], np.log(moves)))}
 
     def draws(self, model: Walks, tally: Round) -> Draws | None:
         return merge_optional(self.earlier.draws, tally.draws)
+
+    def _averages(self, tally: Round) -> tuple[Floats, Floats]:
+        """Each chain's moves, and its totals for each move: shape (totals, chains)."""
+        chains = tally.chains + self.earlier.chains[len(tally.chains) :]
+        moves = np.array([float(chain.moves) for chain in chains])
+        return moves, np.array([chain.totals for chain in chains]).T / moves
 
 
 def move_cost(walks: Walks) -> float:
@@ -134,5 +144,6 @@ def move_cost(walks: Walks) -> float:
 def _start(walks: Walks, rng: np.random.Generator) -> tuple[Tree, Chain]:
     tree = new_tree(walks, rng.integers(len(leaf_rows(walks.lattice)), size=walks.steps + 1, dtype=np.uint8))
     contacts = assemble(tree, walks.beta, PIVOT.assembly_effort, kernel_seed(rng))
-    contacts = run_chain(tree, walks.beta, contacts, PIVOT.burn_in(walks), np.zeros(_TOTALS), kernel_seed(rng))
-    return tree, Chain(b"", contacts, 0, np.zeros(_TOTALS))
+    totals = np.zeros(FIRST_BIN + observables.bin_count(walks))
+    contacts = run_chain(tree, walks.beta, contacts, PIVOT.burn_in(walks), totals.copy(), 1, kernel_seed(rng))
+    return tree, Chain(b"", contacts, 0, totals)

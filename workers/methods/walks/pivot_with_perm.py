@@ -20,9 +20,11 @@ from workers.report import Report
 from workers.result import Code
 from workers.stats.draws import Draws
 from workers.stats.estimates import UNKNOWN
+from workers.stats.replicate_table import Table
 from workers.stats.facts import Fault
-from workers.stats.tally import ChunkTally, merge_optional
-from workers.targets.lattices import EXTENSION, Walks
+from workers.stats.tally import merge_optional
+from workers.methods.walks.tally import WalkTally
+from workers.targets.walks import EXTENSION, Walks
 
 PIVOT_WITH_PERM = "pivot+perm"
 _CHUNKS = CHAINS + CHAINS // PIVOT.chains_by_tour_chunk
@@ -33,7 +35,7 @@ class ChainsAndTours(Record):
     """The tally of a round so far."""
 
     chains: Round | None
-    tours: ChunkTally | None
+    tours: WalkTally | None
 
     def merge(self, other: "ChainsAndTours") -> "ChainsAndTours":
         return ChainsAndTours(merge_optional(self.chains, other.chains), merge_optional(self.tours, other.tours))
@@ -45,13 +47,13 @@ class PivotWithPermPilot(Pilot[Walks]):
     pilot: Pilot[Walks]
 
     def stage(self, model: Walks) -> str:
-        return self.pilot.stage(_counted(model))
+        return self.pilot.stage(model)
 
     def cost_to_estimate(self, model: Walks) -> float | None:
-        return self.pilot.cost_to_estimate(_counted(model))
+        return self.pilot.cost_to_estimate(model)
 
     def learn(self, model: Walks, rng: np.random.Generator) -> Phase[Walks, Any]:
-        learnt = self.pilot.learn(_counted(model), rng)
+        learnt = self.pilot.learn(model, rng)
         if isinstance(learnt, Pilot):
             return PivotWithPermPilot(learnt)
         assert isinstance(learnt, Perm)
@@ -63,7 +65,7 @@ class PivotWithPerm(Phase[Walks, ChainsAndTours]):
 
     pivot: Pivot
     perm: Perm
-    earlier_tours: ChunkTally | None
+    earlier_tours: WalkTally | None
 
     def length(self, model: Walks) -> int:
         return _CHUNKS
@@ -76,12 +78,12 @@ class PivotWithPerm(Phase[Walks, ChainsAndTours]):
         if _chain(position) is None:
             chains_cost = PIVOT.chains_by_tour_chunk * size * move_cost(model)
             tours_cost = chains_cost * PIVOT.counting_share / (1 - PIVOT.counting_share)
-            size = math.ceil(tours_cost / self.perm.tour_cost(_counted(model)))
+            size = math.ceil(tours_cost / self.perm.tour_cost(model))
         return size if room is None else min(size, math.ceil(room / (_CHUNKS - position)))
 
     def run(self, model: Walks, position: int, size: int, rng: np.random.Generator) -> ChainsAndTours:
         if (chain := _chain(position)) is None:
-            return ChainsAndTours(None, self.perm.grow(_counted(model), size, 0, rng))
+            return ChainsAndTours(None, self.perm.grow(model, size, 0, rng))
         return ChainsAndTours(self.pivot.run(model, chain, size, rng), None)
 
     def successor(self, model: Walks, tally: ChainsAndTours, folded: int) -> "PivotWithPerm | None":
@@ -90,7 +92,7 @@ class PivotWithPerm(Phase[Walks, ChainsAndTours]):
         return None
 
     def report(self, model: Walks, tally: ChainsAndTours) -> Report:
-        counts = self.perm.report(_counted(model), self._tours(tally), counts_only=True)
+        counts = self.perm.report(model, self._tours(tally), counts_only=True)
         if tally.chains or self.pivot.number:
             sizes = self.pivot.report(model, tally.chains or _NO_CHAINS)
         else:
@@ -106,12 +108,18 @@ class PivotWithPerm(Phase[Walks, ChainsAndTours]):
         )
 
     def series(self, model: Walks, tally: ChainsAndTours) -> Mapping[str, Any]:
-        return self.perm.series(_counted(model), self._tours(tally))
+        return self.perm.series(model, self._tours(tally))
+
+    def tables(self, model: Walks, tally: ChainsAndTours) -> Mapping[str, Table | None]:
+        tables = self.perm.tables(model, self._tours(tally))
+        if tally.chains or self.pivot.number:
+            return {**tables, **self.pivot.tables(model, tally.chains or _NO_CHAINS)}
+        return tables
 
     def draws(self, model: Walks, tally: ChainsAndTours) -> Draws | None:
         return self.pivot.draws(model, tally.chains or _NO_CHAINS)
 
-    def _tours(self, tally: ChainsAndTours) -> ChunkTally:
+    def _tours(self, tally: ChainsAndTours) -> WalkTally:
         tours = merge_optional(self.earlier_tours, tally.tours)
         assert tours, "a round opens with tours"
         return tours
@@ -121,8 +129,3 @@ def _chain(position: int) -> int | None:
     """The chain that runs in this chunk of a round; None for tours."""
     group, place = divmod(position, PIVOT.chains_by_tour_chunk + 1)
     return group * PIVOT.chains_by_tour_chunk + place - 1 if place else None
-
-
-def _counted(walks: Walks) -> Walks:
-    """The same walks as tours see them: they measure nothing that would slow them down."""
-    return replace(walks, observables=(EXTENSION,))

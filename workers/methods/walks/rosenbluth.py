@@ -1,7 +1,7 @@
 """Independent walks, grown a step at a time (Rosenbluth and Rosenbluth 1955).
 
 Step t picks evenly among n_t sites: all neighbours (`naive`), all but the last site (`non_reversing`), or the free
-ones (`rosenbluth`). A walk has the weight w = Π n_t × exp(beta × contacts), or zero if it collided or was trapped,
+ones (`rosenbluth`). A walk has the weight w = Π n_t × its own weight, or zero if it collided or was trapped,
 in which case it still counts. Z = mean(w), and an observable h has the mean Σwh / Σw.
 """
 
@@ -18,8 +18,8 @@ from workers.methods.walks.kernels.tours import run_tours
 from workers.methods.walks.kernels.walker import new_walker, step_cost
 from workers.methods.walks.tally import Grower, IndependentGrowth, growth_report
 from workers.report import Report
-from workers.stats.tally import ChunkTally
-from workers.targets.lattices import Walks
+from workers.methods.walks.tally import WalkTally
+from workers.targets.walks import Couplings, Walks
 
 # About how many steps a walk makes before it collides, or, by the lattice's dimensions, before it is trapped.
 _STEPS_TO_COLLIDE = {"naive": 6, "non_reversing": 20}
@@ -39,7 +39,7 @@ class Rosenbluth(IndependentGrowth):
             return interleaved.Interleaved(walks)
         # These are tours that are never pruned or enriched. One step of memory forbids stepping straight back.
         guide = Guide.even(walks, memory=0 if self.method == "naive" else 1)
-        walker = new_walker(walks, guide, steering_beta=0.0, avoids_collisions=self.method == "rosenbluth")
+        walker = new_walker(walks, guide, Couplings(), avoids_collisions=self.method == "rosenbluth")
         return partial(run_tours, walks, walker, np.arange(walks.steps + 1.0) * math.log(walks.lattice.growth), 0)
 
     def size(self, model: Walks, position: int, room: int | None) -> int:
@@ -51,9 +51,9 @@ class Rosenbluth(IndependentGrowth):
             step = cost.INTERLEAVED_STEP if self._interleaves(model) else step_cost(model)
         return cost.chunk_size(position, 3 * cost.TALLY + steps * step, room)
 
-    def report(self, model: Walks, tally: ChunkTally) -> Report:
+    def report(self, model: Walks, tally: WalkTally) -> Report:
         advice = "Take more samples, or use the method 'perm'."
-        return growth_report(model, tally, self.method, model.beta, advice)
+        return growth_report(model, tally, self.method, Couplings(), advice)
 
     def _interleaves(self, walks: Walks) -> bool:
         return self.method == "rosenbluth" and interleaved.suits(walks)

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from workers.stats.verdict import VERDICT
-from workers.targets.lattices import CONTACTS, Walks
+from workers.targets.walks import CONTACTS, Couplings, Walks
 
 
 @dataclass(frozen=True)
 class SteeringSettings:
-    """How much of beta the guide, the thresholds and resampling see. The rest is applied as a final weight.
+    """How much of the weight the guide, the thresholds and resampling see. The rest is applied as a final weight.
 
     Steering by all of a strong attraction would prune the loose beginnings that many compact walks have. It would do
     so in every run, so no diagnostic could notice that they were missing.
@@ -21,19 +21,22 @@ class SteeringSettings:
     strongest_torus_repulsion: float = -2.0
     """On a torus a walk may have to accept one contact to avoid several, so strong repulsion misleads too."""
     steep_residual: float = 1.0
-    """If the rest of beta is over this, a class of walks not yet met may outweigh all that were."""
+    """If the rest of a coupling is over this, a class of walks not yet met may outweigh all that were."""
     ess_when_steep: int = 2000
     """The effective samples then needed. Classes seldom differ a thousandfold in how often they are drawn."""
 
-    def beta(self, walks: Walks) -> float:
+    def couplings(self, walks: Walks) -> Couplings:
         least, most = self.attraction_bounds
         attraction = min(max(self.collapse_multiple * walks.lattice.collapse, least), most)
         repulsion = self.strongest_torus_repulsion if walks.side else self.strongest_repulsion
-        return min(attraction, max(walks.beta, repulsion))
+        # A walk whose end is pushed against a wall is as free as any on the way there.
+        force = max(walks.couplings.force, 0.0) if walks.has_wall else walks.couplings.force
+        return walks.couplings._replace(beta=min(attraction, max(walks.beta, repulsion)), force=force)
 
-    def is_steep(self, walks: Walks, residual_beta: float) -> bool:
-        size = abs(residual_beta) if walks.side else residual_beta
-        return walks.can_touch and size > self.steep_residual
+    def is_steep(self, walks: Walks, steering: Couplings) -> bool:
+        beta, *others = walks.couplings.less(steering)
+        by_contacts = (abs(beta) if walks.side else beta) * walks.can_touch
+        return max(by_contacts, *map(abs, others)) > self.steep_residual
 
 
 @dataclass(frozen=True)
@@ -132,6 +135,11 @@ class OutputSettings:
     first_draws: int = 50
     first_drawn_sites: int = 10_000
     drawing_chunks: int = 32
+    distance_bins: int = 120
+    distance_reach: float = 5.0
+    """The bins cover this multiple of steps^ν, unless a field may stretch the walk. The last takes all beyond."""
+    binned_walks: int = 1024
+    """Of each batch. Binning them all would slow the shortest walks."""
 
 
 STEERING, GUIDE, PERM = SteeringSettings(), GuideSettings(), PermSettings()

@@ -1,6 +1,8 @@
 """`smc` for walks: independent resampled populations, each giving the product estimate of the count."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,11 +20,21 @@ from workers.methods.walks.tally import (
     series_lengths,
     series_rows,
     series_table,
-    summed_series,
+    WalkTally,
+    distance_table,
     walk_draws,
 )
+from workers.methods.walks.kernels.measures import totals_and_means
+from workers.methods.walks.kernels.walker import best_fold
+from workers.methods.walks.observables import binned, tally_rows
+from workers.stats.mean import Mean
+from workers.stats.replicate_table import Table
 from workers.report import Report
-from workers.targets.lattices import Walks
+from workers.targets.walks import Walks
+
+
+class WalkReplicates(WalkTally, Replicates):
+    """One population of walks, or many merged."""
 
 
 class WalkSmcPilot(Pilot[Walks]):
@@ -60,20 +72,28 @@ class WalkSmc(Replicated[Walks]):
         weights = population.grow(size, rng)
         lengths = series_lengths(model.steps)
         log_units = population.log_units[lengths]
-        series = series_rows(*summed_series(population.tally.sums[lengths], log_units), population.survival[lengths])
+        by_length = totals_and_means(population.tally.sums[lengths], log_units)
+        series = series_rows(model, *by_length, population.survival[lengths])
         draws = None
         if weights.ess and (quota := min(size, draw_quota(model, position))):
             paths = np.stack([population.path(particle) for particle in weights.ancestors(quota, rng)])
             draws = walk_draws(paths, np.full(quota, weights.log_mean))
-        means = weights.average(population.values[model.rows])
+        means = weights.average(tally_rows(model, population.values[:-1]))
         survivors = size * population.survival[model.steps] if weights.ess else 0.0
-        return Replicates.one(
-            size, weights.log_mean, means, weights.ess, series, draws, survivors=survivors, begun=size
-        )
+        one = Replicates.one(size, weights.log_mean, means, weights.ess, series, draws, survivors=survivors, begun=size)
+        shares, _ = binned(model, population.values[0], weights.logs)
+        distances = Mean.of(shares[:, None], np.array([weights.log_mean + math.log(size)]))
+        best = best_fold(model, population.walker)
+        return WalkReplicates(one.tally, one.series, one.draws, one.sums, distances=distances, best=best)
 
     def report(self, model: Walks, tally: Replicates) -> Report:
         advice = "Let the job run longer, allow more particles, or shorten the walk."
-        return growth_report(model, tally, "smc", model.beta - STEERING.beta(model), advice)
+        assert isinstance(tally, WalkReplicates)
+        return growth_report(model, tally, "smc", STEERING.couplings(model), advice)
 
     def series(self, model: Walks, tally: Replicates) -> Mapping[str, Any]:
-        return series_table(tally.levels, series_lengths(model.steps))
+        return series_table(model, tally.levels, series_lengths(model.steps))
+
+    def tables(self, model: Walks, tally: Replicates) -> Mapping[str, Table | None]:
+        assert isinstance(tally, WalkReplicates)
+        return {**super().tables(model, tally), "extension": distance_table(model, tally.distances)}

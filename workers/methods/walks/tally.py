@@ -3,79 +3,127 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from workers.arrays import Floats, Ints
 from workers.core.phase import Phase
-from workers.methods.walks.kernels.walker import LOG_UNIT, WEIGHT, WEIGHTED_EXTENSION
+from workers.core.records import Record
+from workers.methods.walks import observables
 from workers.methods.walks.settings import OUTPUT, STEERING
 from workers.report import Report
-from workers.result import Code, Estimate
+from workers.result import Code
 from workers.stats.draws import Draws, draw_limit, draws_requested
-from workers.stats.estimates import ALL_ZERO, exponential
+from workers.stats.estimates import ALL_ZERO, UNKNOWN, exponential, logs_and_errors, values_and_errors
 from workers.stats.facts import Constant, Exponential, Fault
-from workers.stats.tally import ChunkTally, Tally
-from workers.targets.lattices import CONTACTS, EXTENSION, Walks
+from workers.stats.mean import Mean
+from workers.stats.replicate_table import Table
+from workers.stats.tally import ChunkTally, Tally, merge_optional
+from workers.targets.walks import Couplings, Walks
 
 PROBABILITY = "self_avoiding_probability"
 COUNTS = ("z", "log_z", PROBABILITY)
 
 
+class Conformation(Record):
+    """A whole walk of a sequence. Of two, the one with more contacts is kept."""
+
+    contacts: int
+    points: Floats
+    """Shape (steps + 1, dimensions)."""
+
+    def merge(self, other: "Conformation") -> "Conformation":
+        return other if other.contacts > self.contacts else self
+
+
+class WalkTally(ChunkTally):
+    """What a chunk of any growth sampler hands back."""
+
+    distances: Mean | None = None
+    """The shares of the bins of the end-to-end distance."""
+    best: Conformation | None = None
+
+    def merge(self, other: Self) -> Self:
+        distances, best = merge_optional(self.distances, other.distances), merge_optional(self.best, other.best)
+        return replace(super().merge(other), distances=distances, best=best)
+
+
 @dataclass(frozen=True)
 class Batch:
-    """A run of independent walks or tours. It is one unit for the errors of the series."""
+    """A run of independent walks or tours. It is one unit for the errors of the tables."""
 
     size: int
     log_weights: Floats
     """Of those that reached full length: shape (survivors,)."""
     values: Floats
-    """Their observables: shape (3, survivors), or just the first row."""
+    """Shape (the model's `width`, survivors). A tour's are the weighted means of its walks."""
+    extensions: Floats
+    """The squared extension of each survivor; for a tour, that of one of its walks, chosen by weight."""
     series: tuple[Floats, Floats, Floats]
-    """The log mean weight, the mean squared extension and the share that survived, at `series_lengths`."""
+    """The log mean weight, the mean values and the share that survived, at the lengths of the series."""
     paths: Floats
-    """A few of the survivors, in space: shape (drawn, steps + 1, dimensions)."""
-    path_log_weights: Floats
+    """The first few of the survivors, in space: shape (drawn, steps + 1, dimensions)."""
+    best: Conformation | None = None
+    """Of a sequence, the best walk that the grower has met in this batch or any before."""
 
 
 Grower = Callable[[int, int, np.random.Generator], Batch]
 """Grows so many walks or tours, and keeps the paths of up to so many."""
 
 
-class IndependentGrowth(Phase[Walks, ChunkTally]):
+class IndependentGrowth(Phase[Walks, WalkTally]):
     """Independent walks or tours. Subclasses give `grower`, `size` and `report`."""
 
     def grower(self, walks: Walks) -> Grower:
         raise NotImplementedError
 
-    def run(self, model: Walks, position: int, size: int, rng: np.random.Generator) -> ChunkTally:
+    def lengths(self, walks: Walks) -> Ints:
+        """Those in the series."""
+        return series_lengths(walks.steps)
+
+    def run(self, model: Walks, position: int, size: int, rng: np.random.Generator) -> WalkTally:
         return self.grow(model, size, draw_quota(model, position), rng)
 
-    def grow(self, walks: Walks, size: int, quota: int, rng: np.random.Generator) -> ChunkTally:
+    def grow(self, walks: Walks, size: int, quota: int, rng: np.random.Generator) -> WalkTally:
         """The tally of `size` walks or tours, with up to `quota` draws."""
-        grower, batches, count = self.grower(walks), [], OUTPUT.batches
-        for index in range(min(count, size)):
-            batch_size = (size + count - 1 - index) // count
+        grower, batches = self.grower(walks), []
+        for batch_size in batch_sizes(size):
             batches.append(grower(batch_size, min(quota, batch_size), rng))
             quota -= len(batches[-1].paths)
         return _tally_batches(walks, batches)
 
-    def series(self, model: Walks, tally: ChunkTally) -> Mapping[str, Any]:
-        return series_table(tally.levels, series_lengths(model.steps))
+    def series(self, model: Walks, tally: WalkTally) -> Mapping[str, Any]:
+        return series_table(model, tally.levels, self.lengths(model))
+
+    def tables(self, model: Walks, tally: WalkTally) -> Mapping[str, Table | None]:
+        return {**super().tables(model, tally), "extension": distance_table(model, tally.distances)}
 
 
-def _tally_batches(walks: Walks, batches: Sequence[Batch]) -> ChunkTally:
+def batch_sizes(size: int) -> list[int]:
+    count = OUTPUT.batches
+    return [(size + count - 1 - index) // count for index in range(min(count, size))]
+
+
+def _tally_batches(walks: Walks, batches: Sequence[Batch]) -> WalkTally:
     sizes = np.array([float(batch.size) for batch in batches])
     log_weights = np.concatenate([batch.log_weights for batch in batches])
-    values = np.concatenate([batch.values[walks.rows] for batch in batches], axis=1)
-    series = series_rows(*np.stack([batch.series for batch in batches], axis=-1))
-    drawn = np.concatenate([batch.path_log_weights for batch in batches])
-    return ChunkTally(
+    values = observables.tally_rows(walks, np.concatenate([batch.values for batch in batches], axis=1))
+    log_z, means, survival = (np.stack([batch.series[part] for batch in batches], axis=-1) for part in range(3))
+    drawn = np.concatenate([batch.log_weights[: len(batch.paths)] for batch in batches])
+    binned = slice(OUTPUT.binned_walks)
+    shares, log_totals = zip(
+        *(observables.binned(walks, batch.extensions[binned], batch.log_weights[binned]) for batch in batches),
+        strict=True,
+    )
+    thinning = np.log([max(1.0, len(batch.log_weights) / OUTPUT.binned_walks) for batch in batches])
+    return WalkTally(
         _with_dead(log_weights, values, int(sizes.sum()) - len(log_weights)),
-        Tally.of(*series, sizes),
+        Tally.of(*series_rows(walks, log_z, means, survival), sizes),
         walk_draws(np.concatenate([batch.paths for batch in batches]), drawn),
         {"survivors": len(log_weights), "begun": sizes.sum()},
+        distances=Mean.of(np.stack(shares, axis=-1), log_totals + thinning),
+        best=batches[-1].best,
     )
 
 
@@ -94,26 +142,27 @@ def series_lengths(steps: int, stride: int = 1) -> Ints:
     return np.arange(steps, 0, -stride * math.ceil(steps / stride / OUTPUT.series_rows))[::-1]
 
 
-def summed_series(sums: Floats, log_units: Floats) -> tuple[Floats, Floats]:
-    """The log total weight and the mean squared extension, from rows of a kernel's sums in these units."""
-    weights = sums[:, WEIGHT]
-    return np.log(weights) + sums[:, LOG_UNIT] + log_units, sums[:, WEIGHTED_EXTENSION] / np.where(weights, weights, 1)
-
-
-def series_rows(log_z: Floats, extension: Floats, survival: Floats) -> tuple[Floats, Floats]:
+def series_rows(walks: Walks, log_z: Floats, means: Floats, survival: Floats) -> tuple[Floats, Floats]:
     """The log weights and values of a series' `Tally`. Survival is a total like Z, so it follows Z's rows."""
-    return np.concatenate([log_z, np.log(survival)]), np.concatenate([extension, np.zeros_like(extension)])[None]
+    rows = observables.tally_rows(walks, means)
+    return np.concatenate([log_z, np.log(survival)]), np.concatenate([rows, np.zeros_like(rows)], axis=1)
 
 
-def series_table(series: Tally, lengths: Ints) -> dict[str, Any]:
-    columns, count = series.columns([EXTENSION]), len(lengths)
-    survival = np.nan_to_num(np.exp(columns["log_z"][count:]))
+def series_table(walks: Walks, series: Tally, lengths: Ints) -> dict[str, Any]:
+    (logs,), (errors,) = logs_and_errors(series.z)
+    count, survival = len(lengths), np.nan_to_num(np.exp(logs[len(lengths) :]))
     return {
         "steps": lengths,
-        **{name: column[:count] for name, column in columns.items()},
+        "log_z": logs[:count],
+        "log_z_std_error": errors[:count],
+        **{name: column[:count] for name, column in observables.columns(walks, series.means).items()},
         "survival_rate": survival,
-        "survival_rate_std_error": survival * columns["log_z_std_error"][count:],
+        "survival_rate_std_error": survival * errors[count:],
     }
+
+
+def distance_table(walks: Walks, distances: Mean | None) -> Table | None:
+    return distances and observables.extension_table(walks, *values_and_errors(distances))
 
 
 def kept_walks(walks: Walks) -> int:
@@ -138,39 +187,48 @@ def walk_draws(paths: Floats, log_weights: Floats) -> Draws | None:
     return Draws.first({"log_weight": log_weights, **dict(zip("xyz", np.moveaxis(sites, -1, 0), strict=False))})
 
 
-def with_exact_sizes(walks: Walks, report: Report) -> Report:
-    """Add what is certain about very short walks: that they have no contacts, or all have one shape."""
-    if not walks.can_touch:
-        no_contacts = Estimate(value=0.0, std_error=0.0, interval=(0.0, 0.0))
-        report = replace(report, estimates={**report.estimates, CONTACTS: no_contacts})
-    return report.stating(Constant(tuple(walks.sampled))) if walks.all_congruent else report
+def with_probability(walks: Walks, report: Report) -> Report:
+    """Add the count as a share of all walks, self-avoiding or not."""
+    log_share = -walks.steps * math.log(walks.lattice.neighbours)
+    estimates = {**report.estimates, PROBABILITY: exponential(report.estimates["log_z"], log_share)}
+    return replace(report, estimates=estimates).stating(Exponential((PROBABILITY,), "log_z", log_share))
+
+
+def with_best(walks: Walks, report: Report, best: Conformation | None) -> Report:
+    if not walks.sequence:
+        return report
+    section = best and {"contacts": best.contacts, **dict(zip("xyz", best.points.T, strict=False))}
+    return replace(report, sections={"best": section})
+
+
+def no_survivors(walks: Walks, method: str, advice: str) -> Report:
+    estimates = dict.fromkeys(("log_z", *walks.sampled), UNKNOWN) | {"z": ALL_ZERO, PROBABILITY: ALL_ZERO}
+    fault = Fault(tuple(estimates), Code.NO_SURVIVORS, f"No walk reached {walks.steps} steps. {advice}")
+    report = Report(method, estimates, ess=0, facts=(fault,), advice=advice).with_figures(survival_rate=0.0)
+    return with_best(walks, observables.with_exact_values(walks, report), None)
 
 
 def growth_report(
-    walks: Walks, tally: ChunkTally, method: str, residual_beta: float, advice: str, counts_only: bool = False
+    walks: Walks, tally: WalkTally, method: str, steering: Couplings, advice: str, counts_only: bool = False
 ) -> Report:
-    """`residual_beta` is the part of beta that did not steer the sampler."""
-    names = () if counts_only else walks.sampled
-    survival = tally.sums["survivors"] / tally.sums["begun"]
-    report = tally.summary(method, names, advice).with_figures(survival_rate=survival)
-    log_z, log_all_walks = report.estimates["log_z"], walks.steps * math.log(walks.lattice.neighbours)
-    about = (*COUNTS, *names)
-    if log_z.value is None:
-        fault = Fault(about, Code.NO_SURVIVORS, f"No walk reached {walks.steps} steps. {advice}")
-        report = replace(report, estimates={**report.estimates, PROBABILITY: ALL_ZERO}, facts=(fault,))
-        return with_exact_sizes(walks, report)
-
-    report = replace(report, estimates={**report.estimates, PROBABILITY: exponential(log_z, -log_all_walks)})
-    report = report.stating(Exponential((PROBABILITY,), "log_z", -log_all_walks))
+    """`steering` is the part of the weight that steered the sampler."""
+    report = tally.summary(method, () if counts_only else observables.row_names(walks), advice)
+    if report.estimates["log_z"].value is None:
+        empty = no_survivors(walks, method, advice).with_figures(**report.diagnostics)
+        return replace(empty, facts=(replace(empty.stated(Fault)[0], about=COUNTS),)) if counts_only else empty
+    report = with_probability(walks, report).with_figures(survival_rate=tally.sums["survivors"] / tally.sums["begun"])
+    if not counts_only:
+        report = observables.with_exact_values(walks, observables.with_heat_capacity(walks, report, tally.means))
     if not _weights_can_differ(walks, method):
         report = report.stating(Constant(("log_z",)))
-    if STEERING.is_steep(walks, residual_beta) and (report.ess or 0) < STEERING.ess_when_steep:
+    if STEERING.is_steep(walks, steering) and (report.ess or 0) < STEERING.ess_when_steep:
         message = f"Too few walks count to rule out rarer ones of far greater weight. {advice}"
-        report = report.stating(Fault(about, Code.FEW_SAMPLES, message))
-    return with_exact_sizes(walks, report)
+        report = report.stating(Fault((*COUNTS, *(() if counts_only else walks.sampled)), Code.FEW_SAMPLES, message))
+    return with_best(walks, report, tally.best)
 
 
 def _weights_can_differ(walks: Walks, method: str) -> bool:
     """They can once a walk may step back, or meet a neighbour. Without beta, one met at the last step is harmless."""
     steps = walks.steps if walks.beta else walks.steps - 1
-    return replace(walks, steps=steps).can_touch or (method == "naive" and walks.steps > 1)
+    can_meet = replace(walks, steps=steps, sequence="").can_touch
+    return can_meet or not walks.steps_are_alike or (method == "naive" and walks.steps > 1)

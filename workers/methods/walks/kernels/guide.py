@@ -13,7 +13,8 @@ import numpy as np
 
 from workers.arrays import Floats, Ints
 from workers.core.records import Record
-from workers.targets.lattices import Lattice, Walks
+from workers.targets.lattices import Lattice
+from workers.targets.walks import Walks
 from workers.targets.sites import pack
 
 DIRECTION_BITS = 3

@@ -13,7 +13,7 @@ from workers.arrays import Floats, Ints
 from workers.compiled import compiled, kernel_seed, lean_inlined, random_bits
 from workers.methods.walks.kernels.grid import Grid, cell_extension
 from workers.methods.walks.tally import Batch, series_lengths
-from workers.targets.lattices import EXTENSION, Walks
+from workers.targets.walks import EXTENSION, Walks
 
 LANES = 32
 MOST_CELLS = 600_000
@@ -24,8 +24,7 @@ _SITE, _FRACTION, _FREE, _SQUARE, _SEEN = range(0, 5 * LANES, LANES)
 
 
 def suits(walks: Walks) -> bool:
-    plain = not walks.beta and not walks.side and walks.observables == (EXTENSION,)
-    return plain and Grid(walks.lattice, walks.steps).cells <= MOST_CELLS
+    return walks.is_plain and walks.sampled == [EXTENSION] and Grid(walks.lattice, walks.steps).cells <= MOST_CELLS
 
 
 class Interleaved:
@@ -47,10 +46,11 @@ class Interleaved:
         self.rounds += math.ceil(size / LANES)
         lengths = series_lengths(steps)
         total, weighted, alive = sums[:, lengths]
-        series = np.log(total / size) + lengths * log_growth, weighted / np.where(total, total, 1), alive / size
+        extension = weighted / np.where(total, total, 1)
+        series = np.log(total / size) + lengths * log_growth, extension[None], alive / size
         log_weights = np.log(found[0, :survivors]) + steps * log_growth
         paths = self.grid.in_space(sites[:survivors] // LANES)
-        return Batch(size, log_weights, found[1:, :survivors], series, paths, log_weights[: len(paths)])
+        return Batch(size, log_weights, found[1:, :survivors], found[1, :survivors], series, paths)
 
 
 @lean_inlined

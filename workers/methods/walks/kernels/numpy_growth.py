@@ -9,22 +9,25 @@ import math
 import numpy as np
 
 from workers.arrays import Floats, Ints
-from workers.methods.walks.tally import Batch, series_lengths
+from workers.methods.walks.tally import Batch, Conformation, series_lengths
 from workers.stats.weights import Weights
-from workers.targets.lattices import GYRATION, Walks
+from workers.targets.walks import CLEAR_OF_WALL, CONTACTS, FIRST_STEP, GYRATION, OBSERVABLES, Walks
 
 
 def grow_arrays(walks: Walks, method: str, size: int, drawn: int, rng: np.random.Generator) -> Batch:
-    lattice = walks.lattice
+    lattice, step_log_weights = walks.lattice, walks.step_log_weights(walks.couplings)
     rows = {length: row for row, length in enumerate(series_lengths(walks.steps).tolist())}
-    log_z, extension, survival = np.full(len(rows), -np.inf), np.zeros(len(rows)), np.zeros(len(rows))
-    moves = np.ascontiguousarray(lattice.moves.T)
+    log_z, means, survival = np.full(len(rows), -np.inf), np.zeros((walks.width, len(rows))), np.zeros(len(rows))
+    moves, sticky = np.ascontiguousarray(lattice.moves.T), walks.sticky.astype(bool)
     # The walks' tips (3, n), and the numbers of their sites and the directions of their steps, (length, n).
     tips, route = np.zeros((3, size), np.int64), np.zeros((0, size), np.uint8)
     around = _neighbours(walks, tips, lattice.exits(0))
     past, occupied = np.zeros((1, size), around.dtype), np.zeros(around.shape, bool)
-    log_weights, contacts, squares = np.zeros((3, size))
+    log_weights, values = np.zeros(size), np.zeros((len(OBSERVABLES), size))
+    layers, centres = np.zeros(size, np.int64), np.zeros((lattice.dimensions, size))
     for length in range(1, walks.steps + 1):
+        if walks.has_wall:
+            occupied |= layers + lattice.rises[lattice.exits(length - 1), None] < 0
         allowed = ~occupied if method == "rosenbluth" else np.ones(around.shape, bool)
         if method == "non_reversing" and length > 1:
             allowed = around != past[-2]
@@ -36,23 +39,43 @@ def grow_arrays(walks: Walks, method: str, size: int, drawn: int, rng: np.random
         chosen = choice * len(counts) + np.arange(len(counts))
         alive = np.flatnonzero(~occupied.take(chosen))
         directions = lattice.exits(length - 1)[choice[alive]]
-        tips = tips.take(alive, axis=1) + moves.take(directions, axis=1)
+        log_weights, layers = log_weights[alive] + np.log(counts[alive], dtype=float), layers[alive]
+        if not walks.steps_are_alike:
+            previous = route[-1, alive] if length > 1 else FIRST_STEP
+            log_weights += step_log_weights[layers.clip(0, CLEAR_OF_WALL), previous, directions]
+        tips, layers = tips.take(alive, axis=1) + moves.take(directions, axis=1), layers + lattice.rises[directions]
         past = np.vstack([past.take(alive, axis=1), around.take(chosen[alive])])
         route = np.vstack([route.take(alive, axis=1), directions.astype(np.uint8)])
         around = _neighbours(walks, tips, lattice.exits(length))
-        occupied = (past == around[:, None]).any(axis=1)
-        touched = occupied.sum(axis=0, dtype=np.uint8) - 1.0
-        log_weights = log_weights[alive] + np.log(counts[alive], dtype=float) + walks.beta * touched
-        contacts, squares = contacts[alive] + touched, np.rint(((lattice.basis @ tips.astype(float)) ** 2).sum(axis=0))
+        meetings = past == around[:, None]
+        occupied, values = meetings.any(axis=1), values.take(alive, axis=1)
         if not len(alive):
             route = np.zeros((walks.steps, 0), np.uint8)
             break
+        extension, gyration, contacts, visits, height, squared_contacts = values
+        if walks.counts_contacts and sticky[length]:
+            touched = meetings[:, : length - 1][:, sticky[: length - 1]].any(axis=1).sum(axis=0)
+            log_weights += walks.beta * touched
+            contacts += touched
+            squared_contacts[:] = contacts**2
+        points = lattice.basis @ tips.astype(float)
+        extension[:], height[:] = np.rint((points**2).sum(axis=0)), points[-1]
+        visits += layers == 0
+        if GYRATION in walks.observables:
+            # Welford's update of a variance.
+            offsets = points - centres.take(alive, axis=1)
+            gyration[:] = (gyration + (offsets**2).sum(axis=0) / (length + 1)) * length / (length + 1)
+            centres = points - offsets * length / (length + 1)
         if (row := rows.get(length)) is not None:
             weights, survival[row] = Weights(log_weights), len(alive) / size
-            log_z[row], extension[row] = weights.log_mean + math.log(survival[row]), weights.average(squares)
-    gyration = _points(walks, route).var(axis=1).sum(axis=-1) if GYRATION in walks.observables else 0 * squares
-    values, paths = np.stack([squares, gyration, contacts]), _points(walks, route[:, :drawn])
-    return Batch(size, log_weights, values, (log_z, extension, survival), paths, log_weights[:drawn])
+            log_z[row] = weights.log_mean + math.log(survival[row])
+            means[:, row] = weights.average(values[: walks.width])
+    best = None
+    if walks.sequence and len(log_weights):
+        contacts = values[OBSERVABLES.index(CONTACTS)]
+        best = Conformation(int(contacts.max()), _points(walks, route[:, [contacts.argmax()]])[0])
+    paths = _points(walks, route[:, :drawn])
+    return Batch(size, log_weights, values[: walks.width], values[0], (log_z, means, survival), paths, best)
 
 
 def _neighbours(walks: Walks, tips: Ints, exits: Ints) -> Ints:

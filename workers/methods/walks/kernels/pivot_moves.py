@@ -26,9 +26,10 @@ from workers.methods.walks.kernels.tree import (
     row_of,
 )
 from workers.targets.sites import squared_length
+from workers.targets.walks import OBSERVABLES
 
-ACCEPTED, SQUARED_EXTENSION = 3, 4
-"""The totals of a run are those of the three observables, and then these."""
+ACCEPTED, SQUARED_EXTENSION, FIRST_BIN = range(len(OBSERVABLES), len(OBSERVABLES) + 3)
+"""The totals of a run are those of the observables' values, and then these. The bins are of the end-to-end distance."""
 
 
 @lean
@@ -103,7 +104,7 @@ def assemble(tree: Tree, beta: float, effort: float, state: np.uint64) -> int:
 
 
 @lean
-def run_chain(tree: Tree, beta: float, contacts: int, moves: int, totals: Floats, state: np.uint64) -> int:
+def run_chain(tree: Tree, beta: float, contacts: int, moves: int, totals: Floats, bin_width: int, state: np.uint64) -> int:
     """Try so many `moves`, adding the observables after each to `totals`. Gives the final contacts."""
     steps = len(tree.turns) - 1
     extension, gyration = _shape(tree)
@@ -116,6 +117,8 @@ def run_chain(tree: Tree, beta: float, contacts: int, moves: int, totals: Floats
         totals[0] += extension
         totals[1] += gyration
         totals[2] += contacts
+        totals[5] += contacts * contacts
+        totals[min(FIRST_BIN + int(math.sqrt(extension) / bin_width), len(totals) - 1)] += 1
         totals[ACCEPTED] += made
         totals[SQUARED_EXTENSION] += extension * extension
     return contacts

@@ -17,11 +17,12 @@ from workers.compiled import kernel_seed, lean, lean_inlined
 from workers.core import cost
 from workers.inference.smc import final_population
 from workers.methods.walks.kernels.guide import LOOK_AHEAD_STEPS, MEAN_VALUE, Guide
+from workers.methods.walks.kernels.measures import empty_sums
 from workers.methods.walks.kernels.walker import (
     Walker,
     begin,
     choose,
-    empty_sums,
+    keep_if_best,
     new_walker,
     observe,
     place,
@@ -31,7 +32,7 @@ from workers.methods.walks.kernels.walker import (
 )
 from workers.methods.walks.settings import POPULATION, STEERING
 from workers.stats.weights import Weights
-from workers.targets.lattices import Walks
+from workers.targets.walks import Walks
 from workers.targets.sites import unpack
 
 
@@ -102,10 +103,10 @@ class Population:
 
     def __init__(self, walks: Walks, guide: Guide) -> None:
         self.walks = walks
-        self.walker = new_walker(walks, guide, STEERING.beta(walks))
+        self.walker = new_walker(walks, guide, STEERING.couplings(walks))
         self.stages, self.stage_steps = 0, POPULATION.shortest_stage
         self.tally = PopulationTally(
-            empty_sums(walks.steps),
+            empty_sums(walks, walks.steps + 1),
             np.zeros(walks.steps + 1),
             np.zeros(walks.steps + 1, np.int64),
             1 / walks.lattice.growth,
@@ -132,9 +133,10 @@ class Population:
             np.zeros(self.walks.steps, np.uint16),
             np.zeros(1, np.int64),
         )
-        self.values = np.zeros((3, size))
+        self.values = np.zeros((self.walks.width + 1, size))
+        """Of each particle of full length, and last the log of its residual weight."""
         self.survival[:2] = 1.0
-        logs = np.full(size, math.log(self.walker.choices["value"][:8].sum()))
+        logs = np.full(size, math.log(self.walker.nodes[0]["look_ahead"]))
         return Particles(np.zeros(size, np.int32), logs), logs
 
     def finished(self, particles: Particles, step: int) -> bool:
@@ -154,11 +156,7 @@ class Population:
         self.log_units[first + 1 : last + 1] = log_mean - math.log(size) + growth
         trapped = np.cumsum(self.tally.ends[first + 1 : last + 1]) / np.count_nonzero(weights)
         self.survival[first + 2 : last + 2] = self.survival[first + 1] * (1 - trapped)
-        increments = (
-            np.log(factors)
-            + growth[-1]
-            + (self.walker.residual_beta * self.values[2] if last == self.walks.steps else 0.0)
-        )
+        increments = np.log(factors) + growth[-1] + self.values[-1]
         self._adapt(factors[weights > 0])
         return Particles(np.arange(size, dtype=np.int32), particles.log_weights + increments), increments
 
@@ -229,7 +227,7 @@ def _advance(
             weight *= importance * place(walker, length, edge)
             length += 1
             record(walker, tally.sums, length, weight)
-            look_ahead = walker.nodes[length]["look_ahead"] if length < steps else 1
+            look_ahead = walker.nodes[length]["look_ahead"] if length < steps else 1.0
         genealogy.cursor[0] = length
         tally.ends[length] += look_ahead == 0
         factors[particle] = weight * look_ahead / weights[particle]
@@ -238,4 +236,7 @@ def _advance(
                 look_ahead if last < steps else MEAN_VALUE / tally.decay
             )
         if length == steps:
-            values[0, particle], values[1, particle], values[2, particle] = observe(walker)
+            keep_if_best(walker)
+            observed, values[-1, particle] = observe(walker, length), walker.nodes[length]["residual"]
+            for row in range(len(values) - 1):
+                values[row, particle] = observed[row]

@@ -1,4 +1,4 @@
-"""The `tours` of PERM for walks without contacts or a torus, grown a stride of several steps at a time.
+"""The `tours` of PERM for plain walks, grown a stride of several steps at a time.
 
 A stride is drawn from the guide alone, and the walk ends if it collides. That loses more walks than looking before
 each step, but costs a fifth as much: there is one look-up a step, and none that the next step has to wait for.
@@ -25,10 +25,10 @@ from workers.methods.walks.kernels.tour_tally import (
     as_batch,
     empty_tour_tally,
 )
-from workers.methods.walks.kernels.walker import WEIGHT, WEIGHTED_EXTENSION
+from workers.methods.walks.kernels.measures import FIRST_VALUE, WEIGHT, add_moments, empty_moments, gyration_at
 from workers.methods.walks.tally import Batch, series_lengths
-from workers.targets.lattices import GYRATION, Walks
-from workers.targets.sites import ORIGIN, empty_table, extension, find, gyration, home
+from workers.targets.walks import Walks
+from workers.targets.sites import ORIGIN, empty_table, extension, find, home
 
 # Longer walks are pruned, split and entered in their series only at every other level.
 LONGEST_FULL_SERIES = 200
@@ -52,7 +52,7 @@ class Strider(NamedTuple):
     moves: Ints
     products: Ints
     metric: tuple[float, float]
-    wants_gyration: bool
+    moments: Floats
     table: Ints
     positions: Ints
     slots: Ints
@@ -71,10 +71,6 @@ class PilotTally(NamedTuple):
     look_ahead_sums: Floats
     """Weight × look-ahead weight, by level."""
     taken: Ints
-
-
-def suits(walks: Walks) -> bool:
-    return not walks.counts_contacts and not walks.side
 
 
 def stride_lengths(steps: int, guide: Guide) -> Ints:
@@ -97,7 +93,7 @@ class Strides:
             oriented_moves(lattice),
             lattice.products.astype(np.uint8, order="C"),
             lattice.metric,
-            GYRATION in walks.observables,
+            empty_moments(walks),
             empty_table(walks.steps),
             np.full(walks.steps + 1, ORIGIN),
             np.zeros(walks.steps + 1, np.uint32),
@@ -110,7 +106,7 @@ class Strides:
         self.log_units = log_thresholds[np.searchsorted(lengths, self.lengths)]
 
     def __call__(self, size: int, drawn: int, rng: np.random.Generator) -> Batch:
-        tally = empty_tour_tally(self.walks.steps, size, drawn)
+        tally = empty_tour_tally(self.walks, size, drawn)
         survivors = _tours(self.strider, self.pilot, tally, kernel_seed(rng))
         return as_batch(self.walks, tally, survivors, self.lengths, self.log_units)
 
@@ -144,6 +140,8 @@ def _tours(strider: Strider, pilot: PilotTally, tally: TourTally, state: np.uint
                 draw(aliases, ready, bits)
                 tip, position, alive = _stride(strider, tip, strider.lengths[level], position, frame, directions)
                 frame, bits = np.uint64(strider.products[frame, turn]), bits >> np.uint64(32)
+                if len(strider.moments):
+                    _extend_moments(strider, start, tip)
                 if strider.pace == 1:
                     _record_within(strider, tally, number, start, tip - np.uint64(alive), before)
                     _learn(pilot, np.int64(level), number, weight, ratio)
@@ -198,11 +196,14 @@ def _retreat(strider: Strider, tip: Any, length: Any) -> Any:
 @lean_inlined
 def _add_walk(strider: Strider, tally: TourTally, tour: int, weight: float, state: np.uint64) -> np.uint64:
     path, steps = strider.positions, len(strider.positions) - 1
-    for length in range(1 if strider.wants_gyration or tour < len(tally.paths) else steps, steps + 1):
+    for length in range(1 if tour < len(tally.paths) else steps, steps + 1):
         path[length] = strider.table[strider.slots[length]]
     values = (
         extension(path[steps], strider.metric),
-        gyration(path, strider.metric) if strider.wants_gyration else 0.0,
+        gyration_at(strider.moments, steps, strider.metric),
+        0.0,
+        0.0,
+        0.0,
         0.0,
     )
     return add_walk(tally, tour, math.log(weight), values, path, state)
@@ -211,7 +212,15 @@ def _add_walk(strider: Strider, tally: TourTally, tour: int, weight: float, stat
 @lean_inlined
 def _record(strider: Strider, tally: TourTally, length: Any, position: int, weight: float) -> None:
     tally.sums[length, WEIGHT] += weight
-    tally.sums[length, WEIGHTED_EXTENSION] += weight * extension(position, strider.metric)
+    tally.sums[length, FIRST_VALUE] += weight * extension(position, strider.metric)
+    if len(strider.moments):
+        tally.sums[length, FIRST_VALUE + 1] += weight * gyration_at(strider.moments, np.int64(length), strider.metric)
+
+
+@lean_inlined
+def _extend_moments(strider: Strider, start: Any, tip: Any) -> None:
+    for length in range(np.int64(start) + 1, np.int64(tip) + 1):
+        add_moments(strider.moments, length, strider.table[strider.slots[length]], strider.metric)
 
 
 @lean_inlined

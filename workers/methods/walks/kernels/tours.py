@@ -8,6 +8,7 @@ single walk.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,9 @@ from workers.methods.walks.kernels.tour_tally import (
     as_batch,
     empty_tour_tally,
 )
-from workers.methods.walks.kernels.walker import Walker, begin, choose, observe, place, record, retreat
+from workers.methods.walks.kernels.walker import Walker, begin, best_fold, choose, keep_if_best, observe, place, record, retreat
 from workers.methods.walks.tally import Batch, series_lengths
-from workers.targets.lattices import Walks
+from workers.targets.walks import Walks
 
 
 class Control(NamedTuple):
@@ -53,8 +54,9 @@ def run_tours(
     """`log_thresholds` has an entry for each length, the first 0."""
     steps = walks.steps
     control = Control(np.exp(-np.diff(log_thresholds)), work_limit, np.empty(steps), np.zeros(steps, np.int64))
-    tally, lengths = empty_tour_tally(steps, size, drawn), series_lengths(steps)
-    return as_batch(walks, tally, _tours(walker, control, tally, kernel_seed(rng)), lengths, log_thresholds[lengths])
+    tally, lengths = empty_tour_tally(walks, size, drawn), series_lengths(steps)
+    batch = as_batch(walks, tally, _tours(walker, control, tally, kernel_seed(rng)), lengths, log_thresholds[lengths])
+    return replace(batch, best=best_fold(walks, walker))
 
 
 @lean
@@ -76,9 +78,9 @@ def _tours(walker: Walker, control: Control, tally: TourTally, state: np.uint64)
                 record(walker, tally.sums, tip, weight)
                 longest = max(longest, tip)
                 if tip == steps:
-                    values = observe(walker)
-                    log_weight = math.log(weight) + walker.residual_beta * values[2]
-                    state = add_walk(tally, survivors, log_weight, values, walker.positions, state)
+                    keep_if_best(walker)
+                    log_weight = math.log(weight) + walker.nodes[tip]["residual"]
+                    state = add_walk(tally, survivors, log_weight, observe(walker, tip), walker.positions, state)
                 else:
                     weight *= control.decays[tip]
                     ratio = weight * walker.nodes[tip]["look_ahead"]

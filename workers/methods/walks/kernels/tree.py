@@ -14,7 +14,8 @@ import numpy as np
 
 from workers.arrays import Floats, Ints
 from workers.compiled import inner, lean_inlined
-from workers.targets.lattices import GYRATION, Lattice, Walks
+from workers.targets.lattices import Lattice
+from workers.targets.walks import GYRATION, Walks
 from workers.targets.sites import squared_length
 
 # A vector is stored as (x, −x, y, −y, z, −z), which a symmetry only permutes. A box is the maximum of its sites.

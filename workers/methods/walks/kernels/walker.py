@@ -1,7 +1,9 @@
 """One walk that grows and shrinks at its tip, on any lattice: the steps that growth samplers are made of.
 
-It takes one step at a time, among the free sites. Its look-ahead weight, `look_ahead`, is the sum of the guide's
-values for those sites, and predicts how much weight the walk will go on to gain.
+It takes one step at a time, among the free sites. Its look-ahead weight, `look_ahead`, is the sum over those sites of
+the guide's value times the step's own weight, and predicts how much weight the walk will go on to gain.
+
+A walk's weight has two parts. One steers the sampler. The other, the residual, is applied only to what is measured.
 """
 
 import math
@@ -11,51 +13,76 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
-from workers.compiled import lean_inlined, random_bits
+from workers.compiled import lean_inlined, random_unit
 from workers.core import cost
 from workers.methods.walks.kernels.guide import Guide, oriented_moves
-from workers.targets.lattices import GYRATION, Walks
-from workers.targets.sites import ORIGIN, empty_table, extension, find, gyration, site_key
-
-WEIGHT, WEIGHTED_EXTENSION, LOG_UNIT = range(3)
-"""The columns of a series' sums, which have a row for each length."""
+from workers.methods.walks.kernels.measures import (
+    LOG_UNIT,
+    WEIGHT,
+    Values,
+    add_moments,
+    add_values,
+    empty_moments,
+    gyration_at,
+)
+from workers.methods.walks.tally import Conformation
+from workers.targets.sites import ORIGIN, empty_table, extension, find, site_key, unpack
+from workers.targets.walks import CLEAR_OF_WALL, FIRST_STEP, Couplings, Walks
 
 _CHOICE = np.dtype([("target", "u2"), ("turn", "u1"), ("value", "u1")])
 _NODE = np.dtype(
     [
-        ("running", "u2", (8,)),
-        ("look_ahead", "u2"),
-        ("context", "u2"),
+        ("running", "f8", (8,)),
+        ("look_ahead", "f8"),
+        ("residual", "f8"),
         ("slot", "u4"),
         ("contacts", "u4"),
+        ("visits", "u4"),
+        ("layer", "i4"),
+        ("context", "u2"),
+        ("row", "u2"),
         ("frame", "u1"),
     ],
     align=True,
 )
-"""The walk at one length. `running` adds up the values of the directions, and ends at `look_ahead`."""
+"""The walk at one length. `running` adds up the chances of the directions, and ends at `look_ahead`. `row` is where
+the weights of its next step begin in their tables."""
 
 
 class Walker(NamedTuple):
-    """A walk under construction, with the lattice and guide that its kernels need."""
+    """A walk under construction, with the lattice, weights and guide that its kernels need."""
 
     choices: NDArray[Any]
     """[context × 8 + direction], which is how kernels number the guide's edges."""
     moves: Ints
     """[frame × 8 + direction], packed."""
+    headings: Ints
+    """[frame × 8 + direction] is the direction on the lattice."""
+    rises: Ints
+    """By heading."""
     products: Ints
+    step_weights: Floats
+    """[row + heading], the part that steers."""
+    step_residuals: Floats
+    """[row + heading], the log of the rest."""
     boltzmann: Floats
-    """The part of the weight that steers the sampler, by the number of new contacts."""
+    """The part that steers, by the number of new contacts."""
     residual_beta: float
-    """The rest of beta, which is applied only to what is measured."""
+    sticky: Ints
     neighbours: int
     side: int
     metric: tuple[float, float]
+    layer_height: float
     avoids_collisions: bool
-    """Whether to choose among free sites only. Otherwise a collision is fatal."""
-    wants_gyration: bool
+    """Whether to choose among free sites only. Otherwise a collision, with the walk or the wall, is fatal."""
     table: Ints
+    sticky_slots: Ints
+    """By occupied slot of the table, whether its site can make contacts."""
     positions: Ints
+    moments: Floats
     nodes: NDArray[Any]
+    best: Ints
+    """The most contacts of a whole walk so far, and then its positions."""
 
 
 def edge_numbers(walks: Walks, guide: Guide) -> Ints:
@@ -63,25 +90,45 @@ def edge_numbers(walks: Walks, guide: Guide) -> Ints:
     return graph.source * 8 + graph.directions
 
 
-def new_walker(walks: Walks, guide: Guide, steering_beta: float, avoids_collisions: bool = True) -> Walker:
-    lattice, graph = walks.lattice, guide.graph(walks)
+def new_walker(walks: Walks, guide: Guide, steering: Couplings, avoids_collisions: bool = True) -> Walker:
+    lattice, graph, residual = walks.lattice, guide.graph(walks), walks.couplings.less(steering)
     choices, edges = np.zeros(8 * (graph.target.max() + 1), _CHOICE), edge_numbers(walks, guide)
     choices["target"][edges], choices["turn"][edges], choices["value"][edges] = graph.target, graph.turn, guide.values
+    steered = walks.step_log_weights(steering).ravel()
+    step_weights = np.exp(steered if avoids_collisions else np.where(steered == -np.inf, 0.0, steered))
+    nodes, table = np.zeros(walks.steps + 1, _NODE), empty_table(walks.steps)
+    running = np.cumsum(choices["value"][:8] * step_weights[8 * FIRST_STEP :][:8])
+    nodes["row"][0], nodes["running"][0], nodes["look_ahead"][0] = 8 * FIRST_STEP, running, running[-1]
     return Walker(
         choices,
         oriented_moves(lattice),
+        np.pad(lattice.turned, ((0, 0), (0, 8 - len(lattice.moves)))).astype(np.uint8).ravel(),
+        lattice.rises,
         lattice.products.astype(np.uint8, order="C"),
-        np.exp(steering_beta * np.arange(lattice.neighbours)),
-        float(walks.beta - steering_beta),
+        step_weights,
+        walks.step_log_weights(residual).ravel(),
+        np.exp(steering.beta * np.arange(lattice.neighbours)),
+        float(residual.beta),
+        walks.sticky,
         lattice.neighbours,
         walks.side,
         lattice.metric,
+        lattice.layer_height,
         avoids_collisions,
-        GYRATION in walks.observables,
-        empty_table(walks.steps),
+        table,
+        np.zeros(len(table), np.uint8),
         np.full(walks.steps + 1, ORIGIN),
-        np.zeros(walks.steps + 1, _NODE),
+        empty_moments(walks),
+        nodes,
+        np.full(walks.steps + 2, -1),
     )
+
+
+def best_fold(walks: Walks, walker: Walker) -> Conformation | None:
+    """Of a sequence, the whole walk with most contacts that `walker` has observed."""
+    if not walks.sequence or walker.best[0] < 0:
+        return None
+    return Conformation(int(walker.best[0]), unpack(walker.best[1:]) @ walks.lattice.basis.T)
 
 
 def step_cost(walks: Walks) -> float:
@@ -89,26 +136,21 @@ def step_cost(walks: Walks) -> float:
     return cost.GUIDED_CHOICE + walks.lattice.neighbours * (cost.TORUS_SITE_LOOKUP if walks.side else cost.SITE_LOOKUP)
 
 
-def empty_sums(steps: int) -> Floats:
-    return np.zeros((steps + 1, 3))
-
-
 @lean_inlined
 def begin(walker: Walker) -> None:
     """Occupy the origin."""
-    key, origin = site_key(ORIGIN, walker.side), walker.nodes[0]
-    walker.table[find(walker.table, key)], origin["look_ahead"] = key, 0
-    for direction in range(walker.neighbours):
-        origin["look_ahead"] += walker.choices[direction]["value"]
-        origin["running"][direction] = origin["look_ahead"]
+    key = site_key(ORIGIN, walker.side)
+    slot = find(walker.table, key)
+    walker.table[slot], walker.sticky_slots[slot] = key, walker.sticky[0]
 
 
 @lean_inlined
 def choose(walker: Walker, length: int, state: np.uint64) -> tuple[np.uint64, Any, float]:
-    """Draw the next edge of the walk at `length`, which must not be trapped. Also gives 1 / its probability."""
+    """Draw the next edge of the walk at `length`, which must not be trapped. Also gives the step's own weight over
+    its probability."""
     node = walker.nodes[np.uint64(length)]
-    state, bits = random_bits(state)
-    ticket, edge = (bits >> np.uint64(16)) * node["look_ahead"] >> np.uint64(48), np.uint64(8 * node["context"])
+    state, unit = random_unit(state)
+    ticket, edge = unit * node["look_ahead"], np.uint64(8 * node["context"])
     for direction in range(7):
         edge += np.uint64((direction < walker.neighbours) & (node["running"][direction] <= ticket))
     return state, edge, node["look_ahead"] / walker.choices[edge]["value"]
@@ -116,26 +158,36 @@ def choose(walker: Walker, length: int, state: np.uint64) -> tuple[np.uint64, An
 
 @lean_inlined
 def place(walker: Walker, length: int, edge: Any) -> float:
-    """Add the step `edge` to the walk at `length`. Gives its Boltzmann factor, or 0 if it collides."""
+    """Add the step `edge` to the walk at `length`. Gives the weight of its contacts, or 0 if it collides."""
     node, child, choice = walker.nodes[np.uint64(length)], walker.nodes[np.uint64(length + 1)], walker.choices[edge]
-    position = walker.positions[np.uint64(length)] + walker.moves[np.uint64(8 * node["frame"] + (edge & 7))]
-    key = site_key(position, walker.side)
+    move = np.uint64(8 * node["frame"] + (edge & 7))
+    position, heading = walker.positions[np.uint64(length)] + walker.moves[move], walker.headings[move]
+    key, residual = site_key(position, walker.side), walker.step_residuals[node["row"] + heading]
     slot = find(walker.table, key)
-    if walker.table[slot]:
+    if walker.table[slot] or residual == -math.inf:
         return 0.0
     frame, context = walker.products[node["frame"], choice["turn"]], choice["target"]
-    look_ahead, contacts = 0, -1
+    layer, sticky = node["layer"] + walker.rises[heading], walker.sticky[np.uint64(length + 1)]
+    row = np.uint64(8 * (min(max(layer, 0), CLEAR_OF_WALL) * (FIRST_STEP + 1) + heading))
+    look_ahead, touched = 0.0, -np.int64(walker.sticky[np.uint64(length)])
     for direction in range(walker.neighbours):
-        neighbour = site_key(position + walker.moves[np.uint64(8 * frame + direction)], walker.side)
-        occupied = walker.table[find(walker.table, neighbour)] != 0
-        look_ahead += walker.choices[np.uint64(8 * context + direction)]["value"] * (
+        move = np.uint64(8 * frame + direction)
+        neighbour = find(walker.table, site_key(position + walker.moves[move], walker.side))
+        occupied = walker.table[neighbour] != 0
+        value = walker.choices[np.uint64(8 * context + direction)]["value"] * (
             1 - (occupied & walker.avoids_collisions)
         )
-        contacts += occupied
+        look_ahead += value * walker.step_weights[row + walker.headings[move]]
+        touched += occupied & walker.sticky_slots[neighbour]
         child["running"][np.uint64(direction)] = look_ahead
-    walker.table[slot], walker.positions[np.uint64(length + 1)] = key, position
-    child["slot"], child["frame"], child["context"] = slot, frame, context
+    contacts = touched * sticky
+    walker.table[slot], walker.sticky_slots[slot], walker.positions[np.uint64(length + 1)] = key, sticky, position
+    child["slot"], child["frame"], child["context"], child["row"] = slot, frame, context, row
     child["look_ahead"], child["contacts"] = look_ahead, node["contacts"] + contacts
+    child["layer"], child["visits"] = layer, node["visits"] + (layer == 0)
+    child["residual"] = node["residual"] + residual + walker.residual_beta * contacts
+    if len(walker.moments):
+        add_moments(walker.moments, length + 1, position, walker.metric)
     return walker.boltzmann[np.uint64(contacts)]
 
 
@@ -149,23 +201,37 @@ def retreat(walker: Walker, tip: int, length: int) -> int:
 
 
 @lean_inlined
-def observe(walker: Walker) -> tuple[float, float, float]:
-    """The observables of a walk of full length; the radius of gyration only if it is wanted."""
-    shape = gyration(walker.positions, walker.metric) if walker.wants_gyration else 0.0
-    return extension(walker.positions[-1], walker.metric), shape, float(walker.nodes[-1]["contacts"])
+def observe(walker: Walker, length: int) -> Values:
+    node = walker.nodes[np.uint64(length)]
+    contacts = float(node["contacts"])
+    return (
+        extension(walker.positions[np.uint64(length)], walker.metric),
+        gyration_at(walker.moments, length, walker.metric),
+        contacts,
+        float(node["visits"]),
+        node["layer"] * walker.layer_height,
+        contacts * contacts,
+    )
+
+
+@lean_inlined
+def keep_if_best(walker: Walker) -> None:
+    """Call this on every walk of full length."""
+    if walker.nodes[-1]["contacts"] > walker.best[0]:
+        walker.best[0] = walker.nodes[-1]["contacts"]
+        for site in range(len(walker.positions)):
+            walker.best[site + 1] = walker.positions[site]
 
 
 @lean_inlined
 def record(walker: Walker, sums: Floats, length: int, weight: float) -> None:
     """Enter the walk at `length` in the series."""
-    row = sums[np.uint64(length)]
-    if walker.residual_beta != 0:
-        log_factor = walker.residual_beta * walker.nodes[length]["contacts"]
-        if log_factor > row[LOG_UNIT] or row[WEIGHT] == 0:
-            shrink = math.exp(min(0.0, row[LOG_UNIT] - log_factor))
-            row[WEIGHT] *= shrink
-            row[WEIGHTED_EXTENSION] *= shrink
-            row[LOG_UNIT] = log_factor
-        weight *= math.exp(log_factor - row[LOG_UNIT])
-    row[WEIGHT] += weight
-    row[WEIGHTED_EXTENSION] += weight * extension(walker.positions[np.uint64(length)], walker.metric)
+    row, residual = sums[np.uint64(length)], walker.nodes[np.uint64(length)]["residual"]
+    if residual != row[LOG_UNIT]:
+        if residual > row[LOG_UNIT] or row[WEIGHT] == 0:
+            shrink = math.exp(min(0.0, row[LOG_UNIT] - residual))
+            for column in range(WEIGHT, len(row)):
+                row[column] *= shrink
+            row[LOG_UNIT] = residual
+        weight *= math.exp(residual - row[LOG_UNIT])
+    add_values(row, weight, observe(walker, length))
