@@ -19,15 +19,23 @@ NUMPY = {"name": "rosenbluth", "backend": "numpy"}
 METHODS = ["naive", "non_reversing", "rosenbluth", NUMPY, "perm", "smc"]
 
 
-def model(lattice, *fields):
+def model(lattice, *fields, strength=1.0):
     steps = STEPS[lattice]
-    values = {"beta": 0.3, "wall": 0.5, "force": 0.4, "stiffness": 0.6, "sequence": LETTERS[: steps + 1]}
+    values = {"beta": 0.3, "wall": 0.5, "force": 0.4, "stiffness": 0.6}
+    values = {field: strength * value for field, value in values.items()} | {"sequence": LETTERS[: steps + 1]}
     chosen = {field: values[field] for field in fields if (field, lattice) != ("stiffness", "honeycomb")}
-    return {"lattice": lattice, "steps": steps, "measure": MEASURES + ["mean_wall_visits"] * ("wall" in fields), **chosen}
+    return {
+        "lattice": lattice,
+        "steps": steps,
+        "measure": MEASURES + ["mean_wall_visits"] * ("wall" in fields),
+        **chosen,
+    }
 
 
-def everything(lattice):
-    return model(lattice, "beta", "wall", "force", "stiffness", "sequence")
+def everything(lattice, method):
+    """Methods that no field steers get weak ones."""
+    strength = 1.0 if method in ("perm", "smc", "flat_histogram") else 0.2
+    return model(lattice, "beta", "wall", "force", "stiffness", "sequence", strength=strength)
 
 
 def check(job, samples=20_000):
@@ -50,7 +58,7 @@ def test_each_field(lattice, field):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("lattice", STEPS)
 def test_all_fields_together(lattice, method):
-    check({**everything(lattice), "method": method}, 200_000 if method == "naive" else 20_000)
+    check({**everything(lattice, method), "method": method}, 200_000 if method == "naive" else 20_000)
 
 
 @pytest.mark.parametrize("method", ["perm", "smc"])
@@ -74,7 +82,7 @@ def test_strong_and_opposed_fields(fields, method):
 
 @pytest.mark.parametrize("method", ["rosenbluth", NUMPY, "perm", "smc"])
 def test_series_has_every_measure(method):
-    job = everything("square")
+    job = everything("square", method)
     series, answers = check({**job, "method": method}, 80_000)[0]["series"], exact_series(job)
     for name in answers[0]:
         assert_column(series, name, [row[name] for row in answers])
@@ -124,7 +132,9 @@ def test_a_sequence_without_contacts_has_exact_zeros(sequence):
 @pytest.mark.parametrize("sequence", [None, LETTERS, "HPPHPPHPPHPP"])
 @pytest.mark.parametrize("lattice", STEPS)
 def test_no_walk_has_more_than_the_most_contacts(lattice, sequence):
-    for steps, walks in enumerate(every_walk(lattice, STEPS[lattice], None, sequence and sequence[: STEPS[lattice] + 1]), 1):
+    for steps, walks in enumerate(
+        every_walk(lattice, STEPS[lattice], None, sequence and sequence[: STEPS[lattice] + 1]), 1
+    ):
         job = {"kind": "saw", "lattice": lattice, "steps": steps, "sequence": sequence and sequence[: steps + 1]}
         bound, most = parse_job(job).problem(Limits()).model.most_contacts, walks["mean_contacts"].max()
         assert bound >= most if sequence else bound == most

@@ -23,8 +23,8 @@ from workers.methods.walks.rosenbluth import Rosenbluth
 from workers.methods.walks.smc import WalkSmcPilot
 from workers.methods.walks.tally import COUNTS, PROBABILITY
 from workers.targets.lattices import LATTICES, LatticeName
-from workers.targets.walks import EXTENSION, OBSERVABLES, VISITS, Couplings, Walks
 from workers.targets.sites import LONGEST_WALK
+from workers.targets.walks import EXTENSION, OBSERVABLES, VISITS, Couplings, Walks
 
 
 class SimpleGrowth(Method):

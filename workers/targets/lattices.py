@@ -140,8 +140,18 @@ _X, _Y, _Z = (1, 0, 0), (0, 1, 0), (0, 0, 1)
 _PLANE, _HEIGHT = ((1, 0), (0, 1)), math.sqrt(3) / 2
 
 LATTICES: dict[LatticeName, Lattice] = {
-    "square": Lattice((_X, _Y), (_X, _Y), _PLANE, shortest_loop=4, growth=2.6381585, collapse=0.66, most_bonds=_square_bonds),
-    "cubic": Lattice((_X, _Y, _Z), (_X, _Y, _Z), (_X, _Y, _Z), shortest_loop=4, growth=4.6840399, collapse=0.27, most_bonds=_cubic_bonds),
+    "square": Lattice(
+        (_X, _Y), (_X, _Y), _PLANE, shortest_loop=4, growth=2.6381585, collapse=0.66, most_bonds=_square_bonds
+    ),
+    "cubic": Lattice(
+        (_X, _Y, _Z),
+        (_X, _Y, _Z),
+        (_X, _Y, _Z),
+        shortest_loop=4,
+        growth=4.6840399,
+        collapse=0.27,
+        most_bonds=_cubic_bonds,
+    ),
     "triangular": Lattice(
         ((1, 0, -1), (0, 1, -1), (1, -1, 0)),
         (_X, _Y),
@@ -161,5 +171,13 @@ LATTICES: dict[LatticeName, Lattice] = {
         most_bonds=lambda sites: math.floor(1.5 * sites - math.sqrt(1.5 * sites)),
         alternates=True,
     ),
-    "king": Lattice((_X, _Y, (1, 1, 0), (1, -1, 0)), (_X, _Y), _PLANE, shortest_loop=3, growth=5.8363, collapse=0.25, most_bonds=lambda sites: math.floor(4 * sites - math.sqrt(max(0, 28 * sites - 12)))),
+    "king": Lattice(
+        (_X, _Y, (1, 1, 0), (1, -1, 0)),
+        (_X, _Y),
+        _PLANE,
+        shortest_loop=3,
+        growth=5.8363,
+        collapse=0.25,
+        most_bonds=lambda sites: math.floor(4 * sites - math.sqrt(max(0, 28 * sites - 12))),
+    ),
 }

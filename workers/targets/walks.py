@@ -19,6 +19,7 @@ CLEAR_OF_WALL = 2
 """From this layer up, no step reaches the wall."""
 FIRST_STEP = 8
 """Stands for the direction before a walk's first step."""
+_TRIAL_STEPS = 32
 
 
 class Couplings(NamedTuple):
@@ -76,6 +77,27 @@ class Walks:
         table = couplings.force * self.lattice.layer_height * rises + couplings.stiffness * np.eye(FIRST_STEP + 1, 8)
         table = table + couplings.wall * (reached == 0)
         return np.where(self.has_wall & (reached < 0), -np.inf, table)
+
+    def growth(self, couplings: Couplings) -> float:
+        """About the factor by which a step multiplies the total weight, contacts aside. It only steers samplers.
+
+        The fields are taken to act as they do on a walk that only avoids stepping straight back.
+        """
+        lattice = self.lattice
+        if self.steps_are_alike:
+            return lattice.growth
+        layers, directions = np.arange(_TRIAL_STEPS + 1), len(lattice.moves)
+        table = np.exp(self.step_log_weights(couplings))[layers.clip(0, CLEAR_OF_WALL)]
+        table[:, np.arange(directions), np.roll(np.arange(directions), directions // 2)] = 0.0
+        weights, log_total = np.zeros((len(layers), FIRST_STEP + 1)), 0.0
+        weights[0, FIRST_STEP] = 1.0
+        for length in range(_TRIAL_STEPS):
+            stepped, weights = np.einsum("lp,lpd->ld", weights, table), np.zeros_like(weights)
+            for direction in lattice.exits(length):
+                weights[:, direction] = np.roll(stepped[:, direction], lattice.rises[direction])
+            log_total += math.log(weights.sum())
+            weights /= weights.sum()
+        return math.exp(log_total / _TRIAL_STEPS) * lattice.growth / (lattice.neighbours - 1)
 
     @cached_property
     def sticky(self) -> Ints:

@@ -45,7 +45,7 @@ def learn_guide(walks: Walks, rng: np.random.Generator) -> Guide:
     """A guide of one step an edge."""
     lattice = walks.lattice
     if walks.sequence or walks.beta > lattice.collapse or 0 < lattice.sites(walks.side) < 2 * walks.steps:
-        # In a dense walk or a protein the last few steps foretell little, and trusting them gives the weights a heavy tail.
+        # In a dense walk or a protein the last few steps foretell little. Trusting them gives weights a heavy tail.
         return Guide.even(walks, 1)
     guide = Guide.even(walks, _span(walks, _scaled(GUIDE.edges, walks)) - 1)
     trial = replace(walks, steps=min(walks.steps, GUIDE.learning_steps), observables=(EXTENSION,))

@@ -1,7 +1,7 @@
 """From the values that kernels give to the rows of a tally, and from those to estimates and tables.
 
-Each observable is a row, but for the heat capacity. That is beta² (⟨m²⟩ − ⟨m⟩²) for m contacts, so it has the rows m,
-m² and m + m². The error of the third gives the covariance of the first two.
+Each observable is a row, but for the heat capacity. That is beta² (⟨m²⟩ − ⟨m⟩²) for m contacts, so it has the three
+rows of `workers.stats.pairs`.
 """
 
 import math
@@ -14,6 +14,7 @@ from workers.arrays import Floats, Ints
 from workers.methods.walks.settings import OUTPUT
 from workers.report import Report
 from workers.result import Estimate
+from workers.stats import pairs
 from workers.stats.error_bars import unseen_step_error
 from workers.stats.estimates import estimate, values_and_errors
 from workers.stats.facts import Averaged, Constant
@@ -45,11 +46,11 @@ def columns(walks: Walks, means: Mean) -> dict[str, Floats]:
     found = dict(zip(row_names(walks), zip(values, errors, strict=True), strict=True))
     found |= dict.fromkeys(walks.vanishing, (0 * values[0], 0 * values[0]))
     if HEAT_CAPACITY in walks.sampled:
-        (mean, square, _), (mean_error, square_error, sum_error) = values[-3:], errors[-3:]
-        covariance = (sum_error**2 - mean_error**2 - square_error**2) / 2
-        variance = (2 * mean * mean_error) ** 2 + square_error**2 - 4 * mean * covariance
-        found[HEAT_CAPACITY] = walks.beta**2 * np.maximum([square - mean**2, np.sqrt(np.maximum(variance, 0))], 0)
-    return {key: x for name in walks.observables for key, x in zip((name, f"{name}_std_error"), found[name], strict=True)}
+        variance, error = pairs.variance(values[-3:], errors[-3:])
+        found[HEAT_CAPACITY] = walks.beta**2 * variance, walks.beta**2 * error
+    return {
+        key: x for name in walks.observables for key, x in zip((name, f"{name}_std_error"), found[name], strict=True)
+    }
 
 
 def with_heat_capacity(walks: Walks, report: Report, means: Mean) -> Report:

@@ -4,10 +4,8 @@ Tour i brings the weight W_i to full length, with weighted means h_i. Z = mean(W
 observable has the mean ΣW h / ΣW. Grassberger (1997).
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,9 +19,8 @@ from workers.methods.walks.kernels.population import Population, largest_populat
 from workers.methods.walks.kernels.tours import run_tours
 from workers.methods.walks.kernels.walker import new_walker, step_cost
 from workers.methods.walks.settings import PERM, STEERING
-from workers.methods.walks.tally import Grower, IndependentGrowth, growth_report, series_table
+from workers.methods.walks.tally import Grower, IndependentGrowth, WalkTally, growth_report
 from workers.report import Report
-from workers.methods.walks.tally import WalkTally
 from workers.targets.walks import EXTENSION, Walks
 
 

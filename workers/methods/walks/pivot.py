@@ -7,6 +7,7 @@ phase is one round, with a chunk for each chain.
 
 import math
 import zlib
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -15,18 +16,25 @@ from workers.compiled import kernel_seed
 from workers.core import cost
 from workers.core.phase import SAMPLING, Phase
 from workers.core.records import Record
-from workers.methods.walks.kernels.pivot_moves import FIRST_BIN, ACCEPTED, SQUARED_EXTENSION, assemble, build, run_chain, trace
+from workers.methods.walks import observables
+from workers.methods.walks.kernels.pivot_moves import (
+    ACCEPTED,
+    FIRST_BIN,
+    SQUARED_EXTENSION,
+    assemble,
+    build,
+    run_chain,
+    trace,
+)
 from workers.methods.walks.kernels.tree import Tree, leaf_rows, new_tree
 from workers.methods.walks.settings import PIVOT
 from workers.methods.walks.tally import distance_table, kept_walks, walk_draws
-from workers.methods.walks import observables
-from workers.stats.replicate_table import Table
-from collections.abc import Mapping
 from workers.report import Report
 from workers.stats.draws import Draws, draws_requested
 from workers.stats.estimates import named_estimates
 from workers.stats.facts import Averaged, Bounded
 from workers.stats.mean import Mean
+from workers.stats.replicate_table import Table
 from workers.stats.tally import merge_optional
 from workers.targets.walks import Walks
 
@@ -84,7 +92,9 @@ class Pivot(Phase[Walks, Round]):
         else:
             tree, chain = _start(model, rng)
         totals = chain.totals.copy()
-        contacts = run_chain(tree, model.beta, chain.contacts, size, totals, observables.bin_width(model), kernel_seed(rng))
+        contacts = run_chain(
+            tree, model.beta, chain.contacts, size, totals, observables.bin_width(model), kernel_seed(rng)
+        )
         draws = None
         if self.number * CHAINS + position < kept_walks(model) and (draws_requested() or not self.number):
             points = np.empty((model.steps + 1, 3), np.int64)

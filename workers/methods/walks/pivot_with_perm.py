@@ -16,15 +16,15 @@ from workers.core.records import Record
 from workers.methods.walks.perm import Perm
 from workers.methods.walks.pivot import CHAINS, Pivot, Round, move_cost
 from workers.methods.walks.settings import PIVOT
+from workers.methods.walks.tally import WalkTally
 from workers.report import Report
 from workers.result import Code
 from workers.stats.draws import Draws
 from workers.stats.estimates import UNKNOWN
-from workers.stats.replicate_table import Table
 from workers.stats.facts import Fault
+from workers.stats.replicate_table import Table
 from workers.stats.tally import merge_optional
-from workers.methods.walks.tally import WalkTally
-from workers.targets.walks import EXTENSION, Walks
+from workers.targets.walks import Walks
 
 PIVOT_WITH_PERM = "pivot+perm"
 _CHUNKS = CHAINS + CHAINS // PIVOT.chains_by_tour_chunk

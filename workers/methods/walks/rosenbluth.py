@@ -16,9 +16,8 @@ from workers.methods.walks.kernels.guide import Guide
 from workers.methods.walks.kernels.numpy_growth import grow_arrays
 from workers.methods.walks.kernels.tours import run_tours
 from workers.methods.walks.kernels.walker import new_walker, step_cost
-from workers.methods.walks.tally import Grower, IndependentGrowth, growth_report
+from workers.methods.walks.tally import Grower, IndependentGrowth, WalkTally, growth_report
 from workers.report import Report
-from workers.methods.walks.tally import WalkTally
 from workers.targets.walks import Couplings, Walks
 
 # About how many steps a walk makes before it collides, or, by the lattice's dimensions, before it is trapped.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,24 +11,24 @@ from workers.core.phase import Pilot
 from workers.inference.replicates import Populations, Replicated, Replicates
 from workers.methods.walks.anticipation import learn_guide
 from workers.methods.walks.kernels.guide import Guide
+from workers.methods.walks.kernels.measures import totals_and_means
 from workers.methods.walks.kernels.population import Population, largest_population, particle_cost, particles_needed
+from workers.methods.walks.kernels.walker import best_fold
+from workers.methods.walks.observables import binned, tally_rows
 from workers.methods.walks.settings import POPULATION, STEERING
 from workers.methods.walks.tally import (
+    WalkTally,
+    distance_table,
     draw_quota,
     growth_report,
     series_lengths,
     series_rows,
     series_table,
-    WalkTally,
-    distance_table,
     walk_draws,
 )
-from workers.methods.walks.kernels.measures import totals_and_means
-from workers.methods.walks.kernels.walker import best_fold
-from workers.methods.walks.observables import binned, tally_rows
+from workers.report import Report
 from workers.stats.mean import Mean
 from workers.stats.replicate_table import Table
-from workers.report import Report
 from workers.targets.walks import Walks
 
 

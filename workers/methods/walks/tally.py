@@ -162,7 +162,7 @@ def series_table(walks: Walks, series: Tally, lengths: Ints) -> dict[str, Any]:
 
 
 def distance_table(walks: Walks, distances: Mean | None) -> Table | None:
-    return distances and observables.extension_table(walks, *values_and_errors(distances))
+    return observables.extension_table(walks, *values_and_errors(distances)) if distances else None
 
 
 def kept_walks(walks: Walks) -> int:

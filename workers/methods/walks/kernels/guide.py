@@ -14,8 +14,8 @@ import numpy as np
 from workers.arrays import Floats, Ints
 from workers.core.records import Record
 from workers.targets.lattices import Lattice
-from workers.targets.walks import Walks
 from workers.targets.sites import pack
+from workers.targets.walks import Walks
 
 DIRECTION_BITS = 3
 MEAN_VALUE, LARGEST_VALUE = 60, 255

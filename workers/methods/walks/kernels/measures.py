@@ -1,5 +1,7 @@
 """What kernels measure on a walk as it grows, and the weighted sums in which they keep it."""
 
+from typing import Any
+
 import numpy as np
 
 from workers.arrays import Floats
@@ -46,7 +48,7 @@ def add_moments(moments: Floats, length: int, position: int, metric: tuple[float
 
 
 @lean_inlined
-def gyration_at(moments: Floats, length: int, metric: tuple[float, float]) -> float:
+def gyration_at(moments: Floats, length: Any, metric: tuple[float, float]) -> float:
     """The squared radius of gyration of a walk's first `length` steps, or 0 if it is not wanted."""
     if not len(moments):
         return 0.0

@@ -104,7 +104,9 @@ def assemble(tree: Tree, beta: float, effort: float, state: np.uint64) -> int:
 
 
 @lean
-def run_chain(tree: Tree, beta: float, contacts: int, moves: int, totals: Floats, bin_width: int, state: np.uint64) -> int:
+def run_chain(
+    tree: Tree, beta: float, contacts: int, moves: int, totals: Floats, bin_width: int, state: np.uint64
+) -> int:
     """Try so many `moves`, adding the observables after each to `totals`. Gives the final contacts."""
     steps = len(tree.turns) - 1
     extension, gyration = _shape(tree)

@@ -32,8 +32,8 @@ from workers.methods.walks.kernels.walker import (
 )
 from workers.methods.walks.settings import POPULATION, STEERING
 from workers.stats.weights import Weights
-from workers.targets.walks import Walks
 from workers.targets.sites import unpack
+from workers.targets.walks import Walks
 
 
 def largest_population(walks: Walks) -> int:
@@ -109,7 +109,7 @@ class Population:
             empty_sums(walks, walks.steps + 1),
             np.zeros(walks.steps + 1),
             np.zeros(walks.steps + 1, np.int64),
-            1 / walks.lattice.growth,
+            1 / walks.growth(STEERING.couplings(walks)),
             min(LOOK_AHEAD_STEPS, walks.steps // 3),
             np.zeros(len(self.walker.choices)),
             np.zeros(len(self.walker.choices)),

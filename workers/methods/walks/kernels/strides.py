@@ -15,6 +15,7 @@ from workers.arrays import Floats, Ints
 from workers.compiled import kernel_seed, lean, lean_inlined, random_bits, random_unit
 from workers.methods.walks.kernels.alias import Aliases, alias_tables, draw
 from workers.methods.walks.kernels.guide import DIRECTION_BITS, LOOK_AHEAD_STEPS, Guide, oriented_moves
+from workers.methods.walks.kernels.measures import FIRST_VALUE, WEIGHT, add_moments, empty_moments, gyration_at
 from workers.methods.walks.kernels.tour_tally import (
     ENRICH_ABOVE,
     MOST_COPIES,
@@ -25,10 +26,9 @@ from workers.methods.walks.kernels.tour_tally import (
     as_batch,
     empty_tour_tally,
 )
-from workers.methods.walks.kernels.measures import FIRST_VALUE, WEIGHT, add_moments, empty_moments, gyration_at
 from workers.methods.walks.tally import Batch, series_lengths
-from workers.targets.walks import Walks
 from workers.targets.sites import ORIGIN, empty_table, extension, find, home
+from workers.targets.walks import Walks
 
 # Longer walks are pruned, split and entered in their series only at every other level.
 LONGEST_FULL_SERIES = 200

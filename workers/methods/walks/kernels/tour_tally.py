@@ -9,8 +9,8 @@ from workers.arrays import Floats, Ints
 from workers.compiled import lean_inlined, random_unit
 from workers.methods.walks.kernels.measures import Values, empty_sums, totals_and_means
 from workers.methods.walks.tally import Batch
-from workers.targets.walks import Walks
 from workers.targets.sites import unpack
+from workers.targets.walks import Walks
 
 # Ratios of a walk's weight to its threshold. Kernels compile them in, so they are plain constants.
 PRUNE_BELOW, SURVIVOR_RATIO, ENRICH_ABOVE = 0.3, 0.5, 2.0
@@ -47,9 +47,7 @@ def as_batch(walks: Walks, tally: TourTally, survivors: int, lengths: Ints, log_
 
 
 @lean_inlined
-def add_walk(
-    tally: TourTally, tour: int, log_weight: float, values: Values, path: Ints, state: np.uint64
-) -> np.uint64:
+def add_walk(tally: TourTally, tour: int, log_weight: float, values: Values, path: Ints, state: np.uint64) -> np.uint64:
     """Add a walk of full length to its tour's total weight, which starts at −inf, and to its weighted means."""
     earlier = tally.log_weights[tour]
     if earlier == -math.inf:

@@ -25,7 +25,17 @@ from workers.methods.walks.kernels.tour_tally import (
     as_batch,
     empty_tour_tally,
 )
-from workers.methods.walks.kernels.walker import Walker, begin, best_fold, choose, keep_if_best, observe, place, record, retreat
+from workers.methods.walks.kernels.walker import (
+    Walker,
+    begin,
+    best_fold,
+    choose,
+    keep_if_best,
+    observe,
+    place,
+    record,
+    retreat,
+)
 from workers.methods.walks.tally import Batch, series_lengths
 from workers.targets.walks import Walks
 

@@ -15,8 +15,8 @@ import numpy as np
 from workers.arrays import Floats, Ints
 from workers.compiled import inner, lean_inlined
 from workers.targets.lattices import Lattice
-from workers.targets.walks import GYRATION, Walks
 from workers.targets.sites import squared_length
+from workers.targets.walks import GYRATION, Walks
 
 # A vector is stored as (x, −x, y, −y, z, −z), which a symmetry only permutes. A box is the maximum of its sites.
 BOX, END, TURN, LEFT, RIGHT, SITES = 0, 6, 12, 13, 14, 15
