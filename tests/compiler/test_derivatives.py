@@ -8,7 +8,7 @@ from workers.errors import SpecError
 from workers.language import Program, Scope, log_likelihoods
 from workers.language.backends.interpreter import Interpreter
 from workers.language.derivatives import gradient
-from workers.language.families import FAMILIES
+from workers.language.distributions import FAMILIES
 from workers.language.graph import inline
 
 
@@ -68,11 +68,14 @@ def test_gradients_of_chosen_expressions(text):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_gradients_through_each_distribution(name):
     family, names = FAMILIES[name], scope()
-    by_constraint = {"probability": "expit({})", "count": "7", "real": "{}", "any": "{}"}
+    by_constraint = {"probability": "expit({})", "chance": "expit({})", "count": "7", "real": "{}", "any": "{}"}
     parameters = [
         by_constraint.get(rule, "(1 + {}^2)").format(f"v[{i}]") for i, rule in enumerate(family.parameters.values())
     ]
-    text = f"{name}({', '.join(['-1 - v[0]^2', '2 + v[1]^2'] if name == 'uniform' else parameters)})"
+    low = {"uniform": ["-1 - v[0]^2"], "triangular": ["-1 - v[0]^2", "v[2] / 9"], "log_uniform": ["expit(v[0]) / 99"]}
+    special = {key: [*first, "2 + v[1]^2"] for key, first in low.items()}
+    special |= {"pareto": ["expit(v[0]) / 99", parameters[-1]], "gev": [*parameters[:2], "tanh(v[2]) / 9"]}
+    text = f"{name}({', '.join(special.get(name, parameters))})"
     point = "1" if family.discrete else "expit(x)"
     output = names.expression(
         f"logpdf({point}, {text}) + cdf({point} * (1 - {int(family.discrete)}), {text})", "/f"

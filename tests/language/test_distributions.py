@@ -22,12 +22,26 @@ CONTINUOUS = {
     "weibull(1.5, 2)": stats.weibull_min(1.5, scale=2),
     "half_normal(2)": stats.halfnorm(scale=2),
     "half_cauchy(5)": stats.halfcauchy(scale=5),
+    "inverse_gamma(3, 2)": stats.invgamma(3, scale=2),
+    "chi_squared(3)": stats.chi2(3),
+    "logistic(1, 2)": stats.logistic(1, 2),
+    "pareto(0.5, 2.5)": stats.pareto(2.5, scale=0.5),
+    "triangular(0, 1, 4)": stats.triang(0.25, 0, 4),
+    "log_uniform(0.1, 20)": stats.loguniform(0.1, 20),
+    "gev(1, 2, 0.3)": stats.genextreme(-0.3, 1, 2),
+    "gev(1, 2, -0.3)": stats.genextreme(0.3, 1, 2),
 }
 DISCRETE = {
     "bernoulli(0.3)": stats.bernoulli(0.3),
     "bernoulli_logit(1.2)": stats.bernoulli(special.expit(1.2)),
     "binomial(12, 0.3)": stats.binom(12, 0.3),
     "poisson(4.5)": stats.poisson(4.5),
+    "binomial_logit(12, 0.7)": stats.binom(12, special.expit(0.7)),
+    "poisson_log(1.5)": stats.poisson(np.exp(1.5)),
+    "negative_binomial(3, 0.7)": stats.nbinom(0.7, 0.7 / 3.7),
+    "geometric(0.3)": stats.geom(0.3, loc=-1),
+    "beta_binomial(12, 2, 0.6)": stats.betabinom(12, 2, 0.6),
+    "categorical([0.2, 0.5, 0.3])": stats.rv_discrete(values=([0, 1, 2], [0.2, 0.5, 0.3])),
     "choice([-1, 2, 5], [0.2, 0.5, 0.3])": stats.rv_discrete(values=([-1, 2, 5], [0.2, 0.5, 0.3])),
 }
 ALL = CONTINUOUS | DISCRETE

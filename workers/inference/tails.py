@@ -66,7 +66,8 @@ def probe_tails(
     for moved in [*([axis] for axis in axes), *([axes] if 1 < len(axes) < _MOST_AXES else [])]:
         improper = density and len(moved) == 1 and isinstance(space.measures[names[moved[0]]], Interval)
         log_width = float(np.log(widths[moved] * math.sqrt(2 * math.pi)).sum())
-        place = f"an end of the range of {space.labels[moved[0]]}" if len(moved) == 1 else "a corner of the ranges"
+        label = space.labels[space.led[moved[0]]]
+        place = f"an end of the range of {label}" if len(moved) == 1 else "a corner of the ranges"
         lost = LostMass.at(place, _log_lost(latent, log_sizes, bases, moved, log_width, improper))
         worst = worst.beside(lost) if worst else lost
     return worst
@@ -81,7 +82,7 @@ def _log_lost(
     lines = lines.reshape(dimension, 2 * count, -1)
     points = latent.weighted(lines.reshape(dimension, -1), 0.0)
     mass = log_sizes(points).reshape(-1, *lines.shape[1:])
-    x = latent.space.flatten(points.values)[moved].reshape(len(moved), 2 * count, -1)
+    x = latent.space.flatten(points.values)[latent.space.led[moved]].reshape(len(moved), 2 * count, -1)
     floats_left = (np.abs(x - x[..., -1:]) / np.spacing(np.abs(x))).min(axis=0)
     outward = np.sign(lines[moved[0], :, -1:]) * (lines[moved[0]] - lines[moved[0], :, :1]) > 0
     log_normal = log_standard_normal(lines[moved].reshape(len(moved), -1)).reshape(2 * count, -1)

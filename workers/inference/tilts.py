@@ -106,7 +106,7 @@ def _kindred(space: Space, reach: int) -> Iterator[tuple[Ints, Ints | None]]:
     for name, measure in sorted(space.measures.items()):
         size = math.prod(measure.shape)
         rows = space.rows([name])
-        if measure.discrete and size <= MOST_GROUPS:
+        if measure.discrete and not measure.joint and size <= MOST_GROUPS:
             program = Program([measure.from_normal(space.scope.graph.input(name, measure.shape))])
             if len(program.inputs) == 1:
                 changes = np.diff(program({name: _edges(reach)[:-1]})[0].reshape(size, -1), prepend=np.nan) != 0

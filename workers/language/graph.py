@@ -231,8 +231,9 @@ class Graph:
         if op in _NEUTRAL:
             neutral, either_side = _NEUTRAL[op]
             for kept, other in (args, args[::-1])[: 1 + either_side]:
-                # A factor such as 1 - 1e-20 only rounds to 1, and a stable form may need what it lost.
-                if kept.shape == shape and other.always(neutral) and not (op == "multiply" and other.origin):
+                # 1 - 1e-20 only rounds to 1, and exp(-800) to 0. A stable form may need what they lost.
+                rounded = other.origin and (op == "multiply" or kept.value is not None)
+                if kept.shape == shape and other.always(neutral) and not rounded:
                     return kept
         elif op == "where" and (args[0].always(1) or args[0].always(0)):
             return self.broadcast(args[1] if args[0].always(1) else args[2], shape)

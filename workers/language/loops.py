@@ -43,11 +43,12 @@ def repeat(
     finals: Sequence[Node] = (),
     recorded: Sequence[Node] = (),
     until: Node | None = None,
+    redraw: bool = True,
 ) -> Results:
     """Makes up to `steps` steps, in which the placeholder `counter` is 0, 1, …. A sample's last step is the first in
     which `until` is not 0. It gives the `finals` as they are in that step, and the `recorded` nodes of every step.
 
-    Draws are made afresh in each step. Whatever else stays the same is computed once, outside the loop.
+    With `redraw`, draws are made afresh in each step. Whatever stays the same is computed once, outside the loop.
     """
     graph = counter.graph
     updates = [graph.broadcast(carry.update, carry.value.shape) for carry in carries]
@@ -55,7 +56,7 @@ def repeat(
     roots = [*updates, *finals, *recorded, *([until] if until else [])]
     changing, nodes = {counter, *(carry.value for carry in carries)}, in_order(roots)
     for node in nodes:
-        if _draws(node) or any(arg in changing for arg in node.args):
+        if (redraw and _draws(node)) or any(arg in changing for arg in node.args):
             changing.add(node)
     read = [*roots, *(arg for node in nodes if node in changing for arg in node.args)]
     captured = {node: graph.placeholder(node.shape) for node in read if node not in changing and node.value is None}
@@ -65,7 +66,7 @@ def repeat(
     loop = Loop(steps, counter, values, tuple(captured.values()), *parts, until=next(body, None))
     args = (*(graph.broadcast(carry.initial, carry.value.shape) for carry in carries), *captured)
     work = steps * max(1, sum(node.work for node in nodes if node in changing))
-    op = "random_loop" if any(map(_draws, nodes)) else "loop"
+    op = "random_loop" if any(map(_draws, changing)) else "loop"
     results = loop.unpack(graph.make(op, args, (loop.offsets[-1],), (loop,), work))
     return Results(results.finals[:-1], results.histories)
 

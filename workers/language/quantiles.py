@@ -1,21 +1,28 @@
 """Maps from a standard normal z to the distributions whose quantiles have no closed form.
 
-Each works from the nearer tail's probability, so it keeps its relative accuracy out to |z| = 37. Inverting
-a cdf takes about a microsecond; with constant parameters, a table built once takes a hundredth of that.
+Each works from the nearer tail's probability, so it keeps its relative accuracy. Beyond |z| = 37, where only a
+truncated distribution goes, it works from that probability's logarithm. Inverting a cdf takes about a microsecond;
+with constant parameters, a table built once takes a hundredth of that.
 """
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from workers.arrays import Floats
+from workers.language import incomplete
+
+TWO_PARAMETERS = ("beta", "logit_beta", "binomial", "negative_binomial")
 
 _REACH = 8  # tables span |z| < 8; the few points beyond are inverted exactly
 _KNOTS_PER_UNIT = 256
 _TOLERANCE = 1e-10
 _MOST_COUNTS = 20_000
+_DEEP = 37.5  # beyond this z, a tail probability underflows
+_LOG_RANGE = 740.0
 _LOG_SMALL = -40.0  # below this, the leading term of a cdf's series is exact in float64
 
 
@@ -56,31 +63,75 @@ def _asinh_student_t(z: Floats, df: Floats) -> Floats:
     return np.copysign(np.where(log_ratio < _LOG_SMALL, far, near), z)
 
 
-# A smooth function of z, and the function that turns it into the variable.
-_CONTINUOUS: dict[str, tuple[Callable[..., Floats], Callable[[Floats], Floats]]] = {
-    "gamma": (_log_gamma, np.exp),
-    "beta": (_logit_beta, special.expit),
-    "student_t": (_asinh_student_t, np.sinh),
+def _log_beta_tails(logit: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    x, y = special.expit(logit), special.expit(-logit)
+    return incomplete.log_beta_tail(a, b, x, y), incomplete.log_beta_tail(b, a, y, x)
+
+
+class _Continuous(NamedTuple):
+    """A family on a scale where its quantile is a smooth function of z, such as the log or the logit."""
+
+    smooth: Callable[..., Floats]
+    finish: Callable[[Floats], Floats]
+    """From that scale to the variable."""
+    log_tails: Callable[..., tuple[Floats, Floats]]
+    """At a point of that scale."""
+
+
+_CONTINUOUS = {
+    "gamma": _Continuous(
+        _log_gamma, np.exp, lambda s, a: (incomplete.log_gammainc(a, np.exp(s)), incomplete.log_gammaincc(a, np.exp(s)))
+    ),
+    "beta": _Continuous(_logit_beta, special.expit, _log_beta_tails),
+    "logit_beta": _Continuous(_logit_beta, np.asarray, _log_beta_tails),
+    "student_t": _Continuous(
+        _asinh_student_t,
+        np.sinh,
+        lambda s, df: (incomplete.log_stdtr(df, np.sinh(s)), incomplete.log_stdtr(df, -np.sinh(s))),
+    ),
 }
+
+
+def _bisected(family: _Continuous, z: Floats, *parameters: Floats) -> Floats:
+    point, goal = np.zeros_like(z), special.log_ndtr(-np.abs(z))
+    for halving in range(1, 60):
+        below, above = family.log_tails(point, *parameters)
+        point += np.where(np.where(z > 0, above > goal, below < goal), _LOG_RANGE, -_LOG_RANGE) / 2**halving
+    return point
 
 
 def _count_threshold(family: str, count: Floats, *parameters: Floats) -> Floats:
     """The z at which a count gives way to the next."""
     if family == "poisson":
-        below, above = special.gammaincc(count + 1, *parameters), special.gammainc(count + 1, *parameters)
+        lower = upper = np.broadcast_arrays(count + 1, *parameters)
+        below, above = special.gammaincc(*lower), special.gammainc(*upper)
+        logs: tuple[Callable[..., Floats], ...] = incomplete.log_gammaincc, incomplete.log_gammainc
     else:
-        n, p = parameters
-        below = np.where(count < n, special.betainc(n - count, count + 1, 1 - p), 1)
-        above = np.where(count < n, special.betainc(count + 1, n - count, p), 0)
+        first, second = parameters
+        if family == "binomial":
+            a, x, y = first - count, 1 - second, second
+        else:
+            a, x, y = second, second / (first + second), first / (first + second)
+        lower, upper = np.broadcast_arrays(a, count + 1, x, y), np.broadcast_arrays(count + 1, a, y, x)
+        below, above = (np.where(a > 0, incomplete.beta_tail(*side), end) for side, end in ((lower, 1), (upper, 0)))
+        logs = incomplete.log_beta_tail, incomplete.log_beta_tail
     threshold = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+    for sign, log_tail, arguments in zip((1, -1), logs, (lower, upper), strict=True):
+        if (deep := (sign * threshold < -_DEEP) & (lower[0] > 0) & (count >= 0)).any():
+            threshold[deep] = sign * special.ndtri_exp(log_tail(*(each[deep] for each in arguments)))
     return np.where(count < 0, -np.inf, threshold)
+
+
+def _mean_and_variance(family: str, first: Floats, second: Floats | float = 0.0) -> tuple[Floats, Floats]:
+    if family == "binomial":
+        return first * second, first * second * (1 - second)
+    return first, first if family == "poisson" else np.minimum(first + first**2 / second, 100 * first**2 + first)
 
 
 def _count(family: str, z: Floats, *parameters: Floats) -> Floats:
     """The least count whose threshold reaches z: gallop from a normal guess, then bisect."""
-    z = z.clip(-38, 38)
-    mean = parameters[0] if family == "poisson" else parameters[0] * parameters[1]
-    variance = mean if family == "poisson" else mean * (1 - parameters[1])
+    z = np.where(np.isinf(z), z.clip(-38, 38), z)
+    mean, variance = _mean_and_variance(family, *parameters)
     probe = np.maximum(np.round(mean + np.sqrt(variance) * z), 0)
     too_low, enough = np.full_like(z, -np.inf), np.full_like(z, np.inf)
     enough[~(probe < 2.0**52)] = probe[~(probe < 2.0**52)]
@@ -101,13 +152,16 @@ def _invert(family: str, z: Floats, *parameters: Floats | float) -> Floats:
     z, *columns = (array.ravel() for array in np.broadcast_arrays(z, *parameters))
     if family not in _CONTINUOUS:
         return _count(family, z, *columns)
-    smooth, finish = _CONTINUOUS[family]
-    return finish(smooth(z, *columns))
+    rules = _CONTINUOUS[family]
+    points = rules.smooth(z, *columns)
+    if (deep := (np.abs(z) > _DEEP) & (np.abs(z) < np.inf)).any():
+        points[deep] = _bisected(rules, z[deep], *(column[deep] for column in columns))
+    return rules.finish(points)
 
 
 def _cubic_table(family: str, parameters: tuple[float, ...]) -> Callable[[Floats], Floats] | None:
     """Cubics through each four neighbouring knots, or None if they miss the exact values between knots."""
-    smooth, finish = _CONTINUOUS[family]
+    smooth, finish, _ = _CONTINUOUS[family]
     cells = 2 * _REACH * _KNOTS_PER_UNIT
 
     def at(positions: Floats) -> Floats:
@@ -149,7 +203,7 @@ def _table(family: str, parameters: tuple[float, ...]) -> Callable[[Floats], Flo
 
 def exact(z: Floats, first: Floats, second: Floats, out: Floats, family: str) -> None:
     """Families with one parameter pass it twice."""
-    parameters = (first, second) if family in ("beta", "binomial") else (first,)
+    parameters = (first, second) if family in TWO_PARAMETERS else (first,)
     out[...] = _invert(family, np.broadcast_to(z, out.shape), *parameters).reshape(out.shape)
 
 

@@ -1,7 +1,7 @@
 """A summary of the language for help pages. Its names come from the language's own tables."""
 
 from workers.language.catalogue import FUNCTIONS
-from workers.language.distributions import MEASURES
+from workers.language.distributions.catalogue import ABOUT, MEASURES, signature
 from workers.language.functions import OPERATORS
 from workers.language.scope import CONSTANTS, DENSITY_FUNCTIONS
 
@@ -12,12 +12,7 @@ _ABOUT = {
     "sf": "The probability of more than x",
     "quantile": "The least x at which the cdf reaches p",
     "prev": "In a process or a filter, the value of x one step earlier",
-    "gamma": "A rate, not a scale",
-    "lognormal": "The mean and sd of the logarithm",
-    "gumbel": "For maxima",
-    "bernoulli_logit": "p = expit(eta)",
-    "choice": "Without probs, all values are equally likely",
-    "interval": "Plain length, not a probability",
+    **ABOUT,
     "inf": "Infinity, as in interval(0, inf)",
     "%": "The remainder, with the sign of b",
     "@": "The matrix product",
@@ -31,7 +26,7 @@ def describe() -> dict[str, list[dict[str, str]]]:
     arguments |= dict.fromkeys(DENSITY_FUNCTIONS, "x, dist") | {"quantile": "p, dist", "prev": "x"}
     groups = {
         "functions": {name: f"{name}({parameters})" for name, parameters in arguments.items()},
-        "distributions": {name: f"{name}({', '.join(parameters)})" for name, (parameters, _) in MEASURES.items()},
+        "distributions": {name: signature(name) for name in MEASURES},
         "constants": {name: name for name in CONSTANTS},
         "operators": {name: f"a {name} b" for name in OPERATORS} | {"not": "not a"},
     }

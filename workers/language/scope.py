@@ -12,6 +12,8 @@ from workers.arrays import Floats
 from workers.errors import SpecError
 from workers.language.catalogue import FUNCTIONS
 from workers.language.distributions import MEASURES, Distribution, Interval
+from workers.language.distributions.catalogue import MOST_NESTING, signature
+from workers.language.distributions.dialects import difference, distribution_hint, mistyped
 from workers.language.functions import OPERATORS, exp, stack, subscripts, truth
 from workers.language.graph import ExpressionError, Graph, Node, Shape, Varies, describe
 from workers.language.passes.stable import stable, stable_forms
@@ -143,6 +145,10 @@ class Scope:
             job.characters += len(text)
         return job.trees[text]
 
+    def node(self, text: Text, pointer: str) -> Node:
+        """Of any shape, and with any nulls left in it as NaN."""
+        return _Builder(self, pointer).stable(self.parse(text, pointer))
+
     def expression(self, text: Text, pointer: str, scalar: bool = True) -> Expression:
         node = _Builder(self, pointer).stable(self.parse(text, pointer))
         if scalar and node.size != 1:
@@ -185,6 +191,14 @@ def _as_array(data: Any) -> Floats:
 
 def _is_measure(tree: Syntax) -> bool:
     return tree.form == "call" and tree.text in MEASURES
+
+
+def _no_distribution(tree: Syntax) -> str:
+    if tree.form == "call" and tree.text not in FUNCTIONS and tree.text not in DENSITY_FUNCTIONS:
+        advice = distribution_hint(tree.text) or "; for one that is not built in, use an interval and a log_density"
+        return f"unknown distribution {shorten(tree.text)}{advice}"
+    advice = distribution_hint(tree.text) if tree.form in ("call", "name") else ""
+    return f"expected a distribution, such as normal(0, 1) or interval(0, 1){advice}"
 
 
 class _Builder:
@@ -231,22 +245,28 @@ class _Builder:
             tree, pointer = self.job.definitions[tree.text], child_pointer("/define", tree.text)
         return tree, pointer
 
-    def distribution(self, tree: Syntax) -> Distribution:
+    def distribution(self, tree: Syntax, nesting: int = 0) -> Distribution:
         outer, (tree, self.pointer) = self.pointer, self.follow(tree)
         try:
             if not _is_measure(tree):
-                hint = suggestion(tree.text, MEASURES) if tree.form in ("call", "name") else ""
-                raise ExpressionError(f"expected a distribution, such as normal(0, 1) or interval(0, 1){hint}")
-            names, construct = MEASURES[tree.text]
-            given = self._arguments(tree, (*names, "size"))
-            size = self._whole(given.pop("size"), "size", least=1) if "size" in given else None
-            if missing := [name for name in names if name not in given and name != "probs"]:
-                raise ExpressionError(f"{tree.text}({', '.join(names)}) is missing {missing[0]}")
+                raise ExpressionError(_no_distribution(tree))
+            if nesting > MOST_NESTING:
+                raise ExpressionError(f"distributions are nested more than {MOST_NESTING} deep")
+            measure = MEASURES[tree.text]
+            names = measure.names(sum(part.form != "keyword" for part in tree.parts))
+            given = self._arguments(tree, names)
+            size = self._size(given.pop("size")) if "size" in given else None
+            if missing := [name for name in names if name not in given and name not in measure.optional]:
+                raise ExpressionError(f"{signature(tree.text)} is missing {missing[0]}{difference(tree.text)}")
             self.depth += 1
-            parameters = [self.stable(given[name]) for name in names if name in given]
+            parameters = [
+                self.distribution(given[name], nesting + 1) if name.startswith("dist") else self.stable(given[name])
+                for name in names
+                if name in given
+            ]
             self.depth -= 1
-            self.charge(3)
-            distribution = construct(*parameters, size=size)
+            self.charge(3 * 8**nesting)
+            distribution = measure.build(*parameters, size=size)
         except ExpressionError as error:
             raise mistake(self.pointer, tree.column, str(error)) from None
         self.pointer = outer
@@ -254,12 +274,12 @@ class _Builder:
 
     def _arguments(self, call: Syntax, names: tuple[str, ...]) -> dict[str, Syntax]:
         given: dict[str, Syntax] = {}
-        signature = f"{call.text}({', '.join(names[:-1])})"
         for position, part in enumerate(call.parts):
-            if part.form == "keyword" and part.text not in names:
-                problem = f"{signature} has no parameter {shorten(part.text)}{suggestion(part.text, names)}"
-            elif part.form != "keyword" and position >= len(names) - 1:
-                problem = f"too many arguments for {signature}; a vector's length is written size="
+            if part.form == "keyword" and part.text not in (*names, "size"):
+                slip = "".join(f"; did you mean '{match}'?" for match in mistyped(part.text, names))
+                problem = f"{signature(call.text)} has no parameter {shorten(part.text)}{slip or difference(call.text)}"
+            elif part.form != "keyword" and position >= len(names):
+                problem = f"too many arguments for {signature(call.text)}; a vector's length is written size="
             elif (name := part.text if part.form == "keyword" else names[position]) in given:
                 problem = f"{name} is given twice"
             else:
@@ -267,6 +287,11 @@ class _Builder:
                 continue
             raise mistake(self.pointer, part.column, problem)
         return given
+
+    def _size(self, tree: Syntax) -> Shape:
+        if tree.form == "list" and len(tree.parts) > 2:
+            raise mistake(self.pointer, tree.column, "size must be a length, or [rows, columns]")
+        return tuple(self._whole(part, "size", least=1) for part in (tree.parts if tree.form == "list" else [tree]))
 
     def _whole(self, tree: Syntax, role: str, least: float = -(2.0**31)) -> int:
         try:

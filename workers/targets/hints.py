@@ -81,7 +81,8 @@ class Formula:
             peaks, left_out = self._scanned(row, grid, counts, most, bases, judge, rng)
             scanned.append(peaks)
             if left_out > HINTS.unscanned_share:
-                incomplete = f"{self.space.labels[row]} drives more cycles of a periodic function than can be scanned."
+                driver = self.space.labels[self.space.led[row]]
+                incomplete = f"{driver} drives more cycles of a periodic function than can be scanned."
         points = np.hstack(parts)
         heights = judge(np.hstack([bases[:, :1], points]))
         order = np.argsort(-heights[1:])[
@@ -102,7 +103,7 @@ class Formula:
 
     def _at_data(self, base: Floats, count: int, rng: np.random.Generator) -> Floats:
         """`base` with one number, or one whole vector, replaced by an outlying item of the data."""
-        items = [(self.space.rows([name]), math.prod(shape)) for name, shape in self.space.shapes.items()]
+        items = [(rows, len(rows)) for rows in self.space.places.values()]
         places = [(rows[[i]], array.reshape(1, -1)) for array in self._data for rows, n in items for i in range(n)]
         places += [
             (rows, array.reshape(-1, n).T) for array in self._data for rows, n in items if 1 < n == array.shape[-1]
@@ -161,21 +162,22 @@ class Formula:
         position = np.interp(np.arange(reached[-1]), np.append(0, reached), np.arange(len(cells) + 1))
         latent = grid[cells[position.astype(int)]] + (position % 1) * (grid[1] - grid[0])
 
+        place = self.space.led[row]
         prior = self._latent.values(self._latent.draw(64, rng))
         pool = np.hstack([bases[:, :64], prior])
         guesses = rng.integers(pool.shape[1], size=(HINTS.scan_bases, len(latent)))
         heights, line = np.empty(guesses.shape), np.empty(len(latent))
         for block in np.array_split(np.arange(len(latent)), math.ceil(len(latent) * len(pool) / 100_000)):
-            line[block] = self._line(row, latent[block])[row]
+            line[block] = self._line(row, latent[block])[place]
             for attempt, chosen in enumerate(guesses[:, block]):
                 values = pool[:, chosen]
-                values[row] = line[block]
+                values[place] = line[block]
                 heights[attempt, block] = judge(values)
         profile = np.pad(heights.max(axis=0), 1, constant_values=-np.inf)
         peaks = np.flatnonzero((profile[1:-1] > profile[:-2]) & (profile[1:-1] >= profile[2:]))
         peaks = peaks[np.argsort(-profile[peaks + 1])[: HINTS.scan_peaks]]
         values = pool[:, guesses[heights.argmax(axis=0)[peaks], peaks]]
-        values[row] = line[peaks]
+        values[place] = line[peaks]
         return values, left_out
 
 
@@ -185,9 +187,9 @@ class _Guides(Function):
     def __init__(self, space: Space, nodes: Sequence[Node]) -> None:
         graph = space.scope.graph
         self.nodes, self.space, self.count = nodes, space, sum(node.size for node in nodes)
-        self._input = graph.input("guided point", (space.dimension + 1,))
-        which, first, terms = graph.make("element", (self._input,), (), (space.dimension,)), 0, []
-        sources = space.split(self._input)
+        self._input = graph.input("guided point", (space.size + 1,))
+        which, first, terms = graph.make("element", (self._input,), (), (space.size,)), 0, []
+        sources = space.split_values(self._input)
         with graph.unmetered():
             for node in nodes:
                 numbers = graph.constant(np.arange(first, first := first + node.size).reshape(node.shape))

@@ -59,4 +59,4 @@ class Objective(FormulaTarget):
             changes = np.abs(self._heights(Points(nudged, self.space.log_measure(nudged))) - height)
             sides.append(np.where(np.isfinite(changes), changes, np.nan))
         changes = np.where(far[:, 0], np.fmax(*sides), np.fmin(*sides))
-        return bool((changes[~self.space.discrete] > 0.01 * (1 + abs(height))).any())
+        return bool((changes[self.space.led[~self.space.discrete]] > 0.01 * (1 + abs(height))).any())

@@ -66,7 +66,7 @@ def bridged_names(space: Space) -> list[str]:
 
     def cheap(measure: Distribution) -> bool:
         graph = space.scope.graph
-        tilt, z = graph.placeholder((_tilt_size(measure),)), graph.placeholder(measure.shape)
+        tilt, z = graph.placeholder((_tilt_size(measure),)), graph.placeholder(measure.latent_shape)
         return Program([_tilted(measure, "", tilt, z)[0]]).compiled_cost < _DEAREST_QUANTILE * z.size
 
     return [name for name, measure in sorted(space.measures.items()) if cheap(measure)]
@@ -123,7 +123,7 @@ def tilted_law(chain: Chain, space: Space, design: Design) -> Law:
 def _bridge(space: Space, now: Node, is_start: bool) -> tuple[dict[str, Node], dict[Node, Node]]:
     """Of n normals with the sum R, the first is R / n + ε √((n − 1) / n). The start has just one."""
     graph, names = space.scope.graph, bridged_names(space)
-    sizes = [int(np.prod(space.shapes[name])) for name in names]
+    sizes = [int(np.prod(space.measures[name].latent_shape)) for name in names]
     if not names:
         return {}, {}
     normals = remainder = graph.input(BRIDGE, (sum(sizes),))
@@ -134,7 +134,7 @@ def _bridge(space: Space, now: Node, is_start: bool) -> tuple[dict[str, Node], d
         )
     starts = np.cumsum([0, *sizes]).tolist()
     parts = {
-        name: reshaped(subscript(normals, slice(start, end)), space.shapes[name])
+        name: reshaped(subscript(normals, slice(start, end)), space.measures[name].latent_shape)
         for name, start, end in zip(names, starts, starts[1:], strict=False)
     }
     return parts, {} if is_start else {remainder: remainder - normals}
@@ -143,7 +143,7 @@ def _bridge(space: Space, now: Node, is_start: bool) -> tuple[dict[str, Node], d
 def _tilt_size(measure: Distribution) -> int:
     if isinstance(measure, Choice) and 1 < measure.values.size <= _MOST_TILTED_CHOICES:
         return measure.values.size - 1
-    return int(np.prod(measure.shape))
+    return int(np.prod(measure.latent_shape))
 
 
 def _tilted(measure: Distribution, name: str, tilt: Node | None, z: Node | None) -> _Tilted:
@@ -157,7 +157,7 @@ def _tilted(measure: Distribution, name: str, tilt: Node | None, z: Node | None)
     shifted = _shifted(measure, name, tilt, z)
 
     def log_ratio(other: Node) -> Node:
-        shift = reshaped(other, measure.shape)
+        shift = reshaped(other, measure.latent_shape)
         return fold("sum", shift * (shifted - shift / 2))
 
     plain = not tilt and not z and not isinstance(measure, Interval)
@@ -166,7 +166,7 @@ def _tilted(measure: Distribution, name: str, tilt: Node | None, z: Node | None)
 
 def _shifted(measure: Distribution, name: str, tilt: Node | None, z: Node | None) -> Node:
     z = z or measure.sampler(name, "normal")
-    return z + reshaped(tilt, measure.shape) if tilt else z
+    return z + reshaped(tilt, measure.latent_shape) if tilt else z
 
 
 def _drawn(tilted: Distribution, measure: Distribution, name: str, z: Node | None) -> Node:

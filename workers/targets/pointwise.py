@@ -8,13 +8,14 @@ from workers.arrays import Bools, Floats
 from workers.errors import SpecError
 from workers.language import Node, Program, Text, child_pointer
 from workers.language.graph import ExpressionError
+from workers.language.observed import observed_data
 from workers.language.syntax import shorten
 from workers.stats.draws import MOST_NUMBERS, Draws
 from workers.targets.space import Space
 
 
 class Pointwise:
-    """An observation is a number, or a row that `mvnormal` scores. Nulls are left out."""
+    """An observation is a number, or a row that a joint distribution scores. Nulls are left out."""
 
     def __init__(self, space: Space, observe: Mapping[str, Text], draws: int) -> None:
         self._space, self._kept, nodes, pointer = (
@@ -24,20 +25,21 @@ class Pointwise:
             "/model/pointwise",
         )
         for name in sorted(observe):
-            distribution = space.scope.distribution(observe[name], child_pointer("/model/observe", name))
-            missing = np.isnan(np.asarray(space.scope.data(name).value))
-            if distribution.joint and (missing.any(axis=-1) != missing.all(axis=-1)).any():
+            at = child_pointer("/model/observe", name)
+            distribution, data = space.scope.distribution(observe[name], at), observed_data(space.scope, name, at)
+            try:
+                nodes.append(distribution.logpdf(data))
+            except ExpressionError as error:
+                raise SpecError(pointer, str(error)) from None
+            missing = np.isnan(np.asarray(data.value)).reshape(*nodes[-1].shape, -1)
+            if (missing.any(axis=-1) != missing.all(axis=-1)).any():
                 raise SpecError(pointer, f"A row of {shorten(name)} is partly null, so it is not one observation.")
-            present = ~(missing.all(axis=-1) if distribution.joint else missing)
+            present = ~missing.all(axis=-1)
             if (count := sum(len(labels) for labels, _ in self._kept) + int(present.sum())) * draws > MOST_NUMBERS:
                 raise SpecError(
                     pointer,
                     f"{draws:,} draws of {count:,} observations are over {MOST_NUMBERS:,} numbers. Set `draws` lower.",
                 )
-            try:
-                nodes.append(distribution.logpdf(space.scope.data(name)))
-            except ExpressionError as error:
-                raise SpecError(pointer, str(error)) from None
             labels = [name + (str(index) if index else "") for index in np.argwhere(present).tolist()]
             self._kept.append((labels, np.asarray(present).ravel()))
         if not self._kept:

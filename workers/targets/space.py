@@ -12,11 +12,12 @@ import numpy as np
 from workers.arrays import Bools, Floats, Ints
 from workers.errors import SpecError
 from workers.language import Expression, Node, Program, Scope, Shape, Text, Values, child_pointer
-from workers.language.distributions import Distribution, Interval, Univariate
+from workers.language.distributions import Distribution, Interval
 from workers.language.evaluator import check_work, refuse
 from workers.language.functions import fold, subscript, where
 from workers.language.graph import ExpressionError, describe
 from workers.language.operations import has_nan
+from workers.language.operations.arrays import reshaped
 from workers.language.scope import suggestion
 from workers.language.syntax import shorten
 
@@ -67,11 +68,13 @@ class Space:
         for name in self._ordered(self._targets):
             self._declare(name, formulas)
         self.shapes: dict[str, Shape] = {name: self.scope.variables[name] for name in sorted(variables)}
-        self._check_dimensions(sum(map(math.prod, self.shapes.values())))
+        self.size = sum(map(math.prod, self.shapes.values()))
+        """The numbers in one draw. A simplex or a correlation matrix has more of them than it has coordinates."""
+        self._check_dimensions(self.size)
         for name in sorted(proposed):
             self._propose(name)
         self._order = self._ordered(self._drawn)
-        self.dimension = sum(math.prod(measure.shape) for measure in self.measures.values())
+        self.dimension = sum(math.prod(measure.latent_shape) for measure in self.measures.values())
         self.cost = self.program("draw").cost
 
     def draw(self, rng: np.random.Generator, count: int, given: Values | None = None) -> Points:
@@ -88,7 +91,7 @@ class Space:
     @cached_property
     def labels(self) -> list[str]:
         """A name for each number in a draw, such as "x" and "theta[0]", with the variables in alphabetical order."""
-        return [label for name in self.shapes for label in self._labels(name)]
+        return [label for name in self.shapes for label in labels_of(name, self.shapes[name])]
 
     @property
     def flat(self) -> bool:
@@ -101,17 +104,35 @@ class Space:
         return self.scope.graph.input(_LATENT, (self.dimension,))
 
     def split(self, coordinates: Node) -> dict[Node, Node]:
-        """Each random variable's input, with its own rows of `coordinates` in its own shape."""
-        graph, parts, first = self.scope.graph, {}, 0
-        for x in map(self._input, sorted(self.measures)):
-            part = subscript(coordinates, slice(first, first + x.size) if x.shape else graph.node(first))
-            parts[x], first = part if len(x.shape) < 2 else graph.make("reshape", (part,), x.shape), first + x.size
-        return parts
+        """Each random variable's input, with its own rows of `coordinates` in its latent shape."""
+        return self._parts(coordinates, {name: self.measures[name].latent_shape for name in sorted(self.measures)})
+
+    def split_values(self, rows: Node) -> dict[Node, Node]:
+        """As `split`, for rows that match `labels`."""
+        return self._parts(rows, self.shapes)
 
     @cached_property
     def owners(self) -> list[str]:
         """The variable that each coordinate belongs to."""
-        return [name for name in sorted(self.measures) for _ in range(math.prod(self.shapes[name]))]
+        return [name for name, each in sorted(self.measures.items()) for _ in range(math.prod(each.latent_shape))]
+
+    @cached_property
+    def places(self) -> dict[str, Ints]:
+        """Where each variable's numbers are among `labels`."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes.values())])
+        return {name: np.arange(start, end) for name, start, end in zip(self.shapes, ends, ends[1:], strict=False)}
+
+    @cached_property
+    def led(self) -> Ints:
+        """For each coordinate, the place among `labels` of a number that rises with it."""
+        return np.concatenate(
+            [np.arange(0), *(self.places[name][each.led] for name, each in sorted(self.measures.items()))]
+        )
+
+    @cached_property
+    def fixed(self) -> list[str]:
+        """The labels of numbers that are the same in every draw, such as the diagonal of a correlation matrix."""
+        return [self.labels[place] for name, each in self.measures.items() for place in self.places[name][each.fixed]]
 
     def rows(self, names: Collection[str]) -> Ints:
         """The coordinates of these variables."""
@@ -141,7 +162,7 @@ class Space:
     @cached_property
     def uncovered(self) -> list[str]:
         """The variables whose proposal might miss part of their range. `missed` tells whether it matters."""
-        return [name for name, proposal in self.proposals.items() if not _covers(proposal, self.measures[name])]
+        return [name for name, proposal in self.proposals.items() if not proposal.covers(self.measures[name])]
 
     def missed(self, rng: np.random.Generator, count: int, given: Values | None = None) -> Points:
         """Points for which mean(weight × f) is the part of the integral that the proposal cannot reach.
@@ -166,8 +187,12 @@ class Space:
             self._programs[route, missed] = program
         return self._programs[route, missed]
 
-    def _labels(self, name: str) -> list[str]:
-        return [name + (str(list(index)) if index else "") for index in np.ndindex(self.shapes[name])]
+    def _parts(self, rows: Node, shapes: Mapping[str, Shape]) -> dict[Node, Node]:
+        parts, first = {}, 0
+        for name, shape in shapes.items():
+            part = subscript(rows, slice(first, first + math.prod(shape)) if shape else rows.graph.node(first))
+            parts[self._input(name)], first = reshaped(part, shape), first + math.prod(shape)
+        return parts
 
     def _input(self, name: str) -> Node:
         return self.scope.graph.input(name, self.shapes[name])
@@ -195,7 +220,7 @@ class Space:
             self.formulas[name] = self.scope.expression(text, pointer, scalar=False).node
             self.scope.variables[name] = self.formulas[name].shape
         else:
-            self.measures[name] = self.scope.distribution(text, pointer)
+            self.measures[name] = self.scope.distribution(text, pointer).as_variable()
             self.scope.variables[name] = self.measures[name].shape
 
     def _propose(self, name: str) -> None:
@@ -204,13 +229,16 @@ class Space:
             hint = suggestion(name, self.measures)
             raise SpecError(pointer, f"{shorten(name)} is not a random variable of {self._pointer}{hint}")
         measure, proposal = self.measures[name], self.scope.distribution(text, pointer)
-        if proposal.shape not in ((), measure.shape):
+        if proposal.shape not in (measure.shape, measure.shape[1:], ()):
             raise SpecError(pointer, f"this is {describe(proposal.shape)}, but {name} is {describe(measure.shape)}")
         if proposal.discrete != measure.discrete:
             kind = "discrete" if measure.discrete else "continuous"
             raise SpecError(pointer, f"{name} is {kind}, so its proposal must be {kind} too")
-        proposal.shape = measure.shape
-        self.proposals[name] = proposal
+        if proposal.surface != measure.surface:
+            thin, other = (measure, proposal) if measure.surface else (proposal, measure)
+            problem = f"{thin.name} is over {thin.surface} and {other.name} is not"
+            raise SpecError(pointer, f"{problem}, so one cannot be a proposal for the other")
+        self.proposals[name] = proposal.as_variable().resized(measure.shape)
 
     def _compile(self, route: Route, missed: bool) -> Program:
         graph = self.scope.graph
@@ -271,6 +299,11 @@ class Space:
             refuse(expression, bad, values, "has an invalid parameter")
 
 
+def labels_of(name: str, shape: Shape) -> list[str]:
+    """A name for each number of a value, such as "x", "theta[0]" or "m[0, 1]"."""
+    return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+
 def _value(measure: Distribution, name: str, route: Route, latent: Node | None) -> tuple[Node, Node | None]:
     """A variable's value, and the normal behind it where its Jacobian needs one."""
     if isinstance(measure, Interval) and not measure.bounded and route != "normal":
@@ -282,11 +315,3 @@ def _value(measure: Distribution, name: str, route: Route, latent: Node | None) 
 
 def _add_logs(first: Node, second: Node) -> Node:
     return first.apply("add_logs", second)
-
-
-def _covers(proposal: Distribution, measure: Distribution) -> bool:
-    if proposal.discrete:  # a probability of 0 or 1 leaves gaps that the ends of the range do not show
-        return isinstance(proposal, Univariate) and proposal.name == "poisson" and measure.support()[0].always(0)
-    (low, high), (own_low, own_high) = proposal.support(), measure.support()
-    below = low.always(-math.inf) or low is own_low or (low <= own_low).always(1)
-    return below and (high.always(math.inf) or high is own_high or (high >= own_high).always(1))

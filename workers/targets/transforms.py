@@ -16,7 +16,8 @@ from workers.arrays import FARTHEST_NORMAL, Floats, Ints, log_standard_normal
 from workers.language import Node, Program, in_order
 from workers.language.derivatives import gradient
 from workers.language.distributions import Distribution, Interval, MultivariateNormal, Univariate
-from workers.language.functions import exp, fold, log, where
+from workers.language.functions import fold, where
+from workers.targets.axes import WALL, Straight, axis_for
 from workers.targets.space import Points, Space
 from workers.targets.target import Transform
 
@@ -24,7 +25,6 @@ FARTHEST_LOG = 300.0
 """Beyond this, a square leaves float64."""
 OWN_SHARE = 0.1
 """Of a reference whose proposal leaves out part of the range."""
-_WALL = math.sqrt(3)
 _BISECTIONS = 58
 _MOST_INVERTED_IN_TURN = 64
 _COMPILED_WORK = 3000
@@ -90,11 +90,11 @@ class Latent(SpaceTransform):
 
     def coordinates(self, values: Mapping[str, Floats]) -> Floats:
         """By bisection: each number rises with its own coordinate, once those that it depends on are fixed."""
-        wanted = self.space.flatten(values)
+        wanted = self.space.flatten(values)[self.space.led]
         points = np.zeros_like(wanted)
         for rows in self._generations:
             for halving in range(1, _BISECTIONS):
-                found = self.space.flatten(self.space.from_normal(points, strict=False).values)
+                found = self.space.flatten(self.space.from_normal(points, strict=False).values)[self.space.led]
                 points[rows] += np.nan_to_num(np.sign(wanted[rows] - found[rows])) * (FARTHEST_NORMAL / 2**halving)
         return points
 
@@ -110,8 +110,9 @@ class Latent(SpaceTransform):
         depths = np.zeros(self.dimension, int)
         for variable in (node for node in self.space.program("normal").nodes if node in self.sources):
             parents = [node.settings[0] for node in in_order([self.sources[variable]]) if node in self.sources]
-            rows, joint = self.space.rows([variable.settings[0]]), self._drawn[variable.settings[0]].joint
-            depths[rows] = depths[self.space.rows(parents)].max(initial=-1) + 1 + joint * np.arange(len(rows))
+            rows, measure = self.space.rows([variable.settings[0]]), self._drawn[variable.settings[0]]
+            within = np.arange(len(rows)) % measure.latent_shape[-1] if measure.joint else 0
+            depths[rows] = depths[self.space.rows(parents)].max(initial=-1) + 1 + within
         depths = np.minimum(depths, _MOST_INVERTED_IN_TURN)
         return [np.flatnonzero(depths == depth) for depth in np.unique(depths)]
 
@@ -125,7 +126,7 @@ class Natural(SpaceTransform):
 
     @staticmethod
     def suits(space: Space) -> bool:
-        return not space.proposals and not space.discrete.any()
+        return not space.proposals and not any(each.discrete or each.surface for each in space.measures.values())
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.space.flatten(self.space.draw(rng, count).values)
@@ -147,12 +148,13 @@ class Centred(SpaceTransform):
         graph = space.scope.graph
         located: dict[Node, Node] = {}
         drawn: dict[Node, Node] = {}
-        coordinates, log_measures, log_references = [], [], []
+        coordinates, log_measures, log_references, logarithmic = [], [], [], []
         for x, u in space.split(self.node).items():
             name = x.settings[0]
             measure = space.measures[name]
-            axis = _Straight(measure) if straight and _is_uniform(measure) else _Axis(measure)
-            located[x], log_slope = axis.value(u), fold("sum", graph.broadcast(axis.log_slope(u), u.shape))
+            axis = Straight(measure) if straight and _is_uniform(measure) else axis_for(measure)
+            located[x], log_slope = axis.value(u), axis.log_jacobian(u)
+            logarithmic.append(axis.logarithmic.ravel())
             log_measures.append(fold("sum", measure.logpdf(x)) + log_slope)
             drawn[x], log_reference = measure.draw(name), log_measures[-1]
             if isinstance(measure, Interval):
@@ -175,7 +177,7 @@ class Centred(SpaceTransform):
         totals = [reduce(lambda a, b: a.apply("add_logs", b), terms) for terms in (log_measures, log_references)]
         self._locate, self._draw = Program([*located, *totals], located), Program(coordinates, drawn)
         self._invert = Program(coordinates, seldom=True)
-        self._logarithmic = space.rows([name for name, m in space.measures.items() if not _Axis(m).is_line])
+        self._logarithmic = np.flatnonzero(np.concatenate(logarithmic))
         self._walled = space.rows([name for name, m in space.measures.items() if straight and _is_uniform(m)])
         self.cost, self.sources, self.log_measure = self._locate.cost, located, totals[0]
         self.log_measures = dict(zip((x.settings[0] for x in located), log_measures, strict=True))
@@ -183,13 +185,8 @@ class Centred(SpaceTransform):
 
     @staticmethod
     def suits(space: Space) -> bool:
-        def regular(measure: Distribution) -> bool:
-            if isinstance(measure, Interval):
-                return all(end.always(0) or end.always(1) for end in (measure.open_below, measure.open_above))
-            return not measure.discrete
-
         proper = all(p.bounded for p in space.proposals.values() if isinstance(p, Interval))
-        return proper and all(map(regular, space.measures.values()))
+        return proper and all(each.steady_range and not each.discrete for each in space.measures.values())
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return np.concatenate([part.reshape(-1, count) for part in self._draw({}, count, rng)])
@@ -214,68 +211,9 @@ class Centred(SpaceTransform):
     def out_of_range(self, points: Floats) -> bool:
         # Mass that piles up against a wall may be a pole, which only a log scale resolves.
         walled = points[self._walled]
-        if walled.size and (_WALL - np.abs(walled) < 0.003 * walled.std(axis=1)[:, None]).mean(axis=1).max() > 0.012:
+        if walled.size and (WALL - np.abs(walled) < 0.003 * walled.std(axis=1)[:, None]).mean(axis=1).max() > 0.012:
             return True
         return bool((np.abs(points[self._logarithmic]) > FARTHEST_LOG).any() or (np.abs(points) > 1e50).any())
-
-
-class _Axis:
-    """The map between the whole line and one measure's range."""
-
-    def __init__(self, measure: Distribution) -> None:
-        self.shape = measure.shape
-        self.low, self.high = measure.support()
-        self.has_low, self.has_high = not self.low.always(-math.inf), not self.high.always(math.inf)
-
-    @property
-    def is_line(self) -> bool:
-        return not (self.has_low or self.has_high)
-
-    def value(self, u: Node) -> Node:
-        low, high = self.low, self.high
-        if self.has_low and self.has_high:
-            x = where(u < 0, low + (high - low) * u.apply("expit"), high - (high - low) * (-u).apply("expit"))
-        elif self.has_low or self.has_high:
-            x = low + exp(u) if self.has_low else high - exp(-u)
-        else:
-            return u
-        return where((x > low) & (x < high), x, math.nan)
-
-    def coordinate(self, x: Node) -> Node:
-        if self.has_low:
-            return log(x - self.low) - (log(self.high - x) if self.has_high else 0)
-        return -log(self.high - x) if self.has_high else x
-
-    def log_slope(self, u: Node) -> Node:
-        if self.has_low and self.has_high:
-            return log(self.high - self.low) - u.apply("abs") - exp(-u.apply("abs")).apply("log1p") * 2
-        return u if self.has_low else -u if self.has_high else u.graph.node(0)
-
-    def stand_in(self) -> Distribution | None:
-        """A wide law for the coordinate of an unbounded flat range, which has no law of its own."""
-        if self.has_low and self.has_high:
-            return None
-        degrees, scale = (2, 10) if self.is_line else (8, 4)
-        law = Univariate("student_t", *map(self.low.graph.node, (degrees, 0, scale)))
-        law.shape = self.shape
-        return law
-
-
-class _Straight(_Axis):
-    """The linear map between (−√3, √3) and a bounded range. A uniform coordinate then has variance 1."""
-
-    def value(self, u: Node) -> Node:
-        return (self.low + self.high) / 2 + u * self._slope
-
-    def coordinate(self, x: Node) -> Node:
-        return (x - (self.low + self.high) / 2) / self._slope
-
-    def log_slope(self, u: Node) -> Node:
-        return log(self._slope)
-
-    @property
-    def _slope(self) -> Node:
-        return (self.high - self.low) / (2 * _WALL)
 
 
 def _is_normal(measure: Distribution) -> bool:
@@ -284,7 +222,7 @@ def _is_normal(measure: Distribution) -> bool:
 
 def _is_uniform(measure: Distribution) -> bool:
     if isinstance(measure, Interval):
-        return measure.bounded
+        return measure.bounded and not measure.joint
     return isinstance(measure, Univariate) and measure.name == "uniform"
 
 

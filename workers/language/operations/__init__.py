@@ -10,6 +10,7 @@ from workers.language.operations import (
     linear,
     logic,
     loops,
+    quantiles,
     reductions,
     sorting,
     special,
@@ -17,7 +18,7 @@ from workers.language.operations import (
 )
 from workers.language.operations.base import TINY, Operation, Trait, has_nan
 
-_ELEMENTWISE = (arithmetic, logic, elementary, special, bessel, tails)
+_ELEMENTWISE = (arithmetic, logic, elementary, special, bessel, tails, quantiles)
 _OTHERS = (reductions, arrays, sorting, linear, elimination, draws, loops)
 OPERATIONS: dict[str, Operation] = {
     name: operation for family in (*_ELEMENTWISE, *_OTHERS) for name, operation in family.OPERATIONS.items()

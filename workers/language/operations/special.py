@@ -1,4 +1,4 @@
-"""The special functions behind distributions: their normalisers, cdfs and quantiles."""
+"""The special functions behind distributions: their normalisers and cdfs."""
 
 import math
 from collections.abc import Callable
@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from scipy import special
 
-from workers.language import quantiles
 from workers.language.backends.llvm import library
 from workers.language.backends.llvm.lowering import elementwise
-from workers.language.operations.base import ByElement, Operation, Trait, chain, differenced, flat, partials
+from workers.language.operations.base import Operation, Trait, differenced, flat, partials
 
 if TYPE_CHECKING:
     from workers.language.graph import Node
@@ -28,7 +27,7 @@ def _exp(x: "Node") -> "Node":
     return x.apply("exp")
 
 
-def _log_normal(z: "Node") -> "Node":
+def log_normal_density(z: "Node") -> "Node":
     return z.apply("square") * -0.5 - math.log(2 * math.pi) / 2
 
 
@@ -45,27 +44,11 @@ def log_student_t_density(x: "Node", df: "Node") -> "Node":
     return (df + 1) * -0.5 * (x.apply("square") / df).apply("log1p") - normaliser
 
 
-_LOG_DENSITIES: dict[str, Callable[..., "Node"]] = {
-    "gamma": lambda x, shape, *_: log_gamma_density(x, shape),
-    "beta": log_beta_density,
-    "student_t": lambda x, df, *_: log_student_t_density(x, df),
-}
-
-
-def _log_ndtr_slope(y: "Node", z: "Node") -> "Node":
+def log_ndtr_slope(y: "Node", z: "Node") -> "Node":
     """Far out, the two logarithms cancel, and the series of Mills's ratio takes over."""
-    return (z < _MILLS_SERIES_FROM).apply("where", -z - (1 - 2 / z.apply("square")) / z, _exp(_log_normal(z) - y))
-
-
-def _quantile_derivative(node: "Node", gradient: "Node", place: int) -> "Node | None":
-    """dx/dz = φ(z) / f(x). A count has none."""
-    family, *constants = node.settings
-    z, *parameters = (*node.args, *map(node.graph.node, constants))
-    if family not in _LOG_DENSITIES or (place == 2 and family != "beta"):
-        return None
-    if place:
-        return chain(gradient, differenced(place)(node, *node.args))
-    return chain(gradient, _exp(_log_normal(z) - _LOG_DENSITIES[family](node, *parameters)))
+    return (z < _MILLS_SERIES_FROM).apply(
+        "where", -z - (1 - 2 / z.apply("square")) / z, _exp(log_normal_density(z) - y)
+    )
 
 
 OPERATIONS = {
@@ -74,9 +57,9 @@ OPERATIONS = {
     "erfinv": _function(
         special.erfinv, Trait.SINGULAR, lambda y, x: _exp(y * y) / _TWO_OVER_ROOT_PI, library.erfinv, 6
     ),
-    "ndtr": _function(special.ndtr, Trait.STEEP, lambda y, z: _exp(_log_normal(z)), library.ndtr, 6),
-    "ndtri": _function(special.ndtri, Trait.SINGULAR, lambda z, u: _exp(-_log_normal(z)), library.ndtri, 6),
-    "log_ndtr": _function(special.log_ndtr, Trait.SMOOTH, _log_ndtr_slope, library.log_ndtr, 9),
+    "ndtr": _function(special.ndtr, Trait.STEEP, lambda y, z: _exp(log_normal_density(z)), library.ndtr, 6),
+    "ndtri": _function(special.ndtri, Trait.SINGULAR, lambda z, u: _exp(-log_normal_density(z)), library.ndtri, 6),
+    "log_ndtr": _function(special.log_ndtr, Trait.SMOOTH, log_ndtr_slope, library.log_ndtr, 9),
     "gammaln": _function(special.gammaln, Trait.SINGULAR, lambda y, x: x.apply("digamma"), library.gammaln, 8),
     "digamma": _function(special.digamma, Trait.SINGULAR, differenced(0), library.digamma, 8),
     # The sign changes only at a pole, which `gammaln` declares.
@@ -112,6 +95,4 @@ OPERATIONS = {
         partials(differenced(0), lambda y, df, x: _exp(log_student_t_density(x, df))),
         elementwise(library.stdtr, 145),
     ),
-    "exact_quantile": Operation(quantiles.exact, 1500, Trait.SMOOTH, ByElement(_quantile_derivative), None),
-    "tabulated_quantile": Operation(quantiles.tabulated, 12, Trait.SMOOTH, ByElement(_quantile_derivative), None),
 }

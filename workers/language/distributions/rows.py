@@ -1,0 +1,56 @@
+"""Sums and joins along the first axis.
+
+A joint distribution works on one vector, or on each row of a matrix. `downwards` turns each row into a column, so that
+the same nodes serve both.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from workers.language.functions import matmul, subscript
+from workers.language.graph import ExpressionError, Node
+from workers.language.operations.arrays import reshaped, transpose
+
+
+def downwards(x: Node) -> Node:
+    """A matrix transposed, and anything else as it is. It is its own inverse."""
+    return transpose(x) if len(x.shape) == 2 else x
+
+
+def beside(x: Node, like: Node) -> Node:
+    """`x`, whose elements run downwards, in a shape that combines with the columns of `like`."""
+    return reshaped(x, (x.size, 1)) if len(x.shape) == 1 < len(like.shape) else x
+
+
+def along(op: str, x: Node) -> Node:
+    return x.graph.make(op, (x,), x.shape[1:], work=x.size)
+
+
+def running(x: Node) -> Node:
+    """The sum of each element and those before it."""
+    if len(x.shape) == 1:
+        return x.graph.make("cumsum", (x,), x.shape)
+    if (work := x.size * x.shape[0]) > (limit := x.graph.limits.max_sample_work):
+        raise ExpressionError(f"this takes {work:,} operations; the limit is {limit:,}")
+    return matmul(x.graph.constant(np.tri(x.shape[0])), x)
+
+
+def remaining(x: Node) -> Node:
+    """The sum of each element and those after it."""
+    backwards = slice(None, None, -1)
+    return subscript(running(subscript(x, backwards)), backwards)
+
+
+def earlier(x: Node) -> Node:
+    """Each element moved one place on, with 0 first."""
+    if x.shape[0] == 1:
+        return x.graph.constant(np.zeros(x.shape))
+    return x.graph.make("embed", (subscript(x, slice(None, -1)),), x.shape, ((1, None, None),))
+
+
+def joined(parts: Sequence[Node]) -> Node:
+    ends = list(accumulate((part.shape[0] for part in parts), initial=0))
+    rows = tuple((start, end, None) for start, end in pairwise(ends))
+    return parts[0].graph.make("embed", tuple(parts), (ends[-1], *parts[0].shape[1:]), rows)
