@@ -22,6 +22,7 @@ from service.errors import ApiError
 from workers.engines.spawning import spawn
 
 T = TypeVar("T")
+U = TypeVar("U")
 Arguments = TypeVarTuple("Arguments")
 
 # Inputs up to the first size have threads of their own, and those past the second are worth a process's start.
@@ -47,6 +48,13 @@ async def apart(size: int, function: Callable[[*Arguments], T], *arguments: *Arg
     if size <= LARGE_BYTES:
         return await here(size, function, *arguments)
     return await here(size, _helper.call, function, arguments)
+
+
+async def apart_then_here(size: int, first: Callable[[], U], second: Callable[[U], T]) -> T:
+    """`second(first())`, where only `first` may run in the helper process."""
+    if size <= LARGE_BYTES:
+        return await here(size, lambda: second(first()))
+    return await here(size, second, await apart(size, first))
 
 
 def interrupt() -> None:

@@ -24,11 +24,11 @@ def poll_pause(took: float) -> float:
 class Feed:
     """A job's latest state and its results so far. Readers pull from it, so a slow one holds up nothing."""
 
-    def __init__(self, job: JobRow, history: History) -> None:
+    def __init__(self, job: JobRow, history: History, revision: tuple[Any, ...] | None = None) -> None:
         self.job, self.history = job, history
         self.live = False
         """Whether the job runs here, and so brings its own news."""
-        self.revision: tuple[Any, ...] | None = None
+        self.revision = revision
         """Otherwise, the state of the store that this reflects."""
         self.closed = False
         """The service is stopping, and there will be no more news."""
@@ -71,9 +71,9 @@ class Feeds:
         stored = await self._store.read(_read, job.id)
         return stored if stored.job.ended else self._unfinished(job.id) or self._register(stored)
 
-    def open(self, job: JobRow) -> Feed:
+    def open(self, job: JobRow, revision: tuple[Any, ...] | None = None) -> Feed:
         """The feed of an unfinished job, without a look at the store."""
-        return self._unfinished(job.id) or self._register(Feed(job, History()))
+        return self._unfinished(job.id) or self._register(Feed(job, History(), revision))
 
     async def refresh(self) -> None:
         """Bring the feeds of jobs that do not run here up to date."""
@@ -108,7 +108,7 @@ class Feeds:
         return feed
 
 
-def _read(db: Connection, job_id: str) -> Feed:
+def _read(db: Connection, job_id: str, revision: tuple[Any, ...] | None = None) -> Feed:
     job = jobs.find(db, job_id, EVERYONE)
     try:
         history = History(jobs.history(db, job_id))
@@ -116,10 +116,9 @@ def _read(db: Connection, job_id: str) -> Feed:
         history = History()
     if job.ended and job.result:
         history.end_with(job.result)
-    feed = Feed(job, history)
     with suppress(StoreDamaged):
-        feed.revision = jobs.revisions(db, [job_id])[job_id]
-    return feed
+        revision = revision or jobs.revisions(db, [job_id])[job_id]
+    return Feed(job, history, revision)
 
 
 def _news(db: Connection, known: dict[str, tuple[Any, ...] | None]) -> dict[str, Feed | None]:
@@ -129,5 +128,5 @@ def _news(db: Connection, known: dict[str, tuple[Any, ...] | None]) -> dict[str,
     for job_id, revision in present.items():
         if revision != known[job_id]:
             with suppress(ApiError):  # One damaged job must not silence the others.
-                news[job_id] = _read(db, job_id)
+                news[job_id] = _read(db, job_id, revision)
     return news

@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from service import offload
 from service.bodies import decode_object
 from service.errors import invalid
 from service.pointers import faults
+from service.storage import documents, jobs
 from service.tables.binding import with_columns, with_notes
 from workers.core.phase import Problem
 from workers.errors import SpecError
@@ -50,6 +52,9 @@ class Accepted:
     """What the problem is built from: the same, but with a table's columns in place of its id."""
     problem: Problem
     stop: Stop
+    stored: tuple[bytes, bytes | None]
+    """The spec and the source as the store takes them, which is without the long arrays in `parts`."""
+    parts: documents.Parts
 
 
 class Intake:
@@ -64,13 +69,13 @@ class Intake:
     async def accept(self, job: Parsed, columns: bytes | None) -> Accepted:
         """`columns` are the stored ones of the table that the job names, if it names one."""
         size = len(job.document) + len(columns or b"")
-        spec, stop, echo, source = await offload.apart(size, _complete_stored, job.document, columns, self._limits)
-        return Accepted(job.kind, echo, source, await offload.here(len(source), _build, spec, self._limits), stop)
+        complete = partial(_complete_stored, job.document, columns, self._limits)
+        return await offload.apart_then_here(size, complete, partial(_accepted, limits=self._limits))
 
     async def rebuild(self, source: bytes) -> Problem:
         """The problem of a job that was accepted earlier."""
-        spec = await offload.apart(len(source), _reread, source, self._limits)
-        return await offload.here(len(source), _build, spec, self._limits)
+        reread = partial(_reread, source, self._limits)
+        return await offload.apart_then_here(len(source), reread, partial(_build, limits=self._limits))
 
     async def stop_of(self, spec: bytes) -> Stop:
         return await offload.apart(len(spec), stop_of, spec)
@@ -153,8 +158,13 @@ def parse(body: bytes, limits: Limits) -> JobSpec:
 
 def accept(spec: JobSpec, columns: Columns | None, limits: Limits) -> Accepted:
     """`columns` are those of the table that the spec names, if it names one."""
-    spec, stop, echo, source = _complete(spec, columns, limits)
-    return Accepted(spec.kind, echo, source, _build(spec, limits), stop)
+    return _accepted(_complete(spec, columns, limits), limits)
+
+
+def _accepted(completed: tuple[JobSpec, Stop, bytes, bytes], limits: Limits) -> Accepted:
+    spec, stop, echo, source = completed
+    parts: documents.Parts = {}
+    return Accepted(spec.kind, echo, source, _build(spec, limits), stop, jobs.cut(echo, source, parts), parts)
 
 
 def rebuild(source: bytes, limits: Limits) -> Problem:

@@ -106,8 +106,8 @@ def check(
         except ApiError as refusal:
             raise _in_request(refusal, field, place, point) from None
         priority, trial = PRIORITIES.index(spec.priority), trial_seconds(accepted.stop)
-        texts = jobs.cut(accepted.spec, accepted.source, parts)
-        checked.append(jobs.NewJob(secrets.token_hex(8), spec.kind, spec.label, priority, trial, *texts))
+        parts |= accepted.parts
+        checked.append(jobs.NewJob(secrets.token_hex(8), spec.kind, spec.label, priority, trial, *accepted.stored))
         size += len(accepted.source)
     return checked, parts, size
 

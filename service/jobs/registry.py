@@ -17,14 +17,14 @@ from service.errors import ApiError, invalid, too_busy
 from service.jobs import checkpoints, extension
 from service.jobs.feeds import Feed, Feeds, poll_pause
 from service.jobs.housekeeping import expire, repeat, spawn
-from service.jobs.intake import Accepted, Intake
+from service.jobs.intake import Intake
 from service.jobs.keyring import Keyring
 from service.jobs.live import tables_of
 from service.jobs.replica import Replica
 from service.jobs.trials import Arrivals, trial_seconds
 from service.metrics import Metrics
 from service.settings import Settings
-from service.storage import datasets, documents, jobs
+from service.storage import datasets, jobs
 from service.storage.rows import PRIORITIES, Checkpoint, Idempotency, JobRow, may_see
 from service.storage.store import Connection, Store, StoreUnavailable
 from workers.engines.base import Engine
@@ -92,14 +92,13 @@ class Jobs:
         self.check_memory()
         alone = self._arrivals.alone(caller) and parsed.priority != "low"
         accepted = await self._intake.accept(parsed, await self.columns(parsed.dataset, caller, "/dataset"))
-        spec, source, parts = await offload.here(len(accepted.source), _cut, accepted)
         priority, trial = PRIORITIES.index(parsed.priority), trial_seconds(accepted.stop, alone)
-        new = jobs.NewJob(secrets.token_hex(8), accepted.kind, parsed.label, priority, trial, spec, source)
-        job = await self.store.write(jobs.add, new, parts, caller, request, self.settings.max_queue)
+        new = jobs.NewJob(secrets.token_hex(8), accepted.kind, parsed.label, priority, trial, *accepted.stored)
+        job = await self.store.write(jobs.add, new, accepted.parts, caller, request, self.settings.max_queue)
         if job.id != new.id:  # A repeat of this request got there first.
             return await self.feed(job.id, caller), await self.spec(job.id)
         self.metrics.submitted.labels(job.kind).inc()
-        feed = self.feeds.open(job)
+        feed = self.feeds.open(job, jobs.NEW_REVISION)
         stored = checkpoints.Stored(job, accepted.spec, accepted.source, Checkpoint())
         await self.replica.welcome(job.id, partial(checkpoints.afresh, stored, accepted.problem, accepted.stop))
         return feed, accepted.spec
@@ -220,11 +219,6 @@ class Jobs:
         if not stored.past.state:
             return {}
         return await tables_of((await checkpoints.restore(stored, self._intake)).fold, job.id)
-
-
-def _cut(accepted: Accepted) -> tuple[bytes, bytes | None, documents.Parts]:
-    parts: documents.Parts = {}
-    return *jobs.cut(accepted.spec, accepted.source, parts), parts
 
 
 def _measure(db: Connection, fresher: dict[str, JobRow]) -> tuple[Counter[str], int]:

@@ -16,10 +16,10 @@ HEAD_START_SECONDS = 0.25
 WEIGHTS = (4.0, 1.0, 0.25)
 # Until a job has run this long, any chunk may well be its last.
 YOUNG_SECONDS = 0.25
-# Blocks of chunks grow with the number of workers, so that one comes back about this often. The service then has
-# the time to fold it, and a new job still finds a worker at once.
-RETURN_SECONDS = 0.02
-LONGEST_BLOCK_SECONDS = 10.0
+# Blocks of chunks grow with the number of workers, so that one comes back this often, or up to twice as often. The
+# service then has the time to fold it, and a new job still finds a worker at once.
+RETURN_SECONDS = 0.04
+LONGEST_BLOCK_SECONDS = 20.0
 
 
 @dataclass(eq=False)

@@ -93,13 +93,15 @@ def add(
     db: Connection, job: NewJob, parts: documents.Parts, owner: str, request: Idempotency | None, max_queue: int
 ) -> JobRow:
     """Store and queue the job. Gives it, or the one that the same request made earlier."""
-    if not (job_id := repeated(db, "jobs", owner, request)):
-        insert(db, [job], owner, queue.enter(db, owner, max_queue), timestamp(), None)
-        documents.keep(db, job_id := job.id, parts)
-        if request:
-            sql = "UPDATE jobs SET idempotency_key = ?, fingerprint = ? WHERE id = ?"
-            db.run(sql, scoped_key(owner, request.key), request.fingerprint, job_id)
-    return find(db, job_id, owner)
+    if earlier := repeated(db, "jobs", owner, request):
+        return find(db, earlier, owner)
+    added = JobRow(job.id, job.kind, "queued", timestamp(), label=job.label, owner=owner)
+    insert(db, [job], owner, queue.enter(db, owner, max_queue), added.created_at, None)
+    documents.keep(db, job.id, parts)
+    if request:
+        sql = "UPDATE jobs SET idempotency_key = ?, fingerprint = ? WHERE id = ?"
+        db.run(sql, scoped_key(owner, request.key), request.fingerprint, job.id)
+    return added
 
 
 def insert(db: Connection, jobs: Sequence[NewJob], owner: str, entry: int, moment: str, sweep: str | None) -> None:
@@ -134,6 +136,10 @@ def spec_and_source(db: Connection, job_id: str) -> tuple[bytes, bytes]:
     echo = spec(db, job_id)
     same = db.value("SELECT source IS NULL FROM specs WHERE id = ?", job_id)
     return echo, echo if same else _document(db, "source", job_id)
+
+
+NEW_REVISION = ("queued", None, None)
+"""That of a job which has just been added."""
 
 
 def revisions(db: Connection, job_ids: Sequence[str]) -> dict[str, tuple[Any, ...]]:
@@ -199,7 +205,7 @@ def save(
     tables: Mapping[str, bytes] | None = None,
 ) -> bool:
     """False, with nothing changed, if the lease is lost or the job deleted. A job that has ended leaves the queue."""
-    if not queue.holds(db, lease):
+    if not (queue.leave(db, lease) if job.ended else queue.holds(db, lease)):
         return False
     sql = (
         "UPDATE jobs SET status = ?, started_at = ?, finished_at = ?, error = ?, result = ?, reliable = ? WHERE id = ?"
@@ -209,10 +215,9 @@ def save(
         _put_checkpoint(db, job.id, checkpoint)
     if tables is not None:
         db.run("DELETE FROM job_tables WHERE id = ?", job.id)
-        for name, columns in tables.items():
-            db.run("INSERT INTO job_tables VALUES (?, ?, ?)", job.id, name, zlib.compress(columns, 1))
-    if job.ended:
-        db.run("DELETE FROM queue WHERE id = ?", job.id)
+    if tables:
+        values = (value for name, columns in tables.items() for value in (job.id, name, zlib.compress(columns, 1)))
+        db.run(f"INSERT INTO job_tables VALUES {', '.join(['(?, ?, ?)'] * len(tables))}", *values)
     return True
 
 

@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
+from itertools import chain, islice
 from typing import Any
 
 import psycopg
@@ -62,8 +63,13 @@ class PostgresConnection(Connection):
             return self.raw.execute(sql.replace("?", "%s").encode(), values, binary=True)
 
     def run_many(self, sql: str, rows: Iterable[Sequence[object]]) -> None:
+        rest = iter(rows)
+        if len(first := list(islice(rest, 2))) == 1:  # A pipeline would cost more than it saves.
+            self.execute(sql, first[0])
+            return
+
         def timed() -> Iterator[Sequence[object]]:
-            for row in rows:
+            for row in chain(first, rest):
                 self.asked_at = time.monotonic()
                 yield row
 

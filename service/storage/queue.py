@@ -19,7 +19,7 @@ from typing import NamedTuple
 from service.errors import ApiError, too_busy
 from service.storage import keys
 from service.storage.rows import EVERYONE
-from service.storage.store import Connection
+from service.storage.store import Connection, marks
 
 LEASE_SECONDS = 8.0
 # Waiting jobs that were cancelled are loaded, so many at a time, to give them their final results.
@@ -122,6 +122,11 @@ def holds(db: Connection, lease: Lease) -> bool:
     return db.row(sql, lease.id, lease.token) is not None
 
 
+def leave(db: Connection, lease: Lease) -> bool:
+    """Take an ended job out of the queue. False, with nothing changed, if the lease is lost."""
+    return db.run("DELETE FROM queue WHERE id = ? AND lease = ? AND replica IS NOT NULL", lease.id, lease.token) > 0
+
+
 def put_back(db: Connection, lease: Lease) -> None:
     db.run("UPDATE queue SET replica = NULL, lease = NULL WHERE id = ? AND lease = ?", lease.id, lease.token)
 
@@ -141,11 +146,11 @@ def claim(db: Connection, demand: Demand) -> Grant:
         if demand.able and owner not in demand.paused:
             own = [lease for lease in held.values() if lease.owner == owner and lease.id not in demand.leaving]
             turns[owner] = choice.for_owner(owner, own)
-    for job_id, row in choice.chosen.items():
-        if job_id not in held:
-            held[job_id] = Lease(job_id, secrets.token_hex(8), *row[1:])
-            sql = "UPDATE queue SET replica = ?, lease = ?, sampler_version = ? WHERE id = ?"
-            db.run(sql, demand.replica, held[job_id].token, demand.sampler_version, job_id)
+    if new := [job_id for job_id in choice.chosen if job_id not in held]:
+        token = secrets.token_hex(8)
+        held |= {job_id: Lease(job_id, token, *choice.chosen[job_id][1:]) for job_id in new}
+        sql = f"UPDATE queue SET replica = ?, lease = ?, sampler_version = ? WHERE id IN ({marks(new)})"
+        db.run(sql, demand.replica, token, demand.sampler_version, *new)
     return Grant(held, choice.kept | choice.chosen.keys(), turns)
 
 
@@ -198,9 +203,8 @@ class _Choice:
 
 def _owners(db: Connection) -> list[str]:
     """Those who have unfinished jobs, found with one step through the index for each."""
-    owners = []
-    owner = db.value("SELECT min(owner) FROM queue")
-    while owner is not None:
-        owners.append(owner)
-        owner = db.value("SELECT min(owner) FROM queue WHERE owner > ?", owner)
-    return owners
+    sql = """WITH RECURSIVE owners (name) AS (
+        SELECT min(owner) FROM queue
+        UNION ALL SELECT (SELECT min(owner) FROM queue WHERE owner > name) FROM owners WHERE name IS NOT NULL)
+        SELECT name FROM owners WHERE name IS NOT NULL"""
+    return [name for (name,) in db.rows(sql)]

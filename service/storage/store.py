@@ -4,11 +4,11 @@ import asyncio
 import logging
 import threading
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from functools import partial
-from typing import Any, Literal, TypeVar, TypeVarTuple
+from typing import Any, Literal, NamedTuple, TypeVar, TypeVarTuple
 
 from service.errors import ApiError
 
@@ -19,6 +19,7 @@ Arguments = TypeVarTuple("Arguments")
 Mode = Literal["read", "write", "flush"]
 """A `write` survives the death of the service, but only a `flush` is sure to survive that of the machine."""
 READERS = 3
+MOST_WRITES_TOGETHER = 16
 
 
 class StoreUnavailable(ApiError):
@@ -97,6 +98,12 @@ class Connection(ABC):
             yield from self.rows(sql.format(marks(some)), *some)
 
 
+class _Write(NamedTuple):
+    change: Callable[[Connection], Any]
+    flush: bool
+    outcome: Future[Any]
+
+
 class Store(ABC):
     """A database. Writes happen one at a time, across all processes; a read sees one moment and waits for none."""
 
@@ -109,6 +116,7 @@ class Store(ABC):
         self.on_error: Callable[[], None] = lambda: None
         self._writer = ThreadPoolExecutor(1, "store-writer")
         self._readers = ThreadPoolExecutor(READERS, "store-reader")
+        self._waiting: deque[_Write] = deque()
         self._connections: dict[int, Connection] = {}
         """Each thread's own."""
 
@@ -117,13 +125,20 @@ class Store(ABC):
         """A transaction on the calling thread. The database's failures become `StoreUnavailable`."""
 
     def read(self, query: Callable[[Connection, *Arguments], T], *arguments: *Arguments) -> asyncio.Future[T]:
-        return self._start(self._readers, "read", lambda db: query(db, *arguments))
+        return asyncio.wrap_future(self._readers.submit(self._read, lambda db: query(db, *arguments)))
 
     def write(
         self, change: Callable[[Connection, *Arguments], T], *arguments: *Arguments, flush: bool = True
     ) -> asyncio.Future[T]:
-        """One transaction, after all those asked for before. What can be computed again needs no `flush`."""
-        return self._start(self._writer, "flush" if flush else "write", lambda db: change(db, *arguments))
+        """A change that is made whole or not at all, after all those asked for before.
+
+        It may be rolled back and run again, so it must alter nothing but the store. What can be computed again needs
+        no `flush`.
+        """
+        write = _Write(lambda db: change(db, *arguments), flush, Future())
+        self._waiting.append(write)
+        self._writer.submit(self._write_waiting)
+        return asyncio.wrap_future(write.outcome)
 
     async def probe(self, change: Callable[[Connection, *Arguments], T], *arguments: *Arguments) -> T:
         """A write whose outcome says whether the store works."""
@@ -141,6 +156,8 @@ class Store(ABC):
     def close(self) -> None:
         self._readers.shutdown(cancel_futures=True)
         self._writer.shutdown(cancel_futures=True)
+        while self._waiting:
+            self._waiting.pop().outcome.cancel()
         while self._connections:
             self._connections.popitem()[1].close()
 
@@ -153,21 +170,43 @@ class Store(ABC):
             self._connections[thread] = self._connect()
         return self._connections[thread]
 
-    def _start(self, threads: ThreadPoolExecutor, mode: Mode, work: Callable[[Connection], T]) -> asyncio.Future[T]:
-        return asyncio.get_running_loop().run_in_executor(threads, partial(self._transact, mode, work))
-
-    def _transact(self, mode: Mode, work: Callable[[Connection], T]) -> T:
+    def _read(self, query: Callable[[Connection], T]) -> T:
         try:
-            with self.transaction(mode) as db:
-                return work(db)
+            with self.transaction("read") as db:
+                return query(db)
         except StoreUnavailable as failure:
-            self.on_error()
-            detail = failure.problem.detail
-            if detail != self.trouble:
-                log.error("store unavailable", extra={"reason": detail})
-            if mode != "read" and not isinstance(failure, StoreDamaged):
-                self.trouble = detail
+            self._note(failure)
             raise
+
+    def _write_waiting(self) -> None:
+        writes = [self._waiting.popleft() for _ in range(min(len(self._waiting), MOST_WRITES_TOGETHER))]
+        if wanted := [write for write in writes if write.outcome.set_running_or_notify_cancel()]:
+            self._commit(wanted)
+
+    def _commit(self, writes: Sequence[_Write]) -> None:
+        """A group commit: writes that waited together share one transaction, and so one wait for the disk."""
+        try:
+            with self.transaction("flush" if any(write.flush for write in writes) else "write") as db:
+                results = [write.change(db) for write in writes]
+        except Exception as error:
+            is_away = isinstance(error, StoreUnavailable) and not isinstance(error, StoreDamaged)
+            if len(writes) > 1 and not is_away:  # One of them is at fault, and must not take the others with it.
+                for write in writes:
+                    self._commit([write])
+                return
+            if isinstance(error, StoreUnavailable):
+                self._note(error)
+                self.trouble = error.problem.detail if is_away else self.trouble
+            for write in writes:
+                write.outcome.set_exception(error)
+        else:
+            for write, result in zip(writes, results, strict=True):
+                write.outcome.set_result(result)
+
+    def _note(self, failure: StoreUnavailable) -> None:
+        self.on_error()
+        if failure.problem.detail != self.trouble:
+            log.error("store unavailable", extra={"reason": failure.problem.detail})
 
 
 def marks(values: Sequence[object]) -> str:

@@ -77,6 +77,30 @@ def test_a_write_that_fails_changes_nothing(store):
     assert asyncio.run(attempt()) == [""]
 
 
+@pytest.mark.parametrize("is_refused", [False, True])
+def test_writes_that_wait_together_share_a_transaction_but_not_a_fault(store, monkeypatch, is_refused):
+    modes, transaction = [], store.transaction
+    began, released = threading.Event(), threading.Event()
+    monkeypatch.setattr(store, "transaction", lambda mode: modes.append(mode) or transaction(mode))
+
+    def second(db):
+        add(db, "b")
+        return jobs.find(db, "nobody" if is_refused else "a", EVERYONE)
+
+    async def write():
+        busy = store.write(lambda _: began.set() or released.wait(), flush=False)
+        began.wait()
+        writes = [store.write(add, "a", flush=False), store.write(second), store.write(add, "c", flush=False)]
+        released.set()
+        return await asyncio.gather(*writes, busy, return_exceptions=True)
+
+    outcomes = asyncio.run(write())
+    assert isinstance(outcomes[1], ApiError) == is_refused
+    assert modes == ["write", "flush", *(["write", "flush", "write"] if is_refused else [])]
+    with transaction("read") as db:
+        assert db.rows("SELECT id FROM jobs ORDER BY id") == [(name,) for name in ("ac" if is_refused else "abc")]
+
+
 def test_a_lost_lease_changes_nothing(db):
     job = replace(add(db, "a"), status="running")
     first = claim(db, "first")["a"]
