@@ -16,6 +16,9 @@ def service(tmp_path_factory):
 
 @pytest.fixture
 def start_service(tmp_path):
-    """Starts a service with the settings given as keywords. All those of one test share a data directory."""
+    """Starts a service with the settings given as keywords. All those of one test share a data directory.
+
+    It has no spare workers unless asked, since each takes seconds to start.
+    """
     with ExitStack() as stack:
-        yield lambda **settings: stack.enter_context(Service(tmp_path, **settings))
+        yield lambda **settings: stack.enter_context(Service(tmp_path, **{"spare_workers": 0, **settings}))

@@ -52,10 +52,10 @@ class Postgres:
         return f"postgresql://reweigh:{PASSWORD}@127.0.0.1:{self.port}/{database}"
 
     def new_database(self):
-        """The URL of an empty database."""
+        """The URL of an empty store. It is a schema, since a database would be hundreds of files to copy and delete."""
         name = f"test_{next(self._numbers)}"
-        self.sql(self.url("postgres"), f"CREATE DATABASE {name} STRATEGY FILE_COPY")
-        return self.url(name)
+        self.sql(self.url("postgres"), f"CREATE SCHEMA {name}")
+        return f"{self.url('postgres')}?options=-csearch_path%3D{name}"
 
     def sql(self, url, statement):
         with self._psycopg.connect(url, autocommit=True, connect_timeout=10) as db:

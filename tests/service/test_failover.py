@@ -49,7 +49,7 @@ class Cable:
 class Group:
     def __init__(self, directory, stack):
         self.postgres = stack.enter_context(closing(Postgres()))
-        self.url, self.replicas, self._gate = self.postgres.new_database(), [], directory / "gate"
+        self.url, self.replicas, self._gate = self.postgres.url("postgres"), [], directory / "gate"
         self._directory, self._stack = directory, stack
 
     def two_replicas(self):
