@@ -12,8 +12,8 @@ from typing import Any
 from reweigh.errors import InvalidRequest, warn
 from reweigh.results import Dataset, Json, Levels
 
-# The service finds the columns of an uploaded table by the same rules. It is not imported, since a user's own
-# `service.py` or `workers.py` may hide it.
+# The service finds the columns of an uploaded table by the same rules, and a test holds the two together. It is not
+# imported, since a user's own `service.py` or `workers.py` may hide it.
 _USED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*+(?!\s*+(?:\(|=(?!=)))")
 _WITHOUT_EXPRESSIONS = {"kind", "type", "label", "priority", "method", "stop", "dataset", "data", "boundary", "lattice"}
 _DEFINING = ("variables", "define", "initial", "transition", "generated")

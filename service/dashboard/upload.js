@@ -3,7 +3,6 @@ import { get, post } from "./api.js";
 import { $, action, html, table, toast, update } from "./dom.js";
 import * as editor from "./editor.js";
 import { clip, plural } from "./format.js";
-import { ownNames } from "./names.js";
 
 const FIELDS = {
   decimal: "Decimal mark",
@@ -93,8 +92,7 @@ export function attach(dataset) {
   if (!editor.checkSyntax()) return toast("Mend the job's text first. Then press “Use it”.");
   const job = editor.job() ?? {};
   const data = Object.entries(job.data ?? {});
-  const isReplaced = ([name]) =>
-    [name, name.toLowerCase()].some((form) => dataset.columns.includes(form)) && !ownNames(job).has(name);
+  const isReplaced = ([name]) => [name, name.toLowerCase()].some((form) => dataset.columns.includes(form));
   const [replaced, kept] = [data.filter(isReplaced), data.filter((entry) => !isReplaced(entry))];
   editor.load({ ...job, data: kept.length ? Object.fromEntries(kept) : undefined, dataset: dataset.id });
   if (!replaced.length) return;

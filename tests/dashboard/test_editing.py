@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 
 import pytest
@@ -28,6 +29,7 @@ def test_the_page_shows_which_data_a_job_will_use_and_matches_columns_to_names(v
     assert "data" not in draft(page)
     assert draft(page)["model"]["observe"] == {"y": "normal(intercept + slope * temp, noise)"}
     page.locator("#data-names select").first.select_option("y")
+    expect(page.locator("#source")).to_have_value(re.compile('"temp": "normal'))
     assert draft(page)["model"]["observe"] == {"temp": "normal(intercept + slope * y, noise)"}
 
     before = draft(page)

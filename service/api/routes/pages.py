@@ -11,12 +11,15 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 from pydantic_core import to_json
 
-from service.api.routes.common import caller_of, jobs_of
+from service import offload
+from service.api.routes.common import caller_of, jobs_of, json_reply
 from service.bodies import decode_object, read_body
-from service.errors import ApiError, problems
+from service.errors import ApiError, invalid, problems
 from service.jobs.intake import Intake
+from service.tables.uses import free_names, own_names, renamed
 from workers.examples import example_files
 from workers.language.reference import describe
+from workers.language.scope import LONGEST_NAME
 
 router = APIRouter()
 
@@ -43,10 +46,8 @@ def list_examples() -> dict[str, dict[str, Any]]:
 @router.post("/v1/dashboard/methods", include_in_schema=False)
 async def find_methods(request: Request, method: Annotated[list[str], Query(max_length=40)]) -> list[str]:
     """Those of the methods with which the job in the body would be accepted. Nothing is stored or run."""
-    jobs, body = jobs_of(request), await read_body(request)
-    if len(body) > _MOST_DRAFT_BYTES:
-        raise ApiError(413, f"Methods are tried only on jobs of up to {_MOST_DRAFT_BYTES:,} bytes.")
-    draft, intake, suited = decode_object(body, jobs.settings.limits), Intake(jobs.settings.limits), []
+    jobs, draft = jobs_of(request), await _read_draft(request)
+    intake, suited = Intake(jobs.settings.limits), []
     dataset = draft.get("dataset")
     columns = await jobs.columns(dataset if isinstance(dataset, str) else None, caller_of(request), "/dataset")
     for name in method:
@@ -54,6 +55,29 @@ async def find_methods(request: Request, method: Annotated[list[str], Query(max_
             await intake.accept(await intake.parse(json.dumps({**draft, "method": name}).encode()), columns)
             suited.append(name)
     return suited
+
+
+@router.post("/v1/dashboard/names", include_in_schema=False)
+async def find_names(request: Request) -> Response:
+    """The names that the `job` in the body takes from data and those that it defines, and the job after `renames`."""
+    draft = await _read_draft(request)
+    job, renames = draft.get("job"), draft.get("renames", {})
+    if not (isinstance(job, dict) and isinstance(renames, dict)):
+        raise invalid(("", "Give `job` and `renames` as objects."))
+    if not all(isinstance(name, str) and len(name) <= LONGEST_NAME for name in renames.values()):
+        raise invalid(("/renames", f"A new name is a text of up to {LONGEST_NAME} characters."))
+
+    def answer() -> bytes:
+        changed = renamed(job, lambda name, _: renames.get(name, name))
+        return to_json({"free": sorted(free_names(job)), "own": sorted(own_names(job)), "job": changed})
+
+    return json_reply(await offload.here(int(request.headers.get("content-length", _MOST_DRAFT_BYTES)), answer))
+
+
+async def _read_draft(request: Request) -> dict[str, Any]:
+    if len(body := await read_body(request)) > _MOST_DRAFT_BYTES:
+        raise ApiError(413, f"The page gets help only with jobs of up to {_MOST_DRAFT_BYTES:,} bytes.")
+    return decode_object(body, jobs_of(request).settings.limits)
 
 
 @router.get("/", include_in_schema=False)
