@@ -18,7 +18,9 @@ export function toggleExtension(current) {
   watch = current;
   form.hidden = false;
   $("#extend").ariaExpanded = "true";
-  rule.value = reached().abs_error ? "abs_error" : "samples";
+  rule.querySelector("[value=evaluations]").hidden = !reached().evaluations;
+  // Evaluations are costly, so a job that had a budget for them is not offered an open end.
+  rule.value = watch.job.spec.stop.evaluations ? "evaluations" : reached().abs_error ? "abs_error" : "samples";
   suggestTarget();
   target.focus();
 }
@@ -38,6 +40,7 @@ function reached() {
     abs_error: error,
     rel_error: relative,
     samples: result?.samples ?? 0,
+    evaluations: result?.evaluations ?? 0,
     seconds: result?.elapsed_seconds ?? 0,
   };
 }
@@ -47,7 +50,7 @@ const isError = () => rule.value.endsWith("error");
 /** One that takes about four times the work so far. */
 function suggestTarget() {
   const now = reached()[rule.value];
-  const wanted = isError() ? now / 2 : rule.value === "samples" ? 4 * (now || 2500) : Math.ceil(4 * now + 1);
+  const wanted = isError() ? now / 2 : rule.value === "seconds" ? Math.ceil(4 * now + 1) : 4 * (now || 2500);
   target.value = wanted > 0 && wanted < Infinity ? Number(wanted.toPrecision(2)) : "";
   suggestTime();
 }

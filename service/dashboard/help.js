@@ -2,6 +2,7 @@
 import { insist } from "./api.js";
 import { $, html, terms, update } from "./dom.js";
 import * as editor from "./editor.js";
+import { number } from "./format.js";
 
 const TITLES = {
   constants: "Constants",
@@ -9,9 +10,11 @@ const TITLES = {
   functions: "Functions",
   operators: "Operators",
 };
+const MOST_NAMED = 4;
 let schemas = {};
 let kinds = {};
 let language = {};
+let ownFunctions = [];
 
 const resolve = (reference) => schemas[reference.split("/").pop()];
 const plain = (text = "") => text.replaceAll("`", "");
@@ -23,7 +26,23 @@ export async function startHelp() {
   kinds = Object.fromEntries(entries.map(([kind, reference]) => [kind, resolve(reference)]));
   language = await insist("static/language.json");
   showHelp();
+  // Not awaited, since this alone of the three needs the key.
+  insist("v1/functions").then(learnFunctions, () => {});
   return kinds;
+}
+
+function learnFunctions({ functions }) {
+  const sized = (shape) => (shape?.length ? `[${shape.join(", ")}]` : "");
+  ownFunctions = functions.map(({ name, parameters, shape, description, cost }) => [
+    `${name}(${parameters.map((each) => each.name + sized(each.shape)).join(", ")})`,
+    [description, shape.length && `Gives ${shape.join(" × ")} numbers.`, cost && `About ${number(cost, 2)} s a point.`]
+      .filter(Boolean)
+      .join(" "),
+  ]);
+  const names = functions.slice(0, MOST_NAMED).map(({ name }) => name);
+  const rest = functions.length > MOST_NAMED ? ", …" : "";
+  update($("#own-functions"), names.length ? `, and this service's own ${names.join(", ")}${rest}` : "");
+  showHelp();
 }
 
 function topics() {
@@ -34,6 +53,7 @@ function topics() {
   const fields = (schema) =>
     Object.entries(schema?.properties ?? {}).map(([name, field]) => [name, plain(field.description)]);
   return [
+    ["This service's own functions", ownFunctions],
     ...Object.entries(TITLES).map(([group, title]) => [
       title,
       (language[group] ?? []).map((entry) => [entry.signature, plain(entry.about)]),

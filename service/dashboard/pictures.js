@@ -1,38 +1,19 @@
-// A job's `series` and `draws` as figures, chosen by the shape of the data. Each kind of gallery gives its `about`
+// A job's `draws` as figures, chosen by the shape of the data. Each kind of gallery gives its `about`
 // text, its `layout`, and one function for each figure, so that only those shown are made.
 import { html, svg, table } from "./dom.js";
 import { number } from "./format.js";
+import { isNumeric } from "./curves.js";
 import { extent, plot } from "./plot.js";
+import { walkKey, walkPicture } from "./walks.js";
 
 const MOST_PICTURES = 24,
   MOST_GRAPH_SITES = 40,
   FEWEST_FOR_HISTOGRAM = 30;
 const SPIN_COLOURS = ["#f0a13a", "#2f62d9", "#35b597", "#c95a9e", "#8fc4f5", "#6b4a2b"];
-const isNumeric = (column) => column.some((value) => typeof value === "number");
 const total = (values) => values.reduce((sum, value) => sum + value, 0);
 
-export function seriesGallery(columns) {
-  const [across, ...others] = Object.keys(columns);
-  if (!across || !isNumeric(columns[across])) return { figures: [] };
-  const isError = (name) => name.endsWith("_std_error") && Object.hasOwn(columns, name.slice(0, -"_std_error".length));
-  const names = others.filter((name) => !isError(name) && isNumeric(columns[name]));
-  // A model's own quantities come before the sampler's diagnostics.
-  names.sort((a, b) => Object.hasOwn(columns, `${b}_std_error`) - Object.hasOwn(columns, `${a}_std_error`));
-  const figures = names.map((name) => () => {
-    const points = columns[across].map((x, i) => {
-      const y = columns[name][i];
-      const margin = 1.96 * (columns[`${name}_std_error`]?.[i] ?? NaN);
-      return y === null ? { x, y } : { x, y, low: y - margin, high: y + margin };
-    });
-    const [least, most] = extent(columns[name]);
-    const logY = least > 0 && most > 1e4 * least;
-    return plot(html("div"), { title: name, xLabel: across, height: 190, traces: [{ points }], logY });
-  });
-  const bands = others.some(isError) ? " Bands are 1.96 Monte Carlo standard errors each way." : "";
-  return { about: `By ${across}.${bands}`, layout: "plots", figures };
-}
-
-export function drawsGallery({ log_weight: plain, log_contribution: contributions, ...columns }, { model }) {
+export function drawsGallery({ log_weight: plain, log_contribution: contributions, ...columns }, spec) {
+  const { model } = spec;
   // An integral's plain weights only give back its variables' measure, of which a good proposal draws little.
   const logs = contributions ?? plain;
   const size = Object.values(columns)[0]?.length ?? 0;
@@ -40,9 +21,10 @@ export function drawsGallery({ log_weight: plain, log_contribution: contribution
   const weights = logs ? logs.map((log) => (log === null ? 0 : Math.exp(log - top))) : Array(size).fill(1);
   if (!total(weights)) return { figures: [] };
   const isNested = (name) => Array.isArray(columns[name]?.[0]);
-  if (isNested("x") && isNested("y")) {
-    const figures = typical(weights).map((i) => () => walk(columns.x[i], columns.y[i], columns.z?.[i]));
-    return { about: "Walks picked by weight, each from its ring to its dot.", layout: "pictures", figures };
+  if (spec.kind === "saw" && isNested("x") && isNested("y")) {
+    const walk = (i) => ({ x: columns.x[i], y: columns.y[i], z: columns.z?.[i] });
+    const figures = typical(weights).map((i) => () => walkPicture(walk(i), spec));
+    return { about: `Walks picked by weight. ${walkKey(spec)}`, layout: "pictures", figures };
   }
   if (isNested("spins")) {
     const isSmallGraph = model?.edges && model.sites <= MOST_GRAPH_SITES;
@@ -69,26 +51,6 @@ function typical(weights) {
   const step = total(weights) / MOST_PICTURES;
   let reached = step / 2;
   return [...weights.keys()].filter((i) => Math.floor(reached / step) < Math.floor((reached += weights[i]) / step));
-}
-
-function walk(xs, ys, zs) {
-  // An oblique view keeps every axis of a cubic lattice apart.
-  const across = xs.map((x, i) => x + 0.42 * (zs?.[i] ?? 0));
-  const up = ys.map((y, i) => y + 0.3 * (zs?.[i] ?? 0));
-  const [[left, right], [bottom, top]] = [extent(across), extent(up)];
-  const scale = 80 / Math.max(right - left, top - bottom, 6);
-  const sites = across.map((x, i) => [
-    50 + scale * (x - (left + right) / 2),
-    50 - scale * (up[i] - (bottom + top) / 2),
-  ]);
-  const dot = (name, [cx, cy]) => svg("circle", { class: name, cx, cy, r: 2.4 });
-  return svg(
-    "svg",
-    { class: "picture", viewBox: "0 0 100 100", role: "img", "aria-label": "A self-avoiding walk" },
-    svg("polyline", { points: sites.join(" "), "stroke-width": Math.max(0.5, Math.min(1.8, scale / 3.5)) }),
-    dot("start", sites[0]),
-    dot("end", sites.at(-1)),
-  );
 }
 
 const spinColour = (spin) => (spin < 0 ? "#c5d5f7" : (SPIN_COLOURS[spin] ?? `hsl(${137.5 * spin} 60% 55%)`));

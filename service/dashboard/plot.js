@@ -16,7 +16,7 @@ const resizes = new ResizeObserver((entries) => {
 /**
  * `chart` has a `title`, a `height`, and `bars` or else `traces` and `xLabel`; optionally `logX`, `logY`,
  * `xTicks` and `yRange`. A trace has `points`, each `{x, y, low, high}`, and a `style`. With `errorBars`, each
- * point has a bar in place of the band, and is crossed out if it is `doubtful`. A bar is `{from, to, y}`.
+ * point has a bar in place of the band. A point is crossed out if it is `doubtful`. A bar is `{from, to, y}`.
  */
 export function plot(container, chart) {
   shown.set(container, { chart });
@@ -151,6 +151,7 @@ function traceShape({ points, style = "" }, isShown, x, y) {
         .join(""),
     }),
     (dots.length <= 24 ? dots : []).map((p) => svg("circle", { cx: x(p.x), cy: y(p.y), r: 2.3 })),
+    crosses(dots, x, y),
   );
 }
 
@@ -159,7 +160,6 @@ function pointShapes({ points, style = "", joined }, isShown, x, y) {
   // On a log axis, a bar that reaches below zero runs off the plot.
   const end = (value) => (Number.isFinite(y(value)) ? y(value) : y(Number.MIN_VALUE)).toFixed(1);
   const bar = (p) => `M${x(p.x) - 3},${end(p.low)}h6m-3,0V${end(p.high)}m-3,0h6`;
-  const cross = (p) => `M${x(p.x) - 5},${y(p.y) - 5}l10,10m0,-10l-10,10`;
   return svg(
     "g",
     { class: `trace ${style}` },
@@ -171,15 +171,16 @@ function pointShapes({ points, style = "", joined }, isShown, x, y) {
         .map(bar)
         .join(""),
     }),
-    dots.map((p) => svg("circle", { cx: x(p.x), cy: y(p.y), r: 2.3 })),
-    svg("path", {
-      class: "doubt",
-      d: dots
-        .filter((p) => p.doubtful)
-        .map(cross)
-        .join(""),
-    }),
+    dots.map((p) => svg("circle", { cx: x(p.x), cy: y(p.y), r: dots.length > 30 ? 1.6 : 2.3 })),
+    crosses(dots, x, y),
   );
+}
+
+function crosses(points, x, y) {
+  const doubted = points.filter((p) => p.doubtful);
+  const arm = doubted.length > 12 ? 2.5 : 5;
+  const cross = (p) => `M${x(p.x) - arm},${y(p.y) - arm}l${2 * arm},${2 * arm}m0,${-2 * arm}l${-2 * arm},${2 * arm}`;
+  return svg("path", { class: "doubt", d: doubted.map(cross).join("") });
 }
 
 /** The unbroken stretches of points that pass the test. */

@@ -1,12 +1,14 @@
 // A job's answer in words and tables.
 import { $, remark, showRows, terms, update } from "./dom.js";
-import { count, jobTitle, methodOf, number, quantileText, resultText, usableResult, when } from "./format.js";
+import { count, jobTitle, methodOf, number, plural, quantileText, resultText, usableResult, when } from "./format.js";
 import { showQuestion } from "./question.js";
+import { walkKey, walkPicture } from "./walks.js";
 
 const ENDINGS = {
   rel_error: "The job reached its error target.",
   abs_error: "The job reached its error target.",
   samples: "The job drew the samples asked for.",
+  evaluations: "The job used up its evaluations.",
   seconds: "The job used up its time.",
   cancelled: "The job was cancelled, so this is a partial result.",
 };
@@ -35,7 +37,16 @@ export function showReport(job, ended) {
   update($("#verdict"), [verdict(job, result, ended), ...notices, ...warnings].map(remark));
   showQuestion($("#question"), job.spec);
   showTable($("#estimates"), result && estimatesTable(result));
-  showTable($("#best"), result?.best && [["Name", "Value"], flatten("", result.best)]);
+  const isFold = Boolean(result?.best && job.spec.sequence);
+  showTable($("#best"), !isFold && result?.best && [["Name", "Value"], flatten("", result.best)]);
+  $("#fold").hidden = !isFold;
+  if (isFold) showFold(result.best, job.spec);
+}
+
+function showFold(best, spec) {
+  const about = `${plural(best.contacts, "contact")}, shown dotted: the most in any walk seen so far. ${walkKey(spec)}`;
+  update($("#fold .quiet"), about);
+  update($("#fold figure"), walkPicture(best, spec, { contacts: true }));
 }
 
 function verdict({ status, error, result: latest }, result, ended) {
@@ -63,9 +74,10 @@ function verdict({ status, error, result: latest }, result, ended) {
   ];
 }
 
-function facts({ samples, elapsed_seconds: seconds, diagnostics: { ess, survival_rate: survival } }) {
+function facts({ samples, evaluations, elapsed_seconds: seconds, diagnostics: { ess, survival_rate: survival } }) {
   return [
     ["Samples", count(samples)],
+    typeof evaluations === "number" && ["Evaluations", count(evaluations)],
     typeof ess === "number" && ["Effective", count(ess)],
     typeof survival === "number" && ["Survival", `${number(100 * survival, 3)}%`],
     ["Time", `${seconds.toFixed(seconds < 10 ? 2 : 1)} s`],

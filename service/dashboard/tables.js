@@ -1,24 +1,49 @@
-// A job's tables: its draws and series as figures, and any one of them in full.
+// A job's tables: its draws and curves as figures, and any one of them in full.
 import { downloadCsv, get, jobPath, tablePath } from "./api.js";
+import { curvesGallery, hasError, isError, seriesGallery } from "./curves.js";
 import { $, action, collapseRows, offer, showRows } from "./dom.js";
 import { cellText, estimateText, hasEnded, usableResult } from "./format.js";
 import { showGallery } from "./panes.js";
-import { drawsGallery, seriesGallery } from "./pictures.js";
+import { drawsGallery } from "./pictures.js";
 
 const EVERY_MS = 3000,
   MOST_COLUMNS = 30;
+const CURVES = {
+  by_beta: "By inverse temperature",
+  states: "Density of states",
+  smoothed: "Smoothed states",
+  extension: "End-to-end distance",
+};
 const GALLERIES = { series: seriesGallery, draws: drawsGallery };
-// These have cards of their own, so any other table is the more likely to be wanted here.
-const SHOWN_ELSEWHERE = ["series", "draws", "history", "estimates"];
+for (const [name, title] of Object.entries(CURVES)) addCard(name, title);
+// These are large, or are material for further work, so they are fetched only on request.
+const ON_REQUEST = ["history", "estimates", "replicates", "log_likelihood"];
+const hasCard = (name) => Object.hasOwn(GALLERIES, name);
+const isKnown = (name) => hasCard(name) || ON_REQUEST.includes(name);
 let job = null;
 let loaded = {};
 let asked = 0;
+
+function addCard(name, title) {
+  const card = $("#curves-card").content.firstElementChild.cloneNode(true);
+  const button = card.querySelector("button");
+  Object.assign(card, { id: `curves-${name}`, hidden: true });
+  card.querySelector("h2").textContent = title;
+  button.ariaLabel = `Download the table ${name} as CSV`;
+  action(button, () => downloadCsv(tablePath(job.id, name), `${job.id}-${name}`));
+  // What a flat histogram is run for comes first. The others add to the series.
+  if (["by_beta", "states"].includes(name)) $("#convergence").before(card);
+  else $("#tables").before(card);
+  GALLERIES[name] = curvesGallery;
+}
+
+const cardOf = (name) => $(Object.hasOwn(CURVES, name) ? `#curves-${name}` : `#${name}`);
 
 export function hideTables() {
   [job, loaded] = [null, {}];
   asked++;
   $("#table-choice").replaceChildren();
-  for (const name of [...Object.keys(GALLERIES), "tables"]) $(`#${name}`).hidden = true;
+  for (const name of [...Object.keys(GALLERIES), "tables"]) cardOf(name).hidden = true;
 }
 
 export function showTables(current) {
@@ -35,19 +60,18 @@ async function load() {
   try {
     const { tables } = await get(`${jobPath(id)}/tables`);
     if (turn !== asked) return;
-    tables.sort((a, b) => SHOWN_ELSEWHERE.indexOf(a) - SHOWN_ELSEWHERE.indexOf(b));
-    const names = tables.filter((name) => name !== "estimates");
-    const isOpen = names.some((name) => !SHOWN_ELSEWHERE.includes(name));
+    const names = tables.filter((name) => name !== "estimates").sort((a, b) => isKnown(a) - isKnown(b));
+    const isOpen = !names.every(isKnown);
     offer($("#table-choice"), [...(isOpen ? [] : [["", "Choose a table…"]]), ...names.map((name) => [name, name])]);
     const chosen = $("#table-choice").value;
-    const wanted = tables.filter((name) => name === chosen || Object.hasOwn(GALLERIES, name));
+    const wanted = tables.filter((name) => name === chosen || hasCard(name));
     const replies = await Promise.all(wanted.map((name) => get(tablePath(id, name))));
     if (turn !== asked) return; // Another job, or a later reply, is on show.
     const columnsOf = (name) => replies[wanted.indexOf(name)]?.columns ?? {};
     for (const [name, make] of Object.entries(GALLERIES)) {
       const gallery = make(columnsOf(name), spec);
-      $(`#${name}`).hidden = !gallery.figures.length;
-      showGallery($(`#${name}`), gallery);
+      cardOf(name).hidden = !gallery.figures.length;
+      showGallery(cardOf(name), gallery);
     }
     showChosen(chosen, columnsOf(chosen));
   } catch {
@@ -57,19 +81,16 @@ async function load() {
 
 function showChosen(name, columns) {
   const card = $("#tables");
-  const hasError = (column) => Object.hasOwn(columns, `${column}_std_error`);
-  const isError = (column) =>
-    column.endsWith("_std_error") && Object.hasOwn(columns, column.replace(/_std_error$/, ""));
-  const all = Object.keys(columns).filter((column) => !isError(column));
+  const all = Object.keys(columns).filter((column) => !isError(columns, column));
   const names = all.slice(0, MOST_COLUMNS);
   const cell = (column, i) =>
-    hasError(column) && columns[column][i] !== null
+    hasError(columns, column) && columns[column][i] !== null
       ? estimateText({ value: columns[column][i], std_error: columns[`${column}_std_error`][i] })
       : cellText(columns[column][i]);
-  const isPlotted = !SHOWN_ELSEWHERE.includes(name) && names.some(hasError) && !Object.hasOwn(columns, "replicate");
+  const isPlotted = name === "replicates" || !isKnown(name);
   card.hidden = false;
   $("#table-csv").hidden = card.querySelector(".rows").hidden = !name;
-  showGallery(card, isPlotted ? seriesGallery(columns) : { figures: [] });
+  showGallery(card, isPlotted ? curvesGallery(columns) : { figures: [] });
   if (all.length > names.length)
     card.querySelector(".quiet").append(` The first ${names.length} of ${all.length} columns.`);
   showRows(card.querySelector(".rows"), names, columns[names[0]]?.length ?? 0, (i) =>

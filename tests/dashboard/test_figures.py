@@ -82,10 +82,10 @@ def test_a_probability_outside_float64_is_shown_from_its_logarithm(visit, servic
 
 def test_any_table_with_errors_is_plotted_and_listed(visit, service):
     job = service.run(QUICK)
-    states = {"energy": [-2, 0, 2], "log_count": [0.69, 2.48, 0.7], "log_count_std_error": [0.01, 0.02, 0.01]}
+    levels = {"energy": [-2, 0, 2], "log_count": [0.69, 2.48, 0.7], "log_count_std_error": [0.01, 0.02, 0.01]}
     page = visit()
-    page.route("**/tables", lambda route: route.fulfill(json={"tables": ["estimates", "history", "states"]}))
-    page.route("**/tables/states", lambda route: route.fulfill(json={"columns": states}))
+    page.route("**/tables", lambda route: route.fulfill(json={"tables": ["estimates", "history", "levels"]}))
+    page.route("**/tables/levels", lambda route: route.fulfill(json={"columns": levels}))
     page.goto(f"{service.url}/#{job['id']}")
     expect(page.locator("#tables svg[role=img]")).to_have_attribute("aria-label", "log_count, by energy")
     expect(page.locator("#tables td").nth(3)).to_have_text("2.480 ± 0.020")
