@@ -141,3 +141,14 @@ def test_an_unknown_period(prior, frequency, law):
         run_job(density("partition_function", {"a": "normal(0, 5)", "p": prior}, data, observe=observe)),
         {"log_z": exact},
     )
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_thin_slanting_ridge_is_climbed_and_not_crawled_along(seed):
+    rng = np.random.default_rng(seed)
+    matrix = np.linalg.qr(rng.normal(size=(11, 11)))[0] * np.geomspace(1, 1000, 11)
+    data = {"a": matrix.T.tolist(), "c": rng.uniform(-20, 20, 11).tolist()}
+    job = integral("exp(-sum((a @ (x - c))^2) / 2)", "interval(-inf, inf, size=11)", data=data)
+    result = run_job({**job, "stop": {"samples": 16_384}}, seed)
+    assert_close(result, {"integral": math.tau**5.5 / abs(np.linalg.det(matrix))})
+    assert result.diagnostics.ess > 10_000

@@ -38,6 +38,8 @@ class SearchSettings(Record):
     """In full chunks of work."""
     components: int = 8
     """The most that one fit may have."""
+    rounds_to_climb: int = 6
+    """Tempering crawls along a thin ridge. So after so many rounds with a few weights holding all, a climb is tried."""
 
     def rounds(self, target: Target) -> int:
         return cost.affordable(2 * self.batch * (target.cost + 40 * target.dimension + 100), self.budget, 2, 120)
@@ -82,6 +84,11 @@ def follow(
 
     while not state.finished:
         drawn, state = state.proposal, state.step(draw, fit)
+        if state.rounds == settings.rounds_to_climb and state.best.efficiency <= rules.measurable_efficiency:
+            elsewhere = other if not moved and isinstance(target, FormulaTarget) else None
+            if climbed := _climbed(target, elsewhere, state, samples, settings, rng):
+                (summits, samples), target, moved = climbed, elsewhere or target, moved or bool(elsewhere)
+                state = replace(Adaptation.start(rules, summits), rounds=state.rounds)
         if other and not moved and not state.finished and isinstance(target, FormulaTarget):
             seen, log_slopes = zip(*(carry(each.points, target, other) for each in samples), strict=True)
             sample, weights = samples[-1], _tempered(samples[-1])
@@ -93,6 +100,28 @@ def follow(
                 state = replace(Adaptation.start(rules, start or drawn), rounds=state.rounds)
     earliest = [sample.points for sample in (*samples[:3], *samples[4:5])]
     return Mass(state.best.proposal, state.best.log_z, np.hstack(earliest), moved)
+
+
+def _climbed(
+    target: Target,
+    other: FormulaTarget | None,
+    state: Adaptation[Mixture],
+    samples: list[Sample],
+    settings: SearchSettings,
+    rng: np.random.Generator,
+) -> tuple[Mixture, list[Sample]] | None:
+    """Laplace approximations at the summits above the mixture, if they make a usable proposal. They and the samples are
+    in the `other` coordinates if there are any."""
+    known = state.proposal
+    if other and isinstance(target, FormulaTarget):
+        known = carry_mixture(known, target.transform, other.transform)
+        samples, target = [Sample(carry(s.points, target, other)[0], s.log_weights) for s in samples], other
+    if not (modes := find_modes(target, known.centres, known, -math.inf, ModeSettings(rounds=1), rng).mixture):
+        return None
+    start = replace(modes, degrees=4.0 + 2 * target.dimension)
+    trial = start.sample(target, settings.batch, rng, strict=False)
+    usable = trial.efficiency > state.settings.measurable_efficiency and trial.weights.log_mean >= state.log_z_bound
+    return (start, samples) if usable else None
 
 
 def refit(mixture: Mixture, sample: Sample, most: int, rng: np.random.Generator) -> Mixture | None:

@@ -223,7 +223,8 @@ class _Completion(_Stage):
             return found.plan.after(model, found)
         mass = replace(mass, seen=mass.seen[:, :0])
         found = replace(found, mass=mass if added or self.searched else None, scattered=found.scattered or added)
-        if found.plan.family not in ("auto", "axes"):
+        # Maps for each axis are in latent coordinates, which the search has left if they do not suit the mass.
+        if found.plan.family != "axes" and (found.plan.family != "auto" or (found.mass and mass.moved)):
             return _Training(found, ("mixture", "natural mixture"))
         start = AxisMap.fitted(found.sample(model, found.latent, rng))
         return _AxisTraining(found, _axis_adaptation(model, found, start))
