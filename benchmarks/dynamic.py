@@ -43,7 +43,7 @@ def rows(service: Service) -> Iterator[list[object]]:
     for title, job, methods in PROBLEMS:
         yardstick = 0.0
         for method in methods:
-            result = service.run({**job, "method": method, "stop": {"seconds": SECONDS}, "seed": 1})["result"]
+            result = service.measure({**job, "method": method, "stop": {"seconds": SECONDS}, "seed": 1})
             error = result["estimates"][result["primary"]]["std_error"] or float("nan")
             efficiency = 1 / (error**2 * result["cpu_seconds"])
             yardstick = yardstick or efficiency

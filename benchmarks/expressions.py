@@ -71,7 +71,7 @@ OTHERS = {
 
 
 def result(service: Service, job: Json, seconds: float, seed: int) -> Json:
-    return service.run({**job, "stop": {"seconds": seconds}, "seed": seed})["result"]
+    return service.measure({**job, "stop": {"seconds": seconds}, "seed": seed})
 
 
 def speed(service: Service, job: Json, seconds: float, seed: int) -> float:

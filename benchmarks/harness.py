@@ -8,6 +8,7 @@ print_table(["samples"], [[result["samples"]]])
 import json
 import os
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -78,6 +79,13 @@ class Service:
         """Submit a job and return it once it has ended."""
         return self.wait(self.submit(job))
 
+    def measure(self, job: Json) -> Json:
+        """A job's result, with all of the workers' CPU time as `cpu_seconds`. So compiling counts too."""
+        workers = self.workers()
+        before = sum(sum(worker.cpu_times()[:2]) for worker in workers)
+        result = self.run(job)["result"]
+        return result | {"cpu_seconds": sum(sum(worker.cpu_times()[:2]) for worker in workers) - before}
+
     def events(self, job: Json) -> Iterator[Json]:
         """The job's stream: `{"event": "estimate", "data": result}`, and last `{"event": "end", "data": job}`."""
         with self.http.stream("GET", f"/v1/jobs/{job['id']}/events", headers={"Accept": "application/jsonl"}) as reply:
@@ -146,6 +154,10 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     print(f"| {' | '.join(headings)} |\n|{' --- |' * len(headings)}")
     for row in rows:
         print(f"| {' | '.join(map(_cell, row))} |", flush=True)
+
+
+def median_and_range(figures: Sequence[float]) -> str:
+    return f"{_cell(float(statistics.median(figures)))} ({_cell(float(min(figures)))} to {_cell(float(max(figures)))})"
 
 
 def _cell(value: object) -> str:

@@ -87,7 +87,7 @@ def rows(service: Service, rivals: Json, returns: list[float]) -> Iterator[list[
             label = f"{name} ({len(rivals[key]['estimates'])} runs)"
             yield [case, label, error, rivals[key]["seconds"], speed, speed / baseline, ""]
         for job, method, target in jobs:
-            result = service.run({**job, "method": method, "stop": {"rel_error": target}, "seed": 1})["result"]
+            result = service.measure({**job, "method": method, "stop": {"rel_error": target}, "seed": 1})
             estimate, seconds = result["estimates"][result["primary"]], result["cpu_seconds"]
             error, off = estimate["std_error"] / unit, (estimate["value"] - exact) / estimate["std_error"]
             speed = 1 / (error**2 * seconds)
