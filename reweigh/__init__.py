@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from reweigh.errors import InvalidRequest, JobFailed, ReweighError, ServiceError, Unreachable
+from reweigh.functions import function
 from reweigh.results import Dataset, Estimate, JobWarning, Result
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ __all__ = [
     "ServiceError",
     "Sweep",
     "Unreachable",
+    "function",
     "local",
 ]
 _LAZY = {"Client": "client", "Job": "job", "Sweep": "sweep", "local": "private"}

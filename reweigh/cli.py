@@ -24,6 +24,12 @@ Url = Annotated[
 JobId = Annotated[str, typer.Argument(metavar="ID", help="The job's id.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print only the final job, as JSON.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE.png", help="Plot the convergence and series, or a sweep.")]
+Functions = Annotated[
+    list[str] | None, typer.Option(metavar="FILE_OR_MODULE", help="Python functions for expressions to call.")
+]
+UmBridge = Annotated[
+    list[str] | None, typer.Option(metavar="URL", help="A UM-Bridge server, whose models they may call.")
+]
 
 
 class DecimalMark(StrEnum):
@@ -46,6 +52,8 @@ def serve(
     database: Annotated[str | None, typer.Option(metavar="URL", help="Keep the store in this PostgreSQL.")] = None,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run chunks on this Dask scheduler.")] = None,
     no_auth: Annotated[bool, typer.Option("--no-auth", help="Ask for no key even beyond loopback.")] = False,
+    functions: Functions = None,
+    umbridge: UmBridge = None,
 ) -> None:
     """Run the service. Each option is also an environment variable, such as REWEIGH_PORT."""
     from service import server
@@ -53,7 +61,7 @@ def serve(
 
     given = {"host": host, "port": port, "workers": workers, "data_dir": data_dir, "database": database, "dask": dask}
     try:
-        server.serve(server.read_settings(**given, no_auth=no_auth or None))
+        server.serve(server.read_settings(**given, no_auth=no_auth or None, functions=functions, umbridge=umbridge))
     except StartupError as error:
         fail(str(error), Exit.FAILED)
 
@@ -68,6 +76,8 @@ def run(
         list[str] | None, typer.Option(metavar="/FIELD=A,B,…", help="Run the job at each value. Repeat it for a grid.")
     ] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="With --over, write the results here.")] = None,
+    functions: Functions = None,
+    umbridge: UmBridge = None,
     plot: Plot = None,
     as_json: AsJson = False,
     decimal: Annotated[DecimalMark | None, typer.Option(help="The decimal mark.", rich_help_panel=TABLE)] = None,
@@ -86,6 +96,8 @@ def run(
     }
     if data is None and given:
         fail(f"--{next(iter(given)).replace('_', '-')} applies to a table: give one with --data.", Exit.INVALID)
+    if url and (functions or umbridge):
+        fail("A running service has the functions that it was started with. Leave out --url to add some.", Exit.INVALID)
     if csv and not over:
         fail("--csv writes the results of a sweep: give one with --over.", Exit.INVALID)
     if str(job) == str(data) == "-":
@@ -95,7 +107,7 @@ def run(
     grid = sweeping.read_over(over or [])
     spec, table = running.read_input(job), running.read_input(data) if data else None
     swept = sweeping.read_job(spec) if grid else {}
-    with reporting_errors(), running.connect(url) as client:
+    with reporting_errors(), running.connect(url, functions=functions, umbridge=umbridge) as client:
         dataset = None if table is None else running.upload(client, table, given)
         if grid:
             changes = {name: value for name, value in {"seed": seed, "dataset": dataset}.items() if value is not None}

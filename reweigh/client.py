@@ -120,6 +120,10 @@ class Client:
         content = table if isinstance(table, bytes) else Path(table).read_bytes()
         return _dataset(self._transport.call("POST", "/v1/datasets", content=content, params=query))
 
+    def functions(self) -> list[Json]:
+        """The service's own functions, which expressions may call: each with its `name`, `parameters` and `shape`."""
+        return self._transport.call("GET", "/v1/functions")["functions"]
+
     def datasets(self) -> Iterator[Dataset]:
         """The service's tables, newest first."""
         return map(_dataset, self._listed("datasets", {}))

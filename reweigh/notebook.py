@@ -84,7 +84,7 @@ def result_html(result: Result) -> str:
         row = [name, f"see log_{name}" if logged else _marked(estimate), estimate.interval_text]
         rows.append(row + _spread(estimate, marginals.get(name)) if marginals else row)
     verdict = "Reliable." if result.reliable else "Unreliable: do not trust these figures."
-    work = f"{result.samples:,} samples in {result.elapsed_seconds:.2f} s by {result.method}."
+    work = f"{result._work}."
     remarks = [f"Warning: {warning.message}" for warning in result.warnings]
     for name, levels in result.levels.items():
         listed = ", ".join(f"{index} = {level}" for index, level in enumerate(levels[:MOST_ROWS]))

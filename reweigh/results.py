@@ -104,6 +104,17 @@ class Result:
         return self[self.primary].interval
 
     @property
+    def evaluations(self) -> int | None:
+        """The points at which your own functions were evaluated, pilots included; None if the job calls none."""
+        return self.json.get("evaluations")
+
+    @property
+    def _work(self) -> str:
+        """What the job has done, in words."""
+        counted = "" if self.evaluations is None else f" ({self.evaluations:,} evaluations)"
+        return f"{self.samples:,} samples{counted} in {self.elapsed_seconds:.2f} s by {self.method}"
+
+    @property
     def reliable(self) -> bool:
         """Whether the error bars can be believed."""
         return self.diagnostics["reliable"]

@@ -47,27 +47,27 @@ def check_folder(path: Path | None) -> None:
 
 
 @contextmanager
-def connect(url: str | None) -> Iterator["Client"]:
+def connect(url: str | None, **settings: Any) -> Iterator["Client"]:
     """To the service at `url`, or else to a private one that lasts as long as the block."""
     with ExitStack() as stack:
         key = None
         if not url:
-            url, key = _start_service(stack)
+            url, key = _start_service(stack, settings)
         from reweigh.client import Client  # Only now, so that it loads while the workers do.
 
         yield stack.enter_context(Client(url, key))
 
 
-def _start_service(stack: ExitStack) -> tuple[str, str]:
+def _start_service(stack: ExitStack, settings: dict[str, Any]) -> tuple[str, str]:
     # Nothing that the libraries load is garbage, and looking for some slows both the start and the exit.
     gc.disable()
     from service.server import temporary_service
-    from service.settings import StartupError
+    from service.settings import FunctionsError, StartupError
 
     try:
-        return stack.enter_context(temporary_service())
+        return stack.enter_context(temporary_service(**settings))
     except StartupError as error:
-        fail(str(error), Exit.UNAVAILABLE)
+        fail(str(error), Exit.INVALID if isinstance(error, FunctionsError) else Exit.UNAVAILABLE)
     finally:
         gc.freeze()
         gc.enable()

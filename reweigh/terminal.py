@@ -26,6 +26,7 @@ _ENDINGS = {
     "rel_error": "reached its error target",
     "abs_error": "reached its error target",
     "samples": "drew the samples asked for",
+    "evaluations": "spent its evaluations",
     "seconds": "used up its time",
     "cancelled": "was cancelled",
 }
@@ -141,7 +142,7 @@ def _print_result(result: Result, seed: int) -> None:
     if best := result.json.get("best"):
         print(printable(f"best: {_point(best)}"))
     ending = _ENDINGS.get(result.stop_reason or "", "stopped")
-    work = f"{result.samples:,} samples in {result.elapsed_seconds:.2f} s by {result.method}, seed {seed}"
+    work = f"{result._work}, seed {seed}"
     print()
     if result.reliable:
         _paragraph("Reliable.", "green", f"The job {ending}: {work}.")

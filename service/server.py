@@ -8,10 +8,10 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import uvicorn
 from pydantic import ValidationError
@@ -20,6 +20,9 @@ from service.settings import Settings, StartupError
 from workers.engines.base import Engine, WorkerLimits
 from workers.engines.local import LocalPool
 
+if TYPE_CHECKING:
+    from workers.simulators.simulator import Source
+
 # How long requests in progress may delay the exit.
 SHUTDOWN_SECONDS = 1
 
@@ -27,9 +30,14 @@ SHUTDOWN_SECONDS = 1
 class Server(uvicorn.Server):
     """The service on its socket. One that is not `patient` gives up when no worker can start."""
 
-    def __init__(self, settings: Settings, *, patient: bool = True) -> None:
+    def __init__(self, settings: Settings, *, patient: bool = True, objects: Sequence["Source"] = ()) -> None:
+        """`objects` are functions that the program which started the service has handed over."""
         self.listener = _listen(settings)
         self.engine = _engine(settings, patient)
+        if objects or settings.functions or settings.umbridge:
+            from service.functions.catalogue import load_functions
+
+            settings = settings.offering(load_functions(settings, objects))
         # Imported only now, so that the workers load the mathematics at the same time.
         from service.api.app import create_app
         from service.api.prefix import PathPrefix
@@ -94,14 +102,16 @@ def serve(settings: Settings) -> None:
 
 
 @contextmanager
-def temporary_service(workers: int | None = None) -> Iterator[tuple[str, str]]:
+def temporary_service(
+    workers: int | None = None, objects: Sequence["Source"] = (), **given: Any
+) -> Iterator[tuple[str, str]]:
     """A private service in this process, which leaves nothing behind. Gives its URL and key, or raises
     `StartupError`."""
     key = secrets.token_urlsafe()
     with tempfile.TemporaryDirectory(prefix="reweigh-") as directory:
         private = {"host": "127.0.0.1", "port": 0, "data_dir": Path(directory), "api_key": key}
-        settings = read_settings(**private, workers=workers, spare_workers=0, warm=False, log_level="error")
-        server = Server(settings.model_copy(update={"database": None, "root_path": ""}), patient=False)
+        settings = read_settings(**private, **given, workers=workers, spare_workers=0, warm=False, log_level="error")
+        server = Server(settings.model_copy(update={"database": None, "root_path": ""}), patient=False, objects=objects)
         thread = threading.Thread(target=server.run, args=([server.listener],), daemon=True)
         thread.start()
         try:

@@ -1,11 +1,12 @@
 """What an operator can set. Each field is also an environment variable, such as REWEIGH_PORT."""
 
+import shlex
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import Field, FilePath, SecretStr, field_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from workers.engines.cpus import usable_cpus
 from workers.limits import Limits
@@ -13,6 +14,10 @@ from workers.limits import Limits
 
 class StartupError(Exception):
     """A reason, fit to print, why the service cannot start."""
+
+
+class FunctionsError(StartupError):
+    """A mistake in the operator's functions, or in how they were named."""
 
 
 class Settings(BaseSettings, Limits):
@@ -40,6 +45,9 @@ class Settings(BaseSettings, Limits):
     dask_tls_cert: FilePath | None = Field(None, description="The service's certificate for the cluster.")
     dask_tls_key: FilePath | None = Field(None, description="That certificate's private key.")
 
+    functions: Annotated[list[str], NoDecode] = Field([], description="Python files or modules with users' functions.")
+    umbridge: Annotated[list[str], NoDecode] = Field([], description="The URLs of UM-Bridge servers.")
+
     max_body_bytes: int = Field(16 * 2**20, gt=0, description="Size of a request's body.")
     max_silence_seconds: float = Field(30, gt=0, description="Time for a request's headers, or each KiB of its body.")
     max_queue: int = Field(2_000, gt=0, description="Jobs that are queued or running.")
@@ -48,6 +56,13 @@ class Settings(BaseSettings, Limits):
     max_worker_mib: int = Field(1_024, ge=512, description="Memory of a local worker.")
     max_chunk_seconds: float = Field(600, gt=0, description="Time that one chunk may take.")
     max_stall_seconds: float = Field(5, gt=0, description="Time that a local worker may hold a chunk and use no CPU.")
+    max_away_seconds: float = Field(300, gt=0, description="Time that a job waits for a UM-Bridge server to return.")
+
+    @field_validator("functions", "umbridge", mode="before")
+    @classmethod
+    def _as_words(cls, value: Any) -> Any:
+        """An environment variable separates them by spaces, and quotes them as a shell does."""
+        return shlex.split(value) if isinstance(value, str) else value
 
     @field_validator("port", mode="before")
     @classmethod
@@ -67,7 +82,7 @@ class Settings(BaseSettings, Limits):
 
     @property
     def limits(self) -> Limits:
-        return Limits(**self.model_dump(include=set(Limits.model_fields)))
+        return Limits(**self.model_dump(include=set(Limits.model_fields))).offering(self.offer.available)
 
     @property
     def on_loopback(self) -> bool:

@@ -1,6 +1,14 @@
 """Bounds on what one job may ask for, so that no accepted spec stalls the service or exhausts a worker."""
 
-from pydantic import BaseModel, Field
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Self
+
+from pydantic import BaseModel, Field, PrivateAttr
+
+from workers.simulators.offer import Offer
+
+if TYPE_CHECKING:
+    from workers.simulators.simulator import Simulator
 
 
 class Limits(BaseModel):
@@ -17,3 +25,14 @@ class Limits(BaseModel):
     max_sites: int = Field(250_000, gt=0, description="Sites of a spin model.")
     max_time_steps: int = Field(10_000_000, gt=0, description="Steps of a process or a filter.")
     max_seconds: float = Field(86_400, gt=0, description="Running time of one job.")
+    _offer: Offer = PrivateAttr(default_factory=Offer)
+
+    @property
+    def offer(self) -> Offer:
+        """The operator's functions, which are all the code that a job may call."""
+        return self._offer
+
+    def offering(self, functions: Mapping[str, "Simulator"]) -> Self:
+        limits = self.model_copy()
+        limits._offer = Offer(functions)
+        return limits

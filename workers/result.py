@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
-StopReason = Literal["rel_error", "abs_error", "samples", "seconds", "cancelled"]
+StopReason = Literal["rel_error", "abs_error", "samples", "evaluations", "seconds", "cancelled"]
 Number = Annotated[float | None, AfterValidator(lambda x: x if x is not None and math.isfinite(x) else None)]
 Columns = dict[str, list[Any]]
 
@@ -18,6 +18,7 @@ class Code(StrEnum):
     NO_ESTIMATE = auto()
     PRELIMINARY = auto()
     OUT_OF_TIME = auto()
+    OUT_OF_EVALUATIONS = auto()
     JOB_FAILED = auto()
 
     # The samples that were averaged
@@ -106,6 +107,11 @@ class Result(BaseModel):
         default=None, description="What the job is doing, in words, while it has no estimate or is tuning; else null."
     )
     samples: int = Field(description="Samples drawn, pilots apart.")
+    evaluations: int | None = Field(
+        default=None,
+        exclude_if=lambda count: count is None,
+        description="Points at which users' own functions were evaluated, pilots included. Absent if none is called.",
+    )
     progress: float = Field(description="From 0 to 1, towards the nearest stop rule.")
     elapsed_seconds: float = Field(description="Running time: time spent waiting for a worker is left out.")
     cpu_seconds: float = Field(description="CPU time of all workers, with pilots but without compiling.")

@@ -8,7 +8,7 @@ from importlib.metadata import PackageNotFoundError, version
 from fastapi import FastAPI
 
 from service.api.access import Access, own_key
-from service.api.routes import datasets, health, jobs, outputs, pages, sweeps
+from service.api.routes import datasets, functions, health, jobs, outputs, pages, sweeps
 from service.api.schema import build_schema
 from service.api.streams import Streams
 from service.errors import install_handlers
@@ -20,7 +20,7 @@ from service.settings import Settings
 from service.storage.opening import open_store
 from workers.engines.base import Engine
 
-ROUTERS = (jobs.router, outputs.router, sweeps.router, datasets.router, health.router, pages.router)
+ROUTERS = (jobs.router, outputs.router, sweeps.router, datasets.router, functions.router, health.router, pages.router)
 
 
 def bare_app() -> FastAPI:

@@ -196,6 +196,7 @@ class LiveJob:
         if not self.run.fold.report:
             # Only status replies show this. An `estimate` event always holds an estimate.
             if self.job.status == "running":
+                stage = stage or (self.run.waiting and "waiting for a model's server")
                 result = self._result(None, stage or ("compiling" if self.run.compiling else None))
                 feed.job = replace(self.job, result=to_json(result))
         elif self._sequence > feed.history.last_sequence:
@@ -216,7 +217,9 @@ class LiveJob:
     def _checkpoint(self, history: History, sequence: int) -> Checkpoint:
         run = self.run
         # A failed job's state may be what failed. If the job is tried again, it starts from its seed.
-        state = b"" if isinstance(self.ending, ApiError) else pack(run.fold.state)
+        # One that only lost a model's server keeps its evaluations.
+        spoilt = isinstance(self.ending, ApiError) and not run.gave_up_waiting
+        state = b"" if spoilt else pack(run.fold.state)
         return Checkpoint(sampler_version(), sequence, run.elapsed_seconds, run.cpu_seconds, history.stored(), state)
 
 

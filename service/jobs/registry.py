@@ -68,8 +68,10 @@ class Jobs:
         """Why no job can be accepted, if none can."""
         return self.store.trouble
 
-    def notice(self, owner: str) -> str | None:
-        """Why the owner's jobs cannot go on, if they cannot."""
+    def notice(self, owner: str, job_id: str = "") -> str | None:
+        """Why the owner's jobs, or this one of them, cannot go on, if they cannot."""
+        if (live := self.replica.live.get(job_id)) and live.run.waiting:
+            return f"{live.run.waiting} The job waits for it."
         if owner in self.keyring.exhausted:
             return "Its key has used its CPU seconds for today. It goes on at 00:00 UTC, or when the limit is raised."
         status = self._engine.status()

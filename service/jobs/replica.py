@@ -55,7 +55,7 @@ class Replica:
         self._id = secrets.token_hex(8)
         self._store, self._feeds, self._keyring, self._metrics = store, feeds, keyring, metrics
         self._intake, self._limits = Intake(settings.limits), settings.limits.model_dump()
-        self._scheduler = Scheduler(engine, settings.max_chunk_seconds)
+        self._scheduler = Scheduler(engine, settings.max_chunk_seconds, settings.max_away_seconds)
         self._loading: dict[str, asyncio.Task[None]] = {}
         self._arrivals: dict[str, Callable[[], Restored] | None] = {}
         self._turns: dict[str, Turn] = {}
@@ -235,7 +235,8 @@ class Replica:
         self.wake()
 
     def _launch(self, restored: Restored, lease: Lease) -> LiveJob:
-        recipe, feed = Recipe(lease.id, restored.source, self._limits), self._feeds.open(restored.job)
+        recipe = Recipe(lease.id, restored.source, self._limits, restored.fold.problem.simulators)
+        feed = self._feeds.open(restored.job)
         live = LiveJob(restored, lease, recipe, feed, self._store, self._metrics, self._on_leaving)
         self.live[lease.id] = live
         try:

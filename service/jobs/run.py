@@ -6,7 +6,7 @@ import math
 import time
 import weakref
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from service.errors import ApiError, invalid
@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 ATTEMPTS = 3
 # At its deadline, a job with nothing to show may run this much longer for a first estimate.
 GRACE_SECONDS = 1.0
+# The pause before a model's server is tried again doubles from the first of these to the second.
+SHORTEST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.1, 2.0
 
 Ending = StopReason | ApiError
 
@@ -43,6 +45,10 @@ class Pending:
     """Moved on by the time that it spends compiling."""
     compiling_since: float | None = None
     attempts: int = 0
+    away: str | None = None
+    """Why it waits for a model's server, if it does."""
+    away_since: float = 0.0
+    retry_at: float = 0.0
 
 
 class Run:
@@ -51,6 +57,8 @@ class Run:
     def __init__(self, recipe: Recipe, fold: Fold, observer: Observer, elapsed: float, cpu_seconds: float) -> None:
         self.recipe, self.fold, self.cpu_seconds = recipe, fold, cpu_seconds
         self.over = False
+        self.gave_up_waiting = False
+        """It failed because a model's server stayed away."""
         self.draining = False
         """It starts no more chunks, since it is to make room for another job."""
         self.running = 0
@@ -82,6 +90,11 @@ class Run:
         """How old a chunk may be that this job waits behind. Jobs whose chunks are alike take turns."""
         return math.inf if self.running else max(OVERDUE_SECONDS, 2 * self.chunk_seconds)
 
+    @property
+    def waiting(self) -> str | None:
+        """Why the job waits for a model's server, if it does."""
+        return next((each.away for each in self._pending if each.away), None)
+
     def next_chunk(self, window: int, block_seconds: float) -> Pending | None:
         """A chunk that needs a worker, planning no more than `window` ahead of the fold.
 
@@ -91,7 +104,7 @@ class Run:
             return None
         for pending in self._pending:
             if pending.abandon is None and pending.outcome is None:
-                return pending
+                return pending if time.monotonic() >= pending.retry_at else None
         # A block that the job's end cuts off is lost, so it stays small beside the time behind and the time ahead.
         seconds = min(block_seconds, self.elapsed_seconds / 4, self._seconds_left() / 4)
         most = int(seconds / self._seconds_each) if self._seconds_each else 1
@@ -114,7 +127,7 @@ class Run:
         self._observer.stage_changed()
         self._set_alarm()
 
-    def receive(self, pending: Pending, outcome: Outcome) -> None:
+    def receive(self, pending: Pending, outcome: Outcome, max_away_seconds: float) -> None:
         """Note that a chunk is back. `advance` then folds it."""
         pending.abandon = None
         self._count_running(-1)
@@ -122,6 +135,9 @@ class Run:
         if not outcome.failure:
             self._seconds_each = self.chunk_seconds / pending.chunk.count
         self.cpu_seconds += outcome.cpu_seconds
+        if outcome.failure == "away":
+            return self._wait_for_server(pending, outcome, max_away_seconds)
+        pending.away = None
         pending.attempts += outcome.failure == "lost"
         if outcome.failure != "cut_off" and (outcome.failure != "lost" or pending.attempts >= ATTEMPTS):
             pending.outcome = outcome
@@ -167,20 +183,35 @@ class Run:
 
     def _fold(self, chunk: Chunk, outcome: Outcome) -> None:
         if outcome.failure:
+            self.gave_up_waiting = outcome.failure == "away"
             return self.end(self._explain(outcome))
         reported = self.fold.add(chunk, outcome.tally)
         if self.fold.state.position == 0:
             self._drop_pending()
             self._seconds_each = 0.0
-        if reported and (reason := self.fold.stop_reason()):
+        if (reported or self.fold.state.spending) and (reason := self.fold.stop_reason()):
             self.end(reason)
         else:
             self._observer.folded(reported)
+
+    def _wait_for_server(self, pending: Pending, outcome: Outcome, most_seconds: float) -> None:
+        """The chunk gives up its worker meanwhile, and keeps the evaluations that it has made."""
+        now = time.monotonic()
+        if not pending.away or len(outcome.tally) > len(pending.chunk.known or ()):
+            pending.away_since = now
+        waited = now - pending.away_since
+        pending.chunk, pending.away = replace(pending.chunk, known=outcome.tally), outcome.detail
+        pending.retry_at = now + min(max(waited, SHORTEST_PAUSE_SECONDS), LONGEST_PAUSE_SECONDS)
+        if waited > most_seconds:
+            pending.outcome = replace(outcome, detail=f"{outcome.detail} The job gave up after {most_seconds:g} s.")
+        self._observer.stage_changed()
 
     def _explain(self, outcome: Outcome) -> ApiError:
         if outcome.failure == "internal":
             log.error("job crashed", extra={"job": self.recipe.key, "exception": outcome.detail})
             return internal_error()
+        if outcome.failure == "away":
+            return ApiError(502, outcome.detail)
         if outcome.failure == "lost":
             return ApiError(500, f"One chunk of the job lost its worker {ATTEMPTS} times. {outcome.detail}")
         return invalid(("", outcome.detail))

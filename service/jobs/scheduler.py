@@ -48,8 +48,8 @@ class _Owner:
 class Scheduler:
     """Decides whose chunk each free worker gets."""
 
-    def __init__(self, engine: Engine, max_chunk_seconds: float) -> None:
-        self.engine = engine
+    def __init__(self, engine: Engine, max_chunk_seconds: float, max_away_seconds: float) -> None:
+        self.engine, self._max_away_seconds = engine, max_away_seconds
         self._longest_block = min(LONGEST_BLOCK_SECONDS, max_chunk_seconds / 10)
         self._owners: dict[str, _Owner] = {}
         self._clock = 0.0
@@ -81,7 +81,7 @@ class Scheduler:
                 if owner.virtual_time < self._clock or account.virtual_time < owner.clock:
                     return False  # It has a head start, and keeps the worker in case it needs another chunk.
                 continue
-            if run.over or (lending and not self.engine.has_room(run.patience)):
+            if run.over or self._must_wait(run) or (lending and not self.engine.has_room(run.patience)):
                 continue
             try:
                 if pending := run.next_chunk(2 * workers + 2, min(RETURN_SECONDS * workers, self._longest_block)):
@@ -96,6 +96,16 @@ class Scheduler:
                 run.crashed(error)
         return False
 
+    def _must_wait(self, run: Run) -> bool:
+        """Whether a server that the job calls has all the calls that it may have. A chunk makes one at a time."""
+        for simulator in run.recipe.simulators:
+            if simulator.calls_in_flight:
+                others = (account.run for owner in self._owners.values() for account in owner.accounts)
+                sharing = (each for each in others if simulator.server in (s.server for s in each.recipe.simulators))
+                if sum(each.running for each in sharing) >= simulator.calls_in_flight:
+                    return True
+        return False
+
     def _in_order(self) -> list[tuple[_Owner, _Account]]:
         owners = [owner for owner in self._owners.values() if owner.accounts]
         owners.sort(key=lambda owner: owner.virtual_time + sum(account.in_flight for account in owner.accounts))
@@ -107,7 +117,7 @@ class Scheduler:
 
     def _done(self, owner: _Owner, account: _Account, pending: Pending, outcome: Outcome) -> None:
         run = account.run
-        run.receive(pending, outcome)
+        run.receive(pending, outcome, self._max_away_seconds)
         seconds = run.chunk_seconds
         owner.virtual_time = max(owner.virtual_time, self._clock - HEAD_START_SECONDS) + seconds
         account.virtual_time = max(account.virtual_time, owner.clock - HEAD_START_SECONDS) + seconds / account.weight

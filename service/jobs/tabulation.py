@@ -16,6 +16,7 @@ def history_table(history: bytes) -> bytes:
     rows = []
     for result in map(from_json, history.splitlines()):
         row = {name: result[name] for name in ("sequence", "samples", "elapsed_seconds", "cpu_seconds")}
+        row |= {"evaluations": result["evaluations"]} if "evaluations" in result else {}
         row |= _figures(result["estimates"][result["primary"]])
         row |= {name: result["diagnostics"][name] for name in ("reliable", "ess")}
         rows.append(_with_estimates(row, result))

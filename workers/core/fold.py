@@ -6,10 +6,12 @@ A long job folds its chunks in `blocks`, which lets one service feed hundreds of
 
 The stop rule belongs to the fold. It reaches the samplers in two ways only: its goal may choose how the job
 starts, and `stop.samples` may make chunks smaller. When a job is extended, the fold undoes whichever of these the new
-rule would have done differently, so the job ends as if it had had that rule from the start.
+rule would have done differently, so the job ends as if it had had that rule from the start. A job that calls users'
+functions is the exception: its evaluations are too dear to repeat. `budget` says how they are counted and limited.
 """
 
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,12 +20,13 @@ from typing import Any
 
 import numpy as np
 
-from workers.core import blocks
+from workers.core import blocks, budget
 from workers.core.audit import Audited, Finding, biases
 from workers.core.phase import SAMPLING, Goal, Phase, Problem
 from workers.core.records import Record, decode, encode
 from workers.report import Report, plain
 from workers.result import Code, Columns, Diagnostics, JobWarning, Result, StopReason
+from workers.simulators.meter import Known
 from workers.stats.draws import Draws, keeping_draws
 from workers.stats.estimates import UNKNOWN
 from workers.stats.facts import ALL, Fault
@@ -51,8 +54,14 @@ class Chunk(Record):
     """Whether the problem's audit follows its work."""
     count: int = 1
     """More than 1 for a block: so many chunks of this `size` in a row, which the worker merges."""
+    allowance: int | None = None
+    """The evaluations of users' functions that are set aside for it, if the job limits them."""
+    known: Known | None = None
+    """Those that an attempt made before it was cut off."""
 
     def run(self, problem: Problem, seed: int) -> Any:
+        if problem.simulators:
+            return budget.metered(lambda: self._run_alone(problem, seed), self.allowance, self.known)
         return self._run_alone(problem, seed) if self.count == 1 else self._run_block(problem, seed)
 
     def _run_block(self, problem: Problem, seed: int) -> Audited:
@@ -105,6 +114,8 @@ class State(Record):
     """What audits have found out about rounding."""
     unmerged: tuple[blocks.Block, ...] = ()
     """The chunks of the present span. They are counted in `position` and `samples`, but are not yet in `tally`."""
+    spending: budget.Spending | None = None
+    """For a job that calls users' functions."""
 
 
 class Fold:
@@ -115,6 +126,7 @@ class Fold:
         self.report: Report | None = None
         self.verdict: Verdict | None = None
         self.state: State = state or self._fresh_state(stop)
+        budget.check_versions(self.state.spending, problem)
         self.extend(stop)
 
     def extend(self, stop: Stop) -> None:
@@ -123,7 +135,12 @@ class Fold:
         self._resume(self.state)
         if self.target in self.estimates and self.stop_reason():
             return  # The work so far meets the new rule, so none of it needs doing again.
-        if self.state.origin != fresh.origin:
+        if spending := self.state.spending:
+            # A pilot that was sized for fewer evaluations gets another try only if it has led to nothing sound.
+            sound = self.verdict and self.verdict.reliable and self.state.variant == fresh.variant
+            if self.state.origin != fresh.origin and not sound:
+                self._resume(replace(fresh, index=self.state.index, spending=spending))
+        elif self.state.origin != fresh.origin:
             self._resume(fresh)
         elif self.state.before_limit and self.state.before_limit[0] != stop.samples:
             self._resume(self.state.before_limit[1])
@@ -143,8 +160,12 @@ class Fold:
             if room <= 0 and pending:
                 return None
             room = max(room, 1)  # A round of chunks that reports only as a whole has to be finished.
-        size = state.phase.size(model, position, room)
         index, audit = state.index + position - state.position, self.problem.audit
+        if state.spending:
+            reserved = [chunk.allowance or 0 for chunk in pending]
+            share = state.spending.next_share(self.stop.evaluations, reserved, state.phase, model, position, room)
+            return share and Chunk(index, state.phase, position, share.size, state.variant, allowance=share.allowance)
+        size = state.phase.size(model, position, room)
         # Only at the start of a phase is nothing pending, so only there may the state decide.
         first_audit = not position and not state.audited and size > 0
         audited = audit is not None and (first_audit or audit.repeats(index))
@@ -160,6 +181,12 @@ class Fold:
         """
         before, model, phase = self.state, self.model, self.state.phase
         assert chunk.index == before.index, "chunks fold in order"
+        if before.spending:
+            spending = before.spending.after(tally, chunk.size, self.stop.evaluations)
+            self.state = before = replace(before, spending=spending)
+            if tally.cut_short:
+                return False
+            tally = tally.tally
         audited, findings = before.audited, before.findings
         if isinstance(tally, Audited):
             audited, findings = audited or tally.complete, (findings + tally.findings)[-_KEPT_FINDINGS:]
@@ -172,7 +199,7 @@ class Fold:
         closed_early = limit is not None and samples >= limit and not blocks.ends_span(end)
         if (
             limit
-            and not before.before_limit
+            and not (before.before_limit or before.spending)
             and (closed_early or chunk.size != phase.size(model, before.position, None))
         ):
             state = replace(state, before_limit=(limit, before))
@@ -234,9 +261,20 @@ class Fold:
 
     def stop_reason(self) -> StopReason | None:
         """The rule that the latest report meets. `seconds` is left to the caller, who holds the clock."""
-        if not self.verdict:
-            return None
-        return self.stop.met(self.verdict, self.target, self.samples, self.state.unreliable_at)
+        state = self.state
+        reason = self.stop.met(self.verdict, self.target, self.samples, state.unreliable_at) if self.verdict else None
+        if not state.spending:
+            return reason
+        if self.out_of_evaluations:
+            return reason or "evaluations"
+        # The rest of a round is under way. To drop it would waste its evaluations, and leave them uncounted.
+        in_round = state.position and state.phase.length(self.model) is not None
+        return None if in_round and self.samples < (self.stop.samples or math.inf) else reason
+
+    @property
+    def out_of_evaluations(self) -> bool:
+        """Whether `stop.evaluations` leaves too few for the next chunk."""
+        return bool(self.state.spending and self.stop.evaluations and not self.plan())
 
     def result(
         self,
@@ -248,9 +286,8 @@ class Fold:
     ) -> Result:
         """Where the job stands, even if it has no estimate. The caller may know a `stage` that the phase cannot."""
         stage = stage or self.stage
-        report = self.report or self._empty_report(
-            stage, stop_reason and self._time_needed(elapsed_seconds, cpu_seconds)
-        )
+        advice = stop_reason and f"{self._time_needed(elapsed_seconds, cpu_seconds)} Extend it, or raise stop.seconds."
+        report = self.report or self._empty_report(stage, budget.ADVICE if stop_reason == "evaluations" else advice)
         verdict = self.verdict or self._judge(report, self.state.findings)
         warnings = [*verdict.faults, *verdict.notes, *self.problem.notes]
         if stop_reason == "seconds" and self.report and self.stop.has_goal:
@@ -258,12 +295,16 @@ class Fold:
             unmet = "could confirm its error bar" if reached else "met its target"
             message = f"Time ran out before the job {unmet}. Extend it, or raise stop.seconds."
             warnings.append(JobWarning(code=Code.OUT_OF_TIME, message=message))
-        progress = self.stop.progress(verdict, self.target, self.samples, elapsed_seconds)
+        if stop_reason == "evaluations":
+            warnings += budget.shortfall(self.stop, verdict, self.target)
+        evaluations = self.state.spending and self.state.spending.evaluations
+        progress = self.stop.progress(verdict, self.target, self.samples, evaluations or 0, elapsed_seconds)
         return Result(
             sequence=sequence,
             method=report.method,
             stage=None if stop_reason and verdict.reliable else stage,
             samples=self.samples,
+            evaluations=evaluations,
             progress=1.0 if stop_reason not in (None, "cancelled") else min(progress, 0.99),
             elapsed_seconds=elapsed_seconds,
             cpu_seconds=cpu_seconds,
@@ -298,14 +339,15 @@ class Fold:
         return {"series": plain(series or {}), "draws": plain(draws.columns), **tables, **further}
 
     def _goal(self, stop: Stop) -> Goal:
-        return Goal(stop.on or self.problem.estimates[0], fixed_samples=stop.samples is not None)
+        return Goal(stop.on or self.problem.estimates[0], stop.samples is not None, stop.evaluations)
 
     def _fresh_state(self, stop: Stop) -> State:
         goal = self._goal(stop)
         name = goal.estimate if goal.estimate in self.problem.variants else None
         variant = self.problem.variant(name)
         first = variant.first_phase(goal)
-        return State(first, origin=hashlib.sha256(encode((first, variant.estimates))).digest(), variant=name)
+        origin = hashlib.sha256(encode((first, variant.estimates))).digest()
+        return State(first, origin=origin, variant=name, spending=budget.Spending.start(self.problem))
 
     def _resume(self, state: State) -> None:
         self.state, self.report, self.verdict = state, None, None
@@ -320,11 +362,11 @@ class Fold:
         tolerance = self.stop.tolerance
         return judge(report.stating(*biases(findings, report, tolerance)), self.estimates, tolerance)
 
-    def _empty_report(self, stage: str | None, time_needed: str | None) -> Report:
-        """`time_needed` is given if the job has ended."""
+    def _empty_report(self, stage: str | None, advice: str | None) -> Report:
+        """`advice` is given if the job has ended."""
         message = f"The job is {stage}, and has no estimate yet."
-        if time_needed:
-            message = f"The job ended while {stage}, with no estimate. {time_needed} Extend it, or raise stop.seconds."
+        if advice:
+            message = f"The job ended while {stage}, with no estimate. {advice}"
         estimates = dict.fromkeys(self.estimates, UNKNOWN)
         return Report(self._variant.method, estimates, ess=0, facts=(Fault(ALL, Code.NO_ESTIMATE, message),))
 

@@ -22,6 +22,7 @@ from workers.core.audit import Audit
 from workers.core.records import Record
 from workers.report import Report
 from workers.result import JobWarning
+from workers.simulators.simulator import Simulator
 from workers.stats.draws import Draws
 from workers.stats.replicate_table import replicate_table
 from workers.stats.tally import ChunkTally
@@ -50,6 +51,17 @@ class Phase(Record, Generic[ModelT, TallyT]):
     def run(self, model: ModelT, position: int, size: int, rng: np.random.Generator) -> TallyT:
         """Do one chunk's work, on a worker. A pure function of its arguments; the tally is plain data."""
         raise NotImplementedError
+
+    def evaluations_each(self, model: ModelT) -> int | None:
+        """The most evaluations of users' functions that one point of a chunk takes; None if unknown.
+
+        Under `stop.evaluations`, chunks whose needs are unknown run one at a time: each might need all that is left.
+        """
+        return None
+
+    def points(self, model: ModelT, position: int, size: int) -> int:
+        """How many points the chunk evaluates, if `evaluations_each` is known. A pilot's points are not samples."""
+        return size
 
     def lead_in(self, model: ModelT) -> int:
         """A long phase reports only now and then. It always does after this many chunks plus a power of two."""
@@ -169,6 +181,8 @@ class Goal:
     """The estimate that error targets apply to."""
     fixed_samples: bool
     """Whether the number of samples is limited, so that a fresh start would waste some."""
+    evaluations: int | None = None
+    """The limit on evaluations of users' functions, of which a pilot may plan to spend a share."""
 
 
 @dataclass(frozen=True)
@@ -192,6 +206,8 @@ class Problem:
     """Checks the job's expressions for rounding errors."""
     draw_tables: Mapping[str, Callable[[Draws], Mapping[str, Any]]] = field(default_factory=dict)
     """Further tables by name, each made from the kept draws."""
+    simulators: tuple[Simulator, ...] = ()
+    """The users' functions that it calls."""
 
     def first_phase(self, goal: Goal) -> Phase[Any, Any]:
         return self.start if isinstance(self.start, Phase) else self.start(goal)

@@ -10,8 +10,9 @@ from workers.core.records import Record
 
 if TYPE_CHECKING:
     from workers.core.fold import Chunk
+    from workers.simulators.simulator import Simulator
 
-Failure = Literal["sampling", "limit", "internal", "lost", "cut_off"]
+Failure = Literal["sampling", "limit", "internal", "lost", "cut_off", "away"]
 Abandon = Callable[[], float]
 """Gives up a chunk, and says how many seconds of CPU it has used, or 0 if that is not known."""
 OnCompiling = Callable[[bool], None]
@@ -26,6 +27,8 @@ class Recipe(Record):
     document: bytes
     """The spec as JSON, with its seed and all its data."""
     limits: dict[str, Any]
+    simulators: tuple["Simulator", ...] = ()
+    """The operator's functions that it calls."""
 
 
 class Outcome(Record):
@@ -34,7 +37,8 @@ class Outcome(Record):
     tally: Any = None
     cpu_seconds: float = 0.0
     failure: Failure | None = None
-    """Two are worth another try: `lost`, where the worker died, and `cut_off`, where the chunk cannot be to blame."""
+    """Three are worth another try: `lost`, where the worker died; `cut_off`, where the chunk cannot be to blame; and
+    `away`, where a model's server did not answer. The tally then holds the evaluations that were made."""
     detail: str = ""
     """For the user, unless the failure is `internal`: then it is a traceback for the log."""
 
@@ -44,7 +48,7 @@ class WorkerLimits:
     memory_bytes: int = 2**30
     chunk_seconds: float = 600.0
     stall_seconds: float = 5.0
-    """How long a worker may hold a chunk without using any CPU."""
+    """How long a worker may hold a chunk without using any CPU, unless it waits for a user's function."""
 
     @property
     def too_long(self) -> str:

@@ -23,6 +23,7 @@ def serve(connection: socket.socket, memory_bytes: int) -> None:
     from workers.core.records import decode, encode
     from workers.engines.runner import Runner, warm_up
     from workers.engines.version import sampler_version
+    from workers.simulators.hosting import beating
 
     def send(*message: object) -> None:
         data = encode(list(message))
@@ -32,7 +33,11 @@ def serve(connection: socket.socket, memory_bytes: int) -> None:
     gc.enable()
     _limit_memory(memory_bytes)
     runner, requests = Runner(), connection.makefile("rb")
-    with suppress(ConnectionError), reporting_to(lambda compiling: send("compiling", compiling, time.process_time())):
+    with (
+        suppress(ConnectionError),
+        reporting_to(lambda compiling: send("compiling", compiling, time.process_time())),
+        beating(lambda: send("waiting")),
+    ):
         send("up", sampler_version(), time.process_time())
         while header := requests.read(LENGTH.size):
             match decode(requests.read(*LENGTH.unpack(header))):

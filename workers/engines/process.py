@@ -133,6 +133,8 @@ class WorkerProcess:
                 self._compiling, self._compiled_at = compiling, time.monotonic()
                 if self.task:
                     self.task.set_compiling(compiling)
+            case ["waiting"]:  # For a user's function, which has a time limit of its own.
+                self._stalled_seconds = 0.0
             case ["forgotten"] if self.task and self.task.recipe:
                 self._send("run", self.task.recipe.key, self.task.recipe, self.task.chunk)
             case ["done", bytes(outcome), float(cpu_seconds)]:

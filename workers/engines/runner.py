@@ -16,6 +16,8 @@ from workers.errors import SamplingError
 from workers.kinds import parse_job
 from workers.language.program import compile_common_functions
 from workers.limits import Limits
+from workers.simulators.hosting import hosted_cpu_seconds
+from workers.simulators.meter import ServerAwayError
 
 MOST_PROBLEMS = 256
 ROOMY_BYTES = 400 * 2**20
@@ -54,7 +56,8 @@ class Runner:
             self._problems.popitem(last=False)
         spec = parse_job(json.loads(recipe.document))
         assert spec.seed is not None
-        self._problems[recipe.key] = spec.problem(Limits(**recipe.limits)), spec.seed
+        limits = Limits(**recipe.limits).offering({each.name: each for each in recipe.simulators})
+        self._problems[recipe.key] = spec.problem(limits), spec.seed
 
 
 def warm_up(document: bytes) -> bytes:
@@ -74,16 +77,22 @@ def warm_up(document: bytes) -> bytes:
     return _attempt(work)
 
 
+def _cpu_seconds() -> float:
+    return working_time() + hosted_cpu_seconds()
+
+
 def _attempt(work: Callable[[], object]) -> bytes:
-    started = working_time()
+    started = _cpu_seconds()
     try:
-        return encode(Outcome(work(), working_time() - started))
+        return encode(Outcome(work(), _cpu_seconds() - started))
     except SamplingError as error:
-        return encode(Outcome(None, working_time() - started, "sampling", str(error)))
+        return encode(Outcome(None, _cpu_seconds() - started, "sampling", str(error)))
+    except ServerAwayError as error:
+        return encode(Outcome(dict(error.known), _cpu_seconds() - started, "away", str(error)))
     except MemoryError:
         detail = (
             "A chunk of the job needs more memory than a worker may use. Make the model or its populations smaller."
         )
-        return encode(Outcome(None, working_time() - started, "limit", detail))
+        return encode(Outcome(None, _cpu_seconds() - started, "limit", detail))
     except Exception:
-        return encode(Outcome(None, working_time() - started, "internal", traceback.format_exc()))
+        return encode(Outcome(None, _cpu_seconds() - started, "internal", traceback.format_exc()))

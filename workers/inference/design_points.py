@@ -23,12 +23,16 @@ def design_points(margin: Function, points: Floats) -> Floats:
     for _ in range(_ROUNDS):
         if not points.size:
             break
-        slopes = margin.gradient(points)
-        moved = slopes * (((slopes * points).sum(axis=0) - margin.value(points)) / squared_lengths(slopes))
+        moved = tangent_step(points, margin.value(points), margin.gradient(points))
         steps = np.linalg.norm(moved - points, axis=0)
         settled.append(moved[:, steps < _SETTLED])
         points = _distinct(moved[:, (steps >= _SETTLED) & (steps < 1e6)])
     return np.hstack(settled)
+
+
+def tangent_step(points: Floats, margins: Floats, slopes: Floats) -> Floats:
+    """For each point, the nearest to the origin at which the margin's tangent plane is zero."""
+    return slopes * (((slopes * points).sum(axis=0) - margins) / squared_lengths(slopes))
 
 
 def log_probabilities(points: Floats) -> Floats:

@@ -11,7 +11,7 @@ from workers.core.records import Record
 from workers.inference.proposal import Proposal
 from workers.language import elementwise, quantiles
 from workers.stats.mean import exponentiate
-from workers.targets.target import Particles, Target
+from workers.targets.target import Particles, Target, Transform
 
 _FEWEST_SLOTS = 128
 
@@ -203,9 +203,12 @@ class Defensive(Proposal):
         return self.fitted.cost + 40
 
     def propose(self, target: Target, count: int, rng: np.random.Generator) -> Floats:
+        return self.draw_beside(target.transform, count, rng)
+
+    def draw_beside(self, transform: Transform, count: int, rng: np.random.Generator) -> Floats:
         points = self.fitted.draw(count, rng)
         if len(defensive := np.flatnonzero(rng.random(count) < self.share)):
-            points[:, defensive] = target.transform.draw(len(defensive), rng)
+            points[:, defensive] = transform.draw(len(defensive), rng)
         return points
 
     def log_weights(self, particles: Particles) -> Floats:

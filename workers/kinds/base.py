@@ -17,6 +17,7 @@ from pydantic_core import CoreSchema, core_schema
 from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Spec, fold_case
+from workers.kinds.simulators import with_simulators
 from workers.language.graph import Backend
 from workers.limits import Limits
 from workers.spelling import nearest
@@ -95,16 +96,21 @@ class JobSpec(Spec):
 
     def problem(self, limits: Limits) -> Problem:
         """`build`, with the checks that all kinds share."""
+        limits = limits.offering(limits.offer.available)  # An offer of its own notes what this job calls.
         problem = self.build(limits)
+        if limits.offer.called:
+            problem = with_simulators(problem, self.method, limits.offer.called)  # type: ignore[attr-defined]
         if (count := self.limited_estimates(problem)) > limits.max_estimates:
             raise SpecError("", f"The job has {count} estimates; the limit is {limits.max_estimates}.")
         check_stop(self.stop, problem, limits)
-        return replace(problem, draws=self.draws, audit=audit_for(problem.model))
+        return replace(problem, draws=self.draws, audit=None if problem.simulators else audit_for(problem.model))
 
 
 def check_stop(stop: Stop, problem: Problem, limits: Limits) -> None:
     if "seconds" in stop.model_fields_set and stop.seconds > limits.max_seconds:
         raise SpecError("/stop/seconds", f"A job may run for at most {limits.max_seconds:g} seconds.")
+    if stop.evaluations is not None and not problem.simulators:
+        raise SpecError("/stop/evaluations", "This counts the calls of your own functions, and the job makes none.")
     if stop.on is not None and stop.on not in (known := list(dict.fromkeys([*problem.estimates, *problem.variants]))):
         names = nearest(stop.on, known, count=5, cutoff=0)
         raise SpecError("/stop/on", f"This job has no such estimate. It has {', '.join(names)}.")

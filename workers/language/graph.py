@@ -255,7 +255,8 @@ class Graph:
         work = 0 if operation.view else max(work, math.prod(shape))
         if work > (limit := self._most_work):
             raise ExpressionError(f"this takes {work:,} operations; the limit is {limit:,}")
-        varies = Varies.BY_SAMPLE if operation.random else max((arg.varies for arg in args), default=Varies.NEVER)
+        varies = max((arg.varies for arg in args), default=Varies.NEVER)
+        varies = Varies.BY_SAMPLE if operation.random or operation.foreign else varies
         node = Node(self, op, args, settings, shape, varies, work)
         self.nodes[key] = node = replace(self._fold(node), origin=node) if varies == Varies.NEVER else node
         return node

@@ -10,6 +10,7 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.errors import SpecError
+from workers.language.calls import call_simulator
 from workers.language.catalogue import FUNCTIONS
 from workers.language.distributions import MEASURES, Distribution, Interval
 from workers.language.distributions.catalogue import MOST_NESTING, signature
@@ -372,13 +373,15 @@ class _Builder:
 
     def _call(self, tree: Syntax) -> Node:
         name = tree.text
+        if name in self.graph.limits.offer.available:
+            return call_simulator(self.graph, name, [self.stable(part) for part in tree.parts])
         if name == "prev":
             return self._previous(tree)
         if name in MEASURES:
             advice = "; for the gamma function write tgamma(x)" if name == "gamma" else ""
             raise ExpressionError(f"{name} is a distribution: give it a variable, or use it in pdf(x, …){advice}")
         if name not in FUNCTIONS and name not in DENSITY_FUNCTIONS:
-            hint = suggestion(name, [*FUNCTIONS, *DENSITY_FUNCTIONS, *MEASURES])
+            hint = suggestion(name, [*FUNCTIONS, *DENSITY_FUNCTIONS, *MEASURES, *self.graph.limits.offer.available])
             raise ExpressionError(f"unknown function {shorten(name)}{hint}")
         if name in FUNCTIONS:
             return self._function(tree)

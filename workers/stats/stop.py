@@ -22,6 +22,8 @@ class Stop(Spec):
     """Bound on the standard error."""
     samples: Count | None = None
     """Number of samples, exact for methods that draw them independently."""
+    evaluations: Count | None = None
+    """A hard limit on the points at which users' own functions are evaluated, pilots included."""
     seconds: float = Field(60, gt=0)
     """Running time."""
     on: str | None = None
@@ -30,7 +32,7 @@ class Stop(Spec):
     @model_validator(mode="before")
     @classmethod
     def _default_rule(cls, data: Any) -> Any:
-        rules = ("rel_error", "abs_error", "samples", "seconds")
+        rules = ("rel_error", "abs_error", "samples", "evaluations", "seconds")
         if isinstance(data, dict) and all(data.get(rule) is None for rule in rules):
             return {**data, "rel_error": DEFAULT_REL_ERROR}
         return data
@@ -38,7 +40,7 @@ class Stop(Spec):
     @property
     def has_goal(self) -> bool:
         """Whether any rule but the clock was given."""
-        return any(rule is not None for rule in (self.rel_error, self.abs_error, self.samples))
+        return any(rule is not None for rule in (self.rel_error, self.abs_error, self.samples, self.evaluations))
 
     @property
     def tolerance(self) -> Tolerance:
@@ -59,8 +61,9 @@ class Stop(Spec):
     def target_reached(self, verdict: Verdict, name: str) -> StopReason | None:
         return next((rule for rule, excess in self._excess(verdict, name).items() if excess <= 1), None)
 
-    def progress(self, verdict: Verdict, name: str, samples: int, elapsed_seconds: float) -> float:
+    def progress(self, verdict: Verdict, name: str, samples: int, evaluations: int, elapsed_seconds: float) -> float:
         fractions = [elapsed_seconds / self.seconds, samples / (self.samples or math.inf)]
+        fractions.append(evaluations / (self.evaluations or math.inf))
         if verdict.reliable:
             settled = min(1.0, verdict.maturity)
             fractions += [min(settled, max(x, 1.0) ** -2) for x in self._excess(verdict, name).values()]

@@ -63,8 +63,7 @@ async def list_jobs(
     wanted = Filter(caller_of(request), status, reliable, kind and kind.lower(), label, sweep)
     before = int(cursor) if cursor else None
     found, following = await jobs.store.read(page, wanted, jobs.replica.fresher, before, limit, spec)
-    notices = {owner: jobs.notice(owner) for owner in {job.owner for job, _ in found}}
-    return page_reply("jobs", (job.json(echo, notices[job.owner]) for job, echo in found), following)
+    return page_reply("jobs", (job.json(echo, jobs.notice(job.owner, job.id)) for job, echo in found), following)
 
 
 @router.get("/{id}", response_model=Job, responses=problems(404))
@@ -75,7 +74,7 @@ async def get_job(request: Request, id: JobId, prefer: Prefer = None, spec: With
     echo = await jobs.spec(id) if spec else None
     if not job.ended and (seconds := wait_seconds(request)):
         job = await (await jobs.feed(id, caller_of(request))).wait_for_end(seconds)
-    return json_reply(job.json(echo, jobs.notice(job.owner)))
+    return json_reply(job.json(echo, jobs.notice(job.owner, job.id)))
 
 
 @router.post("/{id}/cancel", response_model=Job, responses=problems(404))

@@ -4,6 +4,7 @@ from workers.language.operations import (
     arithmetic,
     arrays,
     bessel,
+    calls,
     draws,
     elementary,
     elimination,
@@ -19,7 +20,7 @@ from workers.language.operations import (
 from workers.language.operations.base import TINY, Operation, Trait, has_nan
 
 _ELEMENTWISE = (arithmetic, logic, elementary, special, bessel, tails, quantiles)
-_OTHERS = (reductions, arrays, sorting, linear, elimination, draws, loops)
+_OTHERS = (reductions, arrays, sorting, linear, elimination, draws, calls, loops)
 OPERATIONS: dict[str, Operation] = {
     name: operation for family in (*_ELEMENTWISE, *_OTHERS) for name, operation in family.OPERATIONS.items()
 }

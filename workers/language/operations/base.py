@@ -54,6 +54,8 @@ class Operation:
     """`run` takes a generator first."""
     inner: Callable[["Node"], Sequence["Node"]] = lambda _: ()
     """The roots of any graph that it holds in its settings."""
+    foreign: bool = False
+    """`run` calls a user's function. Only a chunk may do that, so it is never folded into a constant."""
 
     def call(self, arguments: Sequence[Any], out: Floats, settings: tuple[Any, ...]) -> Callable[[], Any]:
         if isinstance(self.run, np.ufunc):

@@ -182,7 +182,7 @@ def _climbed(event: Event, index: int, log_floor: float, rng: np.random.Generato
     each = event.branches[index].cost + 15 * event.dimension
     size, scales = (
         cost.affordable(each, 1 / 6, 1500, 4000),
-        _scales(event.margins(index, event.transform.draw(500, rng))[1]),
+        margin_scales(event.margins(index, event.transform.draw(500, rng))[1]),
     )
     # A level takes the probability down by about two nats.
     affordable = -2 * cost.affordable(each * size * len(event.branches), PILOT.level_budget, 50)
@@ -208,7 +208,7 @@ def _climbed(event: Event, index: int, log_floor: float, rng: np.random.Generato
     )
 
 
-def _scales(margins: Floats) -> Floats:
+def margin_scales(margins: Floats) -> Floats:
     """How much each margin varies, so that `x > 5 and 1000 * y > 5000` is approached evenly."""
     scales = np.ones(len(margins))
     for row, margin in enumerate(margins if len(margins) > 1 else ()):

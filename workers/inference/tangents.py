@@ -1,0 +1,114 @@
+"""A search for all the design points of a region {g ≥ 0} that sees only values, and asks for them in batches.
+
+It takes the steps of `design_points`, with slopes from forward differences. Its starts are points that lie in the
+region but beyond none of the tangent planes found so far, so it goes on until every known hit is accounted for.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from workers.arrays import FARTHEST_NORMAL, Floats, squared_lengths
+from workers.core.records import Record
+from workers.inference.design_points import log_probabilities, tangent_step
+
+
+class TangentSettings(Record):
+    """Lengths are in standard deviations."""
+
+    difference: float = 0.03
+    """Long enough for a simulator's own noise not to decide a slope. A proposal's centre need not be exact."""
+    settled: float = 0.25
+    """A step this short is the last."""
+    same: float = 1.0
+    """Design points this close count as one."""
+    steps: int = 7
+    starts_at_once: int = 4
+    beyond: float = 0.85
+    """A hit is accounted for if it lies beyond this share of a tangent plane's distance."""
+    patience: int = 2
+    """So many batches of starts in a row that find nothing new end the search."""
+
+
+TANGENTS = TangentSettings()
+
+
+class TangentSearch(Record):
+    """Evaluate the margin g at what it has `asked` and tell it the values, until it asks for nothing."""
+
+    waiting: Floats
+    """Starts that have not been tried."""
+    allowed: int
+    """The values that it may still ask for."""
+    found: Floats
+    climbers: Floats
+    nearest: Floats
+    """For each climber, the point of the region nearest the origin that it has stood on; +inf if none."""
+    step: int = 0
+    novelty: float = 1.0
+    """The share of the latest starts that led somewhere new."""
+    barren: int = 0
+
+    @staticmethod
+    def start(starts: Floats, allowed: int) -> "TangentSearch":
+        none = starts[:, :0]
+        return TangentSearch(starts[:, np.argsort(squared_lengths(starts))], allowed, none, none, none)._with_starts()
+
+    @property
+    def asked(self) -> Floats:
+        dimension = len(self.climbers)
+        offsets = TANGENTS.difference * np.eye(dimension, dimension + 1, 1)
+        return (self.climbers[:, :, None] + offsets[:, None]).reshape(dimension, -1)
+
+    def told(self, margins: Floats) -> "TangentSearch":
+        here, values = self.climbers, margins.reshape(self.climbers.shape[1], -1)
+        moved = tangent_step(here, values[:, 0], (values[:, 1:] - values[:, :1]).T / TANGENTS.difference)
+        closer = (values[:, 0] >= 0) & (squared_lengths(here) < squared_lengths(self.nearest))
+        nearest, allowed = np.where(closer, here, self.nearest), self.allowed - margins.size
+        settled = np.linalg.norm(moved - here, axis=0) < TANGENTS.settled
+        going = ~settled & (np.linalg.norm(moved, axis=0) < FARTHEST_NORMAL) & (self.step + 1 < TANGENTS.steps)
+        going &= np.cumsum(going) * (len(here) + 1) <= allowed
+        # At a corner or a kink no tangent plane settles, but the nearest point that was met is still a lead.
+        ends = np.where(settled, moved, nearest)[:, ~going]
+        found = _joined(self.found, ends[:, np.isfinite(ends).all(axis=0)])
+        new = (found.shape[1] - self.found.shape[1]) / TANGENTS.starts_at_once
+        search = replace(self, allowed=allowed, found=found, climbers=moved[:, going], nearest=nearest[:, going])
+        search = replace(search, step=self.step + 1, novelty=new + (self.novelty if self.step else 0.0))
+        return search if going.any() else search._with_starts()
+
+    @property
+    def unexplored(self) -> tuple[Floats, Floats]:
+        """If its allowance ended it while it was still finding places: guesses at more, with their log masses."""
+        if not (self.found.size and self.novelty and self.waiting.size):
+            return self.waiting[:, :0], np.empty(0)
+        typical = self.found[:, -TANGENTS.starts_at_once :]
+        guesses = self.waiting * np.sqrt(np.median(squared_lengths(typical)) / squared_lengths(self.waiting))
+        return guesses, np.full(guesses.shape[1], np.median(log_probabilities(typical)) + math.log(self.novelty))
+
+    def _with_starts(self) -> "TangentSearch":
+        """Those that point farthest from all that is known."""
+        waiting = self.waiting
+        waiting = waiting[:, ~(self.found.T @ waiting >= TANGENTS.beyond * squared_lengths(self.found)[:, None]).any(0)]
+        barren = 0 if self.novelty else self.barren + 1
+        count = min(TANGENTS.starts_at_once, waiting.shape[1], self.allowed // (2 * (len(waiting) + 1)))
+        directions, chosen = _directions(waiting), list[int]()
+        likeness = (_directions(self.found).T @ directions).max(axis=0, initial=-1.0)
+        for _ in range(count if barren < TANGENTS.patience else 0):
+            chosen.append(int(likeness.argmin()))
+            likeness = np.maximum(likeness, directions[:, chosen[-1]] @ directions)
+            likeness[chosen] = np.inf
+        starts = waiting[:, chosen]
+        waiting, nearest = np.delete(waiting, chosen, axis=1), np.full(starts.shape, np.inf)
+        return replace(self, waiting=waiting, climbers=starts, nearest=nearest, step=0, barren=barren)
+
+
+def _directions(points: Floats) -> Floats:
+    return points / np.maximum(np.linalg.norm(points, axis=0), 1e-300)
+
+
+def _joined(found: Floats, candidates: Floats) -> Floats:
+    for point in candidates.T[:, :, None]:
+        if squared_lengths(found - point).min(initial=np.inf) > TANGENTS.same**2:
+            found = np.hstack([found, point])
+    return found

@@ -1,0 +1,47 @@
+"""Users' own functions in expressions."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from workers.language.graph import ExpressionError, Graph, Node, describe, in_order
+from workers.language.operations.calls import NANOSECONDS_A_UNIT, Callee
+from workers.simulators.simulator import Simulator
+
+# A point this costly already fills a chunk. More work would only run into the limits that are meant for formulas.
+_MOST_WORK = 100_000
+
+
+def call_simulator(graph: Graph, name: str, arguments: Sequence[Node]) -> Node:
+    """Checks the arguments against what the function declares, and notes that the job uses it."""
+    simulator = graph.limits.offer.available[name]
+    signature = f"{name}({', '.join(simulator.parameters)})"
+    if not simulator.required <= len(arguments) <= len(simulator.parameters):
+        counts = " to ".join(map(str, sorted({simulator.required, len(simulator.parameters)})))
+        raise ExpressionError(f"{signature} takes {counts} argument(s), not {len(arguments)}")
+    for parameter, shape, argument in zip(simulator.parameters, simulator.shapes, arguments, strict=False):
+        # UM-Bridge has only vectors, so there a number passes for a vector of one.
+        if shape not in (None, argument.shape) and not (simulator.server and shape == (1,) and not argument.shape):
+            assert shape is not None
+            raise ExpressionError(
+                f"{parameter} of {signature} must be {describe(shape)}, not {describe(argument.shape)}"
+            )
+    graph.limits.offer.called[name] = simulator
+    callee = Callee(simulator, tuple(argument.value is not None for argument in arguments))
+    work = min(math.ceil(simulator.seconds * 1e9 / NANOSECONDS_A_UNIT), _MOST_WORK)
+    return graph.make("call", tuple(arguments), simulator.shape, (callee,), work)
+
+
+def simulators_in(roots: Iterable[Node]) -> list[Simulator]:
+    """The function of each distinct call, including those inside loops."""
+    found: list[Simulator] = []
+    for node in in_order(roots):
+        if node.args:
+            found += [node.settings[0].simulator] if node.op == "call" else simulators_in(node.operation.inner(node))
+    return found
+
+
+def calls_a_sample(roots: Iterable[Node]) -> int | None:
+    """The most evaluations that one sample takes. None if a loop makes some."""
+    nodes = in_order(roots)
+    outside = sum(node.op == "call" for node in nodes)
+    return outside if outside == len(simulators_in(nodes)) else None

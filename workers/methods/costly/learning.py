@@ -1,0 +1,136 @@
+"""How the next proposal is fitted to all the points so far."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.core.records import Record
+from workers.inference.archive import Archive, log_ratios
+from workers.inference.design_points import shifted_normals
+from workers.inference.mixture import Defensive, Mixture, UnitNormals
+from workers.inference.mixture_fit import FEWEST_POINTS, fit_mixture, fit_upright
+from workers.stats.weights import Weights
+
+
+class LearningSettings(Record):
+    """Shares are of a proposal's draws, unless they say otherwise."""
+
+    support: float = 0.4
+    """A fit to a density rests on an ESS of this share of a round's points. Tempering makes that so."""
+    event_support: float = 0.15
+    elite: float = 0.3
+    """Until an event has more hits than this share of a round's points, so many of the nearest stand in for them."""
+    most_components: int = 16
+    degrees: float = 6.0
+    """Of a density's Student t components, and one more for each dimension."""
+    widening: float = 2.0
+    widened: float = 0.1
+    """A widened copy of the fit reaches the tails that the fit has missed."""
+    reference: float = 0.03
+    wide: float = 0.1
+    """A wide normal goes on looking for other parts of an event."""
+    worthwhile: float = 2.0
+    """A fit replaces the reference only if it seems to cut the variance by this factor, since it flatters itself."""
+
+
+LEARNING = LearningSettings()
+_INVERSE_TEMPERATURES = 0.85 ** np.arange(400)
+
+
+class Lesson(Record):
+    """What an archive teaches."""
+
+    proposal: Defensive | None
+    """None for the reference."""
+    arrived: bool
+    """Whether it was fitted to the target itself, rather than to a step on the way."""
+    merits: Floats
+    """Of the archive's points, for deciding which to keep."""
+    log_mass: float = -math.inf
+
+
+def wide_normal(dimension: int, spread: float, reference: float) -> Defensive:
+    return Defensive(Mixture.standard(dimension).widened(spread), reference)
+
+
+def learn_density(archive: Archive, count: int, rng: np.random.Generator) -> Lesson:
+    """For a density or an integrand, by tempering its likelihood. `count` is the size of a round."""
+    points, rows = archive.observed.points, archive.observed.measured
+    log_totals = np.logaddexp.reduce(rows + archive.log_weights, axis=1, keepdims=True)
+    if not (alive := log_totals[:, 0] > -np.inf).any():
+        return Lesson(archive.sources[-1][0], False, archive.log_weights)
+    # Every row of an integral counts alike.
+    logs = np.logaddexp.reduce(2 * (rows[alive] - log_totals[alive]), axis=0) / 2
+    inverse_temperature, weights = _coldest(logs, archive.log_weights, LEARNING.support * count)
+    if weights.ess < FEWEST_POINTS:  # A few points that are not zero, which show no shape yet.
+        leads = points[:, np.argsort(-weights.logs)[: min(np.count_nonzero(logs > -np.inf), FEWEST_POINTS)]]
+        return Lesson(Defensive(_units(leads).blended(_units(leads).widened(0.3), 0.5), 0.3), False, logs)
+    fitted = fit_mixture(points, weights, rng, LEARNING.most_components)
+    fitted = replace(fitted, degrees=LEARNING.degrees + len(points))
+    proposal = Defensive(fitted.blended(fitted.widened(LEARNING.widening), LEARNING.widened), LEARNING.reference)
+    arrived = inverse_temperature == 1 and weights.ess >= LEARNING.support * count
+    if arrived and _variance(archive, logs, None) < LEARNING.worthwhile * _variance(archive, logs, proposal):
+        return Lesson(None, True, weights.logs)
+    return Lesson(proposal, arrived, weights.logs)
+
+
+def _coldest(logs: Floats, log_weights: Floats, ess: float) -> tuple[float, Weights]:
+    """The highest inverse temperature at which the weights have this ESS, or else come nearest to it."""
+    alive, best = logs > -np.inf, (0.0, Weights(np.full(1, -np.inf)))
+    logs = np.where(alive, logs - logs.max(), 0.0)
+    for inverse_temperature in _INVERSE_TEMPERATURES.tolist():
+        weights = Weights(np.where(alive, log_weights + inverse_temperature * logs, -np.inf))
+        if weights.ess > best[1].ess:
+            best = inverse_temperature, weights
+        if weights.ess >= ess or inverse_temperature * -logs.min() < 0.01:
+            break
+    return best
+
+
+def _variance(archive: Archive, logs: Floats, proposal: Defensive | None) -> float:
+    """The relative variance that a term would have under this proposal."""
+    at, masses = archive.observed, Weights(logs + archive.log_weights)
+    log_terms = logs + log_ratios(proposal, at.points, at.log_reference) - masses.log_mean - math.log(len(masses))
+    # As a sum of squares, it stays small for a constant even though the archive's weights do not add up to one.
+    terms = np.exp(log_terms + np.logaddexp.reduce(archive.log_weights))
+    return float(masses.average(terms)) - 1
+
+
+def learn_event(
+    archive: Archive, scores: Floats, design: Floats, spread: float, count: int, rng: np.random.Generator
+) -> Lesson:
+    """By the cross-entropy method. Unit normals at any `design` points take the share that a fit cannot yet earn."""
+    points, logs = archive.observed.points, archive.observed.measured[0]
+    dimension, elite = len(points), int(LEARNING.elite * count)
+    level = min(np.partition(scores, -elite)[-elite], 0.0) if len(scores) > elite else -np.inf
+    chosen = np.flatnonzero(scores >= 0 if level == 0 else scores > level)
+    wide = wide_normal(dimension, spread, LEARNING.reference)
+    if not len(chosen):
+        return Lesson(wide, False, scores)
+    exact = Weights(archive.log_weights[chosen] + (logs[chosen] if level == 0 else 0.0))
+    support = LEARNING.event_support * count
+    weights = exact.tempered(min(support / len(chosen), 0.5)) if exact.ess < support else exact
+    if weights.ess < FEWEST_POINTS:
+        mixture = _units(points[:, chosen])
+    else:
+        if weights.ess < 3 * dimension:
+            fitted = Mixture.of(fit_upright(points[:, chosen], weights.normalised, weights.ess))
+        else:
+            fitted = fit_mixture(points[:, chosen], weights, rng, LEARNING.most_components)
+        # A fit alone is too thin across the event's edge for a finite variance, and noise in it adds up.
+        trust = math.exp(-fitted.parameters / weights.ess / 2)
+        mixture = fitted.blended(_units(fitted.centres, fitted.shares), 1 - 0.7 * trust)
+    if design.size:
+        earned = math.exp(-dimension / exact.ess) if level == 0 else 0.0
+        mixture = mixture.blended(shifted_normals(design), 1 - max(0.75 * earned, 0.2))
+    merits = np.minimum(scores, 0.0) - 1e4
+    merits[chosen] = weights.logs - weights.logs.max()
+    proposal = Defensive(mixture.blended(wide.fitted, LEARNING.wide), LEARNING.reference / 3)
+    log_mass = float(np.logaddexp.reduce(archive.log_weights + logs))
+    return Lesson(proposal, bool(level == 0 and exact.ess >= support), merits, log_mass)
+
+
+def _units(centres: Floats, shares: Floats | None = None) -> Mixture:
+    return UnitNormals.at(centres, np.full(centres.shape[1], 1 / centres.shape[1]) if shares is None else shares)
