@@ -57,6 +57,7 @@ class Code(StrEnum):
     WEIGHT_LOST = auto()
 
     # The spec
+    IMPROPER_PRIOR = auto()
     PROPOSAL_UNUSED = auto()
     SHORT_SIDE = auto()
 

@@ -263,6 +263,8 @@ class Fold:
         """The rule that the latest report meets. `seconds` is left to the caller, who holds the clock."""
         state = self.state
         reason = self.stop.met(self.verdict, self.target, self.samples, state.unreliable_at) if self.verdict else None
+        if reason in ("rel_error", "abs_error") and self._short_of_draws():
+            reason = "samples" if self.samples >= (self.stop.samples or math.inf) else None
         if not state.spending:
             return reason
         if self.out_of_evaluations:
@@ -275,6 +277,14 @@ class Fold:
     def out_of_evaluations(self) -> bool:
         """Whether `stop.evaluations` leaves too few for the next chunk."""
         return bool(self.state.spending and self.stop.evaluations and not self.plan())
+
+    def _short_of_draws(self) -> bool:
+        if not (self.problem.waits_for_draws and self.problem.draws and self.state.reported):
+            return False
+        phase, tally, _ = self.state.reported
+        with keeping_draws(self.problem.draws):
+            draws = phase.draws(self.model, tally)
+            return draws is not None and draws.count < draws.limit
 
     def result(
         self,
@@ -335,6 +345,7 @@ class Fold:
         if not draws or self.problem.draws == 0:
             return {"series": plain(series or {}), "draws": {}, **tables}
         with _sampling(self.problem):
+            draws = self.problem.generate(draws) if self.problem.generate and draws.count else draws
             further = {name: plain(table(draws)) for name, table in self.problem.draw_tables.items() if draws.count}
         return {"series": plain(series or {}), "draws": plain(draws.columns), **tables, **further}
 

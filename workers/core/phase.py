@@ -204,6 +204,10 @@ class Problem:
     """How many draws the user wants kept, if not the default."""
     audit: Audit | None = None
     """Checks the job's expressions for rounding errors."""
+    waits_for_draws: bool = False
+    """Whether an error target ends the job only once it has the `draws` that the user asked for."""
+    generate: Callable[[Draws], Draws] | None = None
+    """Adds columns to the kept draws."""
     draw_tables: Mapping[str, Callable[[Draws], Mapping[str, Any]]] = field(default_factory=dict)
     """Further tables by name, each made from the kept draws."""
     simulators: tuple[Simulator, ...] = ()

@@ -44,6 +44,7 @@ class AutologisticModel(Spec):
             raise unsuited(method, "an autologistic model", "mcdwis")
         priors = DensityModel(type="density", variables=self.variables, expectations=self.expectations)
         prior = priors.density(scope, method, posterior=True)
+        prior.space.scope.check_unused_definitions()
         for name in ("alpha", "beta"):
             if name not in prior.space.labels:
                 raise SpecError("/model/variables", f"Give a prior for '{name}', as a single number's distribution.")

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Literal
 
 from workers.core.phase import Problem
-from workers.errors import SpecError
 from workers.fields import Spec
 from workers.kinds.base import Method
 from workers.kinds.mathematics import (
@@ -17,18 +16,21 @@ from workers.kinds.mathematics import (
 )
 from workers.kinds.methods import Smc, check_particles, unsuited
 from workers.language import Scope, child_pointer, log_likelihoods
+from workers.language.distributions import Interval
+from workers.language.syntax import shorten
 from workers.methods.ais import AisPlan
 from workers.methods.auto import AutoDensity
 from workers.methods.importance import DensityImportance, SupportCheck
 from workers.methods.pilots.density import DensityPilot, most_particles
 from workers.methods.smc import SmcPlan
+from workers.result import Code, JobWarning
 from workers.stats.draws import DEFAULT_DRAWS
-from workers.targets.density import Density
+from workers.targets.density import TOTALS, Density
+from workers.targets.elements import primary_first
+from workers.targets.generated import Generated
 from workers.targets.pointwise import Pointwise
 from workers.targets.space import Space
 from workers.targets.transforms import Centred
-
-TOTALS = ("log_z", "z")
 
 
 class DensityModel(Spec):
@@ -41,19 +43,42 @@ class DensityModel(Spec):
     log_density: Formula | None = None
     """The log of a factor in the density."""
     observe: OptionalFormulas = None
-    """For names in `data`, the distribution that they were drawn from. Nulls are skipped."""
+    """For names in `data`, or expressions of data, the distribution that they were drawn from. Nulls are skipped."""
     proposal: OptionalFormulas = None
     """Distributions to draw some variables from instead; for adaptive methods, where the search starts."""
     expectations: OptionalFormulas = None
-    """Named expressions whose means under the normalised density are estimated too."""
+    """Named expressions whose means under the normalised density are estimated too. They may be vectors."""
+    generated: OptionalFormulas = None
+    """Named expressions or distributions, which are evaluated for the kept draws only and join them as columns."""
     pointwise: bool = False
     """Adds the table `log_likelihood`, with a row for each kept draw and a column for each observation."""
 
-    def with_tables(self, problem: Problem, density: Density, draws: int | None) -> Problem:
+    def completed(self, problem: Problem, density: Density, draws: int | None) -> Problem:
+        """With what follows the fit: the kept draws, their tables, and a note on the evidence."""
+        problem = replace(problem, waits_for_draws=True, notes=(*problem.notes, *self._notes(density)))
+        scope = density.space.scope
+        if self.generated:
+            check_column_names(self.generated, [], "/model/generated")
+            generated = Generated(density.space, self.generated)
+            problem, scope = replace(problem, generate=generated), generated.space.scope
+        scope.check_unused_definitions()
         if not self.pointwise:
             return problem
         table = Pointwise(density.prior, self.observe or {}, DEFAULT_DRAWS if draws is None else draws)
         return replace(problem, draw_tables={"log_likelihood": table})
+
+    def _notes(self, density: Density) -> list[JobWarning]:
+        """Without data, Z is a plain integral, and a flat measure is nothing to remark on."""
+        measures = density.prior.measures
+        flat = [name for name in sorted(measures) if isinstance(each := measures[name], Interval) and not each.bounded]
+        if density.posterior or not flat or not density.space.scope.job.data:
+            return []
+        message = (
+            f"The flat prior of {shorten(', '.join(flat), 200)} has an infinite range, so its height is arbitrary, and "
+            "this evidence cannot be compared between models. For that, use a proper prior, or add a normalised one to "
+            "log_density."
+        )
+        return [JobWarning(code=Code.IMPROPER_PRIOR, message=message, estimates=list(TOTALS))]
 
     def density(self, scope: Scope, method: Method, posterior: bool) -> Density:
         check_column_names(self.variables, [], "/model/variables")
@@ -65,13 +90,10 @@ class DensityModel(Spec):
         terms = log_likelihoods(space.scope, self.observe or {}, "/model/observe")
         if self.log_density is not None:
             terms.append(space.scope.expression(self.log_density, "/model/log_density"))
-        expectations = {}
-        for name, text in sorted((self.expectations or {}).items()):
-            pointer = child_pointer("/model/expectations", name)
-            if name in (space.labels if posterior else TOTALS):
-                raise SpecError(pointer, "Another estimate of this job has this name.")
-            expectations[name] = space.scope.expression(text, pointer)
-        space.scope.check_unused_definitions()
+        expectations = {
+            name: space.scope.expression(text, child_pointer("/model/expectations", name), scalar=False)
+            for name, text in sorted((self.expectations or {}).items())
+        }
         return Density(space, self._space(scope, {}) if space.proposals else space, terms, expectations, posterior)
 
     def _space(self, scope: Scope, proposal: dict[str, Formula]) -> Space:
@@ -82,7 +104,9 @@ def estimate_names(density: Density) -> tuple[str, ...]:
     """The primary first."""
     if not density.posterior:
         return (*TOTALS, *density.names)
-    primary = min(density.space.labels, key=lambda label: alphabetical(label.partition("[")[0]))
+    space = density.space
+    first = [space.labels[place] for place in space.places[min(space.shapes, key=alphabetical)]]
+    primary = primary_first(first, density.constant)[0]
     return (primary, *(name for name in density.names if name != primary))
 
 

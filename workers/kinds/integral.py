@@ -22,6 +22,7 @@ from workers.language import Expression, Scope, child_pointer
 from workers.limits import Limits
 from workers.methods import adaptive
 from workers.methods.integrals.independent import Independent
+from workers.targets.elements import elements, primary_first
 from workers.targets.integrand import Integrand
 from workers.targets.space import Space
 
@@ -66,7 +67,7 @@ class IntegralJob(Mathematics, JobSpec):
     integrand: Annotated[
         Annotated[Formula, Tag("one")] | Annotated[Formulas, Tag("several")], Discriminator(_one_or_several)
     ]
-    """An expression, or several by name."""
+    """An expression, or several by name. A vector or a matrix gives an estimate for each element."""
     proposal: OptionalFormulas = None
     """Distributions to draw some or all of the variables from instead."""
     log_density: Formula | None = None
@@ -83,10 +84,12 @@ class IntegralJob(Mathematics, JobSpec):
         if notes:
             space = Space(self.scope(limits), self.variables)
         log_density = None if self.log_density is None else space.scope.expression(self.log_density, "/log_density")
-        model = Integrand(space, self._functions(space.scope, limits), log_density)
+        functions = elements(space, self._functions(space.scope, limits))
+        model = Integrand(space, functions, log_density)
         space.scope.check_unused_definitions()
         check_column_names(self.variables, [], "/variables")
-        estimates = (*model.names, "log_z", "z") if log_density else model.names
+        names = primary_first(model.names, [name for name, each in functions.items() if each.node.value is not None])
+        estimates = (*names, "log_z", "z") if log_density else names
         if method != "adaptive":
             return Problem(model, Independent(method), method, estimates, notes)
         options = self.method if isinstance(self.method, Adaptive) else Adaptive(name="adaptive")
@@ -99,12 +102,12 @@ class IntegralJob(Mathematics, JobSpec):
 
     def _functions(self, scope: Scope, limits: Limits) -> dict[str, Expression]:
         if not isinstance(self.integrand, dict):
-            return {"integral": scope.expression(self.integrand, "/integrand")}
+            return {"integral": scope.expression(self.integrand, "/integrand", scalar=False)}
         check_estimate_names(self.integrand, "/integrand", limits)
         functions = {}
         for name in sorted(self.integrand, key=alphabetical):
             pointer = child_pointer("/integrand", name)
             if self.log_density is not None and name in ("z", "log_z"):
                 raise SpecError(pointer, f"With a log_density, '{name}' names the normaliser. Choose another name.")
-            functions[name] = scope.expression(self.integrand[name], pointer)
+            functions[name] = scope.expression(self.integrand[name], pointer, scalar=False)
         return functions

@@ -41,7 +41,7 @@ class PartitionFunctionJob(Mathematics, JobSpec):
             problem = (
                 dynamic_problem(density, method) if isinstance(method, Sdwis) else density_problem(density, method)
             )
-            return self.model.with_tables(problem, density, self.draws)
+            return self.model.completed(problem, density, self.draws)
         self.scope(limits).check_unused_definitions()
         if isinstance(self.model, SawModel):
             return count_problem(self.model, self.method, limits)

@@ -49,4 +49,4 @@ class PosteriorJob(Mathematics, JobSpec):
         problem = (
             dynamic_problem(density, method) if isinstance(method, Dwis | Sdwis) else density_problem(density, method)
         )
-        return self.model.with_tables(problem, density, self.draws)
+        return self.model.completed(problem, density, self.draws)

@@ -1,5 +1,6 @@
 """What every method for a density or an event collects and reports."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import reduce
@@ -26,8 +27,8 @@ _BLOCK_NUMBERS = 200_000
 
 def tally_points(model: Density, values: Mapping[str, Floats], log_weights: Floats) -> ChunkTally:
     rows = model.quantities(values, log_weights)
-    shown = np.arange(min(len(log_weights), draw_limit(model.space.dimension + 1)))
-    draws, marginals = weighted_draws(model.space, values, shown, log_weights), _marginals(model, rows, log_weights)
+    shown = np.arange(min(len(log_weights), draw_limit(model.space.size + 1)))
+    draws, marginals = weighted_draws(model.space, values, shown, log_weights), _marginals(rows, log_weights)
     return ChunkTally(Tally.of(log_weights, rows), draws=draws, marginals=marginals)
 
 
@@ -44,20 +45,20 @@ def tally_population(
     """For one population whose mean weight is its Ẑ. `extras` go to `Replicates.one`."""
     rows, size = model.quantities(values, weights.logs), len(weights)
     # A few from each population, so that the draws are not all relatives.
-    shown = rng.permutation(size)[: max(1, draw_limit(model.space.dimension + 1) // 30)]
+    shown = rng.permutation(size)[: math.ceil(draw_limit(model.space.size + 1) / 30)]
     draws = weighted_draws(model.space, values, shown, weights.logs)
     population = Replicates.one(size, weights.log_mean, weights.average(rows), weights.ess, draws=draws, **extras)
-    return replace(population, marginals=_marginals(model, rows, weights.logs))
+    return replace(population, marginals=_marginals(rows, weights.logs))
 
 
 def density_report(model: Density, tally: ChunkTally, method: str, advice: str) -> Report:
     report = tally.summary(method, model.names, advice).stating(Constant(model.constant + ("log_z",) * model.flat))
-    sections = {"posterior": tally.marginals.summary(model.space.labels)} if tally.marginals else {}
+    sections = {"posterior": tally.marginals.summary(model.names)} if tally.marginals else {}
     return replace(report, sections=sections)
 
 
-def _marginals(model: Density, rows: Floats, log_weights: Floats) -> Marginals | None:
-    return Marginals.of(rows[: len(model.space.labels)], Weights(log_weights)) if model.posterior else None
+def _marginals(rows: Floats, log_weights: Floats) -> Marginals | None:
+    return Marginals.of(rows, Weights(log_weights)) if len(rows) else None
 
 
 def weighted_draws(space: Space, values: Mapping[str, Floats], shown: Ints, log_weights: Floats) -> Draws:

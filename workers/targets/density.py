@@ -6,11 +6,13 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.language import Evaluator, Expression
+from workers.targets.elements import elements
 from workers.targets.formula import FormulaTarget
 from workers.targets.hints import Formula
 from workers.targets.space import Points, Space
 from workers.targets.transforms import SpaceTransform, transforms_for
 
+TOTALS = ("log_z", "z")
 _MOST_PROBED_EXPECTATIONS = 50
 
 
@@ -44,8 +46,11 @@ class Density:
         formula = Formula(space, [term.node for term in log_terms])
         self.targets = [DensityTarget(transform, self.likelihood, formula) for transform in transforms_for(space)]
         """The same density in each of the coordinates that suit it."""
-        self.names = (*(space.labels if posterior else ()), *expectations)
-        self.constant = tuple(name for name, expression in expectations.items() if expression.node.value is not None)
+        self.elements = elements(space, expectations, space.labels if posterior else TOTALS)
+        """The expectations, a number at a time."""
+        self.names = (*(space.labels if posterior else ()), *self.elements)
+        constant = [name for name, expression in self.elements.items() if expression.node.value is not None]
+        self.constant = (*(space.fixed if posterior else ()), *constant)
         self.flat = space.flat and all(term.node.value is not None for term in log_terms)
         """Whether the density is just a multiple of the law that the variables are drawn from."""
         self.expectations = Evaluator(list(expectations.values()))
@@ -55,7 +60,7 @@ class Density:
         """The rows that `names` average, (names, n)."""
         rows = [self.space.flatten(values) if self.posterior else np.empty((0, len(log_weights)))]
         if self.expectations.expressions:
-            rows.append(np.stack(self.expectations(values, log_weights)))
+            rows += [each.reshape(-1, len(log_weights)) for each in self.expectations(values, log_weights)]
         return np.concatenate(rows)
 
     def log_sizes(self, points: Points) -> Floats:
@@ -63,8 +68,10 @@ class Density:
         values, everywhere = points.values, np.full(len(points.log_weight), True)
         rows = [np.zeros(len(everywhere)), *(np.log(np.abs(self.space.flatten(values))) if self.posterior else ())]
         for index, expression in enumerate(self.expectations.expressions):
-            probed = index < _MOST_PROBED_EXPECTATIONS
-            rows.append(self.expectations.wide(expression, values, everywhere)[2] if probed else rows[0] - np.inf)
+            if index < _MOST_PROBED_EXPECTATIONS:
+                rows += list(self.expectations.wide(expression, values, everywhere)[2].reshape(-1, len(everywhere)))
+            else:
+                rows += [rows[0] - np.inf] * expression.node.size
         terms = (self.likelihood.wide(term, values, everywhere)[0] for term in self.likelihood.expressions)
         logs = np.array(rows) + sum(terms, points.log_weight)
         return np.where(logs < np.inf, logs, -np.inf)

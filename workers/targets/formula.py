@@ -41,7 +41,7 @@ class FormulaTarget(Target):
             return self.log_likelihood(Points(named, np.fmax(space.log_measure(named), -np.inf)), strict=False)
 
         hints = self.formula.hints(bases, self.transform, judge, self.cost, rng)
-        points = self.transform.coordinates(space.unflatten(hints.points)) if hints.points.size else hints.points
+        points = self.transform.coordinates(space.unflatten(hints.points)) if hints.points.size else bases[:, :0]
         points = np.hstack([points, self._rare_outcomes(bases[:, 0], rng)])
         return Hints(points[:, np.isfinite(points).all(axis=0)], hints.incomplete)
 

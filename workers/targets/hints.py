@@ -67,7 +67,7 @@ class Formula:
         self, bases: Floats, transform: SpaceTransform, judge: Judge, judge_cost: float, rng: np.random.Generator
     ) -> Hints:
         """`bases` are points of `transform`, and supply the values that a hint says nothing about."""
-        parts, scanned, incomplete = [bases[:, :0]], list[Floats](), ""
+        parts, scanned, incomplete = [np.empty((self.space.size, 0))], list[Floats](), ""
         if not (self.guides or self._data or self._phases):
             return Hints(parts[0])
         bases = transform.values(bases)

@@ -276,7 +276,7 @@ def _log_member(ratio: Floats, once: bool, jumps: int) -> Floats:
 
 
 def _bridged_size(space: Space) -> int:
-    return sum(math.prod(space.shapes[name]) for name in tilts.bridged_names(space))
+    return sum(math.prod(space.measures[name].latent_shape) for name in tilts.bridged_names(space))
 
 
 @lru_cache(maxsize=16)

@@ -26,9 +26,7 @@ def audit_for(model: object) -> Audit | None:
                 return WeightedAudit(model.space, [model.log_density], functions, "log_z")
             return WeightedAudit(model.space, [], functions, None)
         case Density():
-            named = model.names[len(model.space.labels) if model.posterior else 0 :]
-            functions = dict(zip(named, model.expectations.expressions, strict=True))
-            return WeightedAudit(model.space, model.likelihood.expressions, functions, "log_z", model.posterior)
+            return WeightedAudit(model.space, model.likelihood.expressions, model.elements, "log_z", model.posterior)
         case Event():
             return WeightedAudit.of_event(model.guided, model.condition)
         case Objective():
