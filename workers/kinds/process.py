@@ -1,5 +1,8 @@
 """The `process` kind."""
 
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Annotated, Literal
 
 from pydantic import ConfigDict
@@ -13,6 +16,7 @@ from workers.kinds.mathematics import Formula
 from workers.kinds.methods import Particles, Sis, check_particles, proposal_unused
 from workers.limits import Limits
 from workers.methods.paths.pilot import Choices, PathTrial
+from workers.targets.elements import elements, primary_first
 from workers.targets.markov import largest_population
 from workers.targets.stopped_process import StoppedProcess
 
@@ -60,7 +64,7 @@ class ProcessJob(ChainFields, JobSpec):
     until: Formula | None = None
     """A condition that ends a path after the first step at which it holds."""
     value: Formula
-    """The expression to average, evaluated when a path ends; `t` is then its number of steps."""
+    """The expression to average, evaluated when a path ends; `t` is then its number of steps. It may be a vector."""
     method: Annotated[Auto | Sis | AdaptivePaths | SplitPaths, ByName()] = Auto()
     """How to sample. `auto` is `sis` if there is a proposal, and otherwise `adaptive` or `splitting`."""
 
@@ -71,7 +75,9 @@ class ProcessJob(ChainFields, JobSpec):
             raise SpecError("/steps", f"A process may take at most {limits.max_time_steps:,} steps.")
         chain = self.chain(limits)
         until = None if self.until is None else chain.scope.expression(self.until, "/until")
-        model = StoppedProcess(chain, self.steps, until, chain.scope.expression(self.value, "/value"))
+        value = chain.scope.expression(self.value, "/value", scalar=False)
+        named = elements(chain.own, {"value": value})
+        names = primary_first(named, [name for name, each in named.items() if each.node.value is not None])
         chain.scope.check_unused_definitions()
         method = self.method
         if isinstance(method, SplitPaths):
@@ -82,4 +88,28 @@ class ProcessJob(ChainFields, JobSpec):
         else:
             choices = Choices("sis" if self.proposal else method.name)
         notes = (proposal_unused(choices.method, "sis"),) if self.proposal and choices.method != "sis" else ()
-        return Problem(model, PathTrial(choices), choices.reported, ("value",), notes)
+
+        @cache
+        def steered_by(lead: str) -> Problem:
+            model = StoppedProcess(chain, self.steps, until, value, named, lead)
+            return Problem(model, PathTrial(choices), choices.reported, names, notes)
+
+        return replace(steered_by(names[0]), variants=_Variants(names[1:], steered_by))
+
+
+class _Variants(Mapping[str, Problem]):
+    """Problems that are built only when they are asked for, since a value may have thousands of elements."""
+
+    def __init__(self, names: Sequence[str], build: Callable[[str], Problem]) -> None:
+        self._names, self._build = dict.fromkeys(names), build
+
+    def __getitem__(self, name: str) -> Problem:
+        if name not in self._names:
+            raise KeyError(name)
+        return self._build(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)

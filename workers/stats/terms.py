@@ -1,4 +1,4 @@
-"""The plain importance estimate mean(w h) of one quantity, over independent samples."""
+"""The plain importance estimate mean(w h) of one quantity or several, over independent samples."""
 
 from collections.abc import Sequence
 
@@ -21,10 +21,11 @@ class Terms(Record):
 
     @staticmethod
     def of(log_weights: Floats, values: Floats) -> "Terms":
+        """`values` may have a row for each quantity."""
         # Weights are scaled by the largest that counts, which may be far below the largest of all.
         weights, log_unit = exponentiate(np.where(values != 0, log_weights, -np.inf))
-        terms = np.where(weights > 0, weights * values, 0.0)
-        return Terms(Mean.of(terms[None], log_unit=log_unit, keep=tail_length(1)))
+        terms = np.atleast_2d(np.where(weights > 0, weights * values, 0.0))
+        return Terms(Mean.of(terms, log_unit=log_unit, keep=tail_length(len(terms))))
 
     @staticmethod
     def of_logs(log_terms: Floats) -> "Terms":
@@ -39,14 +40,13 @@ class Terms(Record):
 
     @property
     def ess(self) -> float:
-        """(Σ w h)² / Σ (w h)²: for an event, the effective number of hits."""
-        total = (self.mean.mean.item() * self.count) ** 2
-        return total / (self.mean.squares.item() + total / self.count) if total else 0.0
+        """(Σ w h)² / Σ (w h)² of the first row: for an event, the effective number of hits."""
+        total = (self.mean.mean.item(0) * self.count) ** 2
+        return total / (self.mean.squares.item(0) + total / self.count) if total else 0.0
 
-    def summary(self, method: str, name: str, advice: str, blind_spots: Sequence[BlindSpots] = ()) -> Report:
-        """A report of one estimate, of either sign."""
-        facts = (Averaged((name,), self.mean, self.count), *self._other_points(name, blind_spots))
-        estimates = named_estimates([name], self.mean)
+    def summary(self, method: str, names: Sequence[str], advice: str) -> Report:
+        """A report of an estimate, of either sign, for each row."""
+        facts, estimates = (Averaged(tuple(names), self.mean, self.count),), named_estimates(names, self.mean)
         return Report(method, estimates, ess=self.ess, degrees=self.count - 1, facts=facts, advice=advice)
 
     def total_summary(self, method: str, name: str, advice: str, blind_spots: Sequence[BlindSpots] = ()) -> Report:
@@ -54,10 +54,7 @@ class Terms(Record):
         facts = (
             Averaged((f"log_{name}",), self.mean, self.count, logarithmic=True),
             Exponential((name,), f"log_{name}"),
-            *self._other_points(name, blind_spots),
+            *(OtherPoints((name,), spots, self.count) for spots in blind_spots),
         )
         estimates = total_estimates(self.mean, name)
         return Report(method, estimates, ess=self.ess, degrees=self.count - 1, facts=facts, advice=advice)
-
-    def _other_points(self, name: str, blind_spots: Sequence[BlindSpots]) -> list[OtherPoints]:
-        return [OtherPoints((name,), spots, self.count) for spots in blind_spots]

@@ -54,7 +54,7 @@ class Event(Target):
     def hints(self, bases: Floats, rng: np.random.Generator) -> Hints:
         """The peaks of its sub-expressions, where margins are flat because all else has underflown."""
         values = self._formula.guides.summits(self.latent.values(bases), rng) if self._formula.guides else bases[:, :0]
-        return Hints(self.latent.coordinates(self.space.unflatten(values)) if values.size else values)
+        return Hints(self.latent.coordinates(self.space.unflatten(values)) if values.size else bases[:, :0])
 
     def inside(self, points: Floats, strict: bool | Bools = True) -> Bools:
         """A NaN fails the job where `strict`, and elsewhere lies outside."""

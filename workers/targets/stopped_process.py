@@ -7,6 +7,7 @@ path. Between stretches, the paths that have ended leave the arrays.
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,17 +15,18 @@ from workers.arrays import Bools, Floats, Ints
 from workers.core import cost
 from workers.language import Evaluator, Expression, Node, Program, Values
 from workers.language.backends.stages import is_lowered
-from workers.language.functions import truth
+from workers.language.functions import subscript, truth
 from workers.language.graph import Varies, inline
 from workers.language.loops import Carry, repeat
 from workers.language.operations import has_nan
+from workers.language.operations.arrays import reshaped
 from workers.targets.markov import Chain, Law, State, any_nan, take
 from workers.targets.space import Points
 
 # What every path holds beside its variables. No user's name has a space.
 TIME, LOG_WEIGHT, VALUE, PAUSE = "steps made", "log weight", "final value", "next pause"
 CUT_CHANGE = "change before the cut"
-"""For a path that is cut off at the step limit, how far its value moved in the later half of its steps; else NaN."""
+"""For a path that is cut off at the step limit, how far each value moved in the later half of its steps; else NaN."""
 LOG_COPIES = "log copies"
 """How many paths this one stands for, after Russian roulette. It is not part of LOG_WEIGHT."""
 PAUSED = "has paused"
@@ -38,12 +40,29 @@ _STRETCH_COST = 40 * cost.ARITHMETIC
 
 
 class StoppedProcess:
-    """What a `process` job estimates. `steps` is None where the user has set no limit."""
+    """What a `process` job estimates. `steps` is None where the user has set no limit.
 
-    def __init__(self, chain: Chain, steps: int | None, until: Expression | None, value: Expression) -> None:
-        self.chain, self.steps, self.until, self.value = chain, steps, until, value
-        self.graph = value.node.graph
-        self.evaluators = {each: Evaluator([each]) for each in (until, value) if each}
+    `whole` is the user's value, and `elements` are its numbers by name. Paths are steered by the one called `lead`,
+    which is `value`. It has the first row wherever a path's values are kept, and the others follow as in `names`.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        steps: int | None,
+        until: Expression | None,
+        whole: Expression,
+        elements: Mapping[str, Expression],
+        lead: str,
+    ) -> None:
+        self.chain, self.steps, self.until, self.graph = chain, steps, until, whole.node.graph
+        self.elements = {lead: elements[lead], **elements}
+        self.names, self.value, self.values = tuple(self.elements), elements[lead], elements[lead]
+        if len(elements) > 1:
+            places = {name: place for place, name in enumerate(elements)}
+            rows = self.graph.constant([places[name] for name in self.names])
+            self.values = replace(whole, node=subscript(reshaped(whole.node, (len(places),)), rows))
+        self.evaluators = {each: Evaluator([each]) for each in (until, self.values) if each}
         self.start_law, self.guided = Law.of(chain.first), chain.guided is not chain.own
         self.remembered = chain.remembered(each.node for each in self.evaluators)
         self._simulators: dict[Hashable, Simulator] = {}
@@ -85,7 +104,7 @@ class Simulator:
         # The old values are placeholders for a moment, or they would stand for the loop's own initial values too.
         stand_ins = {node: graph.placeholder(node.shape) for node in [*updates, *drawn, now]}
         actual = dict(zip(stand_ins.values(), [*old, *last, new[list(updates).index(time)]], strict=True))
-        (value,) = inline(inline([process.value.node], stand_ins), actual)
+        (value,) = inline(inline([process.values.node], stand_ins), actual)
         self._carried = list(map(_name, updates))
         self._step = Program([*old, *last, *new, value, *finals[-3:]], optional=len(old) + len(last))
 
@@ -95,7 +114,7 @@ class Simulator:
         """Rough nanoseconds for one path and step."""
         self.step_overhead = 0.0 if in_kernel else cost.NUMPY_CALL * (20 + len(body_program.nodes))
         """And for one step of all paths, where the steps are not made inside a kernel."""
-        self.numbers = 2 * chain.numbers + sum(node.size for node in self._step.inputs) + 8
+        self.numbers = 2 * chain.numbers + sum(node.size for node in self._step.inputs) + 4 + 4 * len(process.names)
         """How many a path holds."""
 
     def cost(self, steps: float, stretches: float = 1) -> float:
@@ -120,9 +139,13 @@ class Simulator:
         """
         before = rng.bit_generator.state
         *carried, value, ends, undefined, paused = self._step(inputs, len(np.asarray(inputs[TIME])), rng, brief=True)
-        state = dict(zip(self._carried, carried, strict=True)) | {VALUE: value, PAUSED: paused, "ends": ends}
+        state = dict(zip(self._carried, carried, strict=True)) | {
+            VALUE: np.atleast_2d(value),
+            PAUSED: paused,
+            "ends": ends,
+        }
         last = (ends != 0) | (state[TIME] >= limit)
-        bad = (undefined != 0) | np.isnan(ends) | (np.isnan(value) & last)
+        bad = (undefined != 0) | np.isnan(ends) | (np.isnan(state[VALUE]).any(axis=0) & last)
         if bad.any():
             dropped = bad & (excused({**inputs, **state}) | (state[LOG_WEIGHT] == -np.inf))  # type: ignore[dict-item]
             state[LOG_WEIGHT][dropped], ends[dropped] = -np.inf, 1
@@ -144,7 +167,7 @@ class Simulator:
             ends = process.evaluators[process.until](values, count=len(paths))[0] if process.until else 0
             state["ends"][paths] = ends != 0
             counted = np.where((state["ends"][paths] != 0) | (time >= limit), 0, -np.inf)
-            state[VALUE][paths] = process.evaluators[process.value](values, counted)[0]
+            state[VALUE][:, paths] = process.evaluators[process.values](values, counted)[0]
 
 
 def _name(node: Node) -> str:
@@ -167,11 +190,12 @@ class Paths:
         excused: Callable[[State], Bools] = _never,
     ) -> None:
         count = len(state[TIME])
+        values = (len(simulator.process.names), count)
         self.simulator, self.limit, self._excused = simulator, limit, excused
         self.places: Ints = np.arange(count)
-        self.running: State = {_EARLIER_VALUE: np.full(count, np.nan), **state, LOG_COPIES: np.zeros(count)}
+        self.running: State = {_EARLIER_VALUE: np.full(values, np.nan), **state, LOG_COPIES: np.zeros(count)}
         self.ended: State = {name: np.zeros_like(self.running[name]) for name in (TIME, LOG_COPIES, *kept)}
-        self.ended |= {VALUE: np.zeros(count), PAUSED: np.zeros(count), CUT_CHANGE: np.full(count, np.nan)}
+        self.ended |= {VALUE: np.zeros(values), PAUSED: np.zeros(count), CUT_CHANGE: np.full(values, np.nan)}
         self.ended[LOG_WEIGHT] = np.full(count, -np.inf)
         self.steps_made = 0.0
         if state[LOG_WEIGHT].min(initial=0) == -np.inf:
@@ -191,8 +215,8 @@ class Paths:
         running = self.running = self.running | state
         if until:
             if (cut := np.flatnonzero(at_limit & ~met)).size:
-                change = np.abs(running[VALUE][cut] - running[_EARLIER_VALUE][cut])
-                self.ended[CUT_CHANGE][self.places[cut]] = np.where(np.isnan(change), np.inf, change)
+                change = np.abs(running[VALUE][:, cut] - running[_EARLIER_VALUE][:, cut])
+                self.ended[CUT_CHANGE][:, self.places[cut]] = np.where(np.isnan(change), np.inf, change)
             running[_EARLIER_VALUE] = np.where(2 * running[TIME] <= self.limit, running[VALUE], running[_EARLIER_VALUE])
         leaving = met | at_limit | (state[PAUSED] > 0)
         if len(self) == len(self.ended[TIME]) and leaving.all():

@@ -13,7 +13,7 @@ from workers.inference.scramble_sums import SCRAMBLES, power_of_two
 from workers.inference.sobol import MOST_DIMENSIONS
 from workers.methods.paths import search
 from workers.methods.paths.proposal import Horizon, PathProposal, Sample
-from workers.methods.paths.sampling import ADVICE, Lengths, PathSampling, PathTally
+from workers.methods.paths.sampling import Lengths, PathSampling, PathTally, path_report
 from workers.methods.paths.search import SEARCH, log_sum
 from workers.methods.paths.splitting import Levels
 from workers.report import Report
@@ -103,21 +103,19 @@ class PathTrial(Phase[StoppedProcess, _Trial]):
         horizon = Horizon(
             limit, max(float(steps.sum()) / count, 1.0), limit if len(paths) else max(int(lengths.max()), 1)
         )
-        values = np.append(ended[VALUE][ended[LOG_WEIGHT] > -np.inf], paths.running.get(VALUE, []))
+        values = np.append(ended[VALUE][0, ended[LOG_WEIGHT] > -np.inf], paths.running.get(VALUE, [[]])[0])
         values = np.sort(values[np.isfinite(values)])
         weighted = ended[LOG_WEIGHT].any(where=ended[LOG_WEIGHT] > -np.inf)
         centre = float(values[len(values) // 2]) if len(values) and not weighted else 0.0
         usual = float(np.abs(values - centre).max(initial=0))
-        tally = None if len(paths) else PathTally.of(Sample(ended, np.zeros(count), np.zeros((1, count)), []))
+        tally = None if len(paths) else PathTally.of(model, Sample(ended, np.zeros(count), np.zeros((1, count)), []))
         return _Trial(tally, Search(self.choices, replace(proposal, horizon=horizon), centre, usual))
 
     def report(self, model: StoppedProcess, tally: _Trial) -> Report | None:
         if not tally.paths:
             return None
         method, message = self.choices.reported, "The search for rare paths has not run yet."
-        report = tally.paths.terms.summary(method, "value", ADVICE[method]).stating(
-            Fault(ALL, Code.PRELIMINARY, message)
-        )
+        report = path_report(model, tally.paths.terms, method, (), 0).stating(Fault(ALL, Code.PRELIMINARY, message))
         return tally.paths.lengths.added_to(report, model, tally.search.proposal.horizon.limit)
 
     def draws(self, model: StoppedProcess, tally: _Trial) -> Any:
@@ -152,12 +150,13 @@ class Search(Pilot[StoppedProcess]):
         production = PathSampling(
             self.choices.reported, proposal, max(sample.mean_steps, 1), 0.0, (probes.blind_spots,)
         )
+        production = replace(production, other_blind_spots=probes.of_other_elements(sample))
         if probes.overflows:
             message = "The value grows faster than its outcomes become rare, so its mean is infinite or beyond a float."
             return replace(production, facts=(Fault(ALL, Code.DIVERGENT, message),))
-        if not model.steps and Lengths.of(
-            sample.ended, sample.log_weights, count
-        ).cut_change > _CUT_SHARE * count * math.exp(min(log_mass, 700)):
+        if not model.steps and Lengths.of(sample.ended, sample.log_weights, count).cut_change[
+            0
+        ] > _CUT_SHARE * count * math.exp(min(log_mass, 700)):
             return production  # No sampler can help, and the paths that are cut off will say so.
         settled = not len(neglected := probes.neglected(log_mass))
         if not settled:
@@ -179,9 +178,10 @@ class Search(Pilot[StoppedProcess]):
         ):
             far = np.where(np.abs(sample.values - centre) > 3 * self.usual_distance, log_terms, -np.inf)
             rival = production if self.choices.method == "auto" else None
-            return Levels.after(
+            levels = Levels.after(
                 proposal.horizon, centre, 3 * self.usual_distance, far, self.choices.particles, rival, variance
             )
+            return replace(levels, blank=replace(levels.blank, other_blind_spots=production.other_blind_spots))
         return Bridging(production) if self.choices.quasi_random else production
 
 

@@ -86,7 +86,8 @@ class Sample:
 
     @property
     def values(self) -> Floats:
-        return self.ended[VALUE]
+        """Of the element that steers."""
+        return self.ended[VALUE][0]
 
     @property
     def log_weights(self) -> Floats:
@@ -246,7 +247,7 @@ class PathProposal(Record):
             log_ratios = log_ratios + paths.ended[tilts.LOG_GUIDED]
             if self.guided and process.steps is None:
                 # A proposal that always meets `until` estimates the mean over the paths that ever do.
-                paths.ended[LOG_WEIGHT][paths.ended[CUT_CHANGE] >= 0] = -np.inf
+                paths.ended[LOG_WEIGHT][paths.ended[CUT_CHANGE][0] >= 0] = -np.inf
         return Sample(paths.ended, log_ratios, log_members, scores)
 
     def _stretches(self, process: StoppedProcess, fine: bool) -> Iterator[int]:

@@ -5,7 +5,7 @@ gives the error bar.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -32,7 +32,7 @@ from workers.result import Code
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.draws import Draws
 from workers.stats.estimates import named_estimates
-from workers.stats.facts import ALL, Bias, ErrorFloor, Fact, Note, OtherPoints
+from workers.stats.facts import ALL, Bias, Constant, ErrorFloor, Fact, Note, OtherPoints
 from workers.stats.mean import Mean, exponentiate
 from workers.stats.tally import merge_optional
 from workers.stats.terms import Terms
@@ -52,14 +52,14 @@ class Lengths(Record):
     count: int
     steps: float
     cut_short: int
-    cut_change: float
-    """Σ weight × how far the value of a path that was cut off had lately moved."""
+    cut_change: Floats
+    """For each element, Σ weight × how far the value of a path that was cut off had lately moved."""
 
     @staticmethod
     def of(ended: State, log_weights: Floats, count: int) -> "Lengths":
-        cut = np.flatnonzero(ended[CUT_CHANGE] >= 0)
-        change = np.nansum(ended[CUT_CHANGE][cut] * np.exp(log_weights[cut]))
-        return Lengths(count, float(ended[TIME].sum()), len(cut), float(change))
+        cut = np.flatnonzero(ended[CUT_CHANGE][0] >= 0)
+        change = np.nansum(ended[CUT_CHANGE][:, cut] * np.exp(log_weights[cut]), axis=1)
+        return Lengths(count, float(ended[TIME].sum()), len(cut), change)
 
     def merge(self, other: "Lengths") -> "Lengths":
         counts = self.count + other.count, self.steps + other.steps, self.cut_short + other.cut_short
@@ -82,8 +82,20 @@ class Lengths(Record):
             )
 
 
-def path_draws(ended: State, log_weights: Floats) -> Draws:
-    return Draws.first({"value": ended[VALUE], "steps": ended[TIME], "log_weight": log_weights})
+def path_draws(process: StoppedProcess, ended: State, log_weights: Floats) -> Draws:
+    values = dict(zip(process.names, ended[VALUE], strict=True))
+    return Draws.first({**values, "steps": ended[TIME], "log_weight": log_weights})
+
+
+def path_report(process: StoppedProcess, terms: Terms, method: str, others: Sequence[BlindSpots], count: int) -> Report:
+    """`others` are the blind spots of the elements that do not steer, as a run of `count` paths has them."""
+    names, advice = process.names, ADVICE[method]
+    if len(names) == 1:
+        return terms.summary(method, names, advice)
+    advice += f" Paths are steered by {names[0]}; name another element in stop.on to steer by that."
+    constant = tuple(name for name, each in process.elements.items() if each.node.always(0))
+    unseen = (OtherPoints((name,), spots, count) for name, spots in zip(names[1:], others, strict=False))
+    return terms.summary(method, names, advice).stating(Constant(constant), *unseen)
 
 
 class PathTally(Record):
@@ -93,19 +105,22 @@ class PathTally(Record):
     draws: Draws
 
     @staticmethod
-    def of(sample: Sample, centre: float = 0.0, log_bends: Floats | None = None, start: int = 0) -> "PathTally":
+    def of(
+        process: StoppedProcess, sample: Sample, centre: float = 0.0, log_bends: Floats | None = None, start: int = 0
+    ) -> "PathTally":
         """Weights have the mean 1, so `centre` + w (value − `centre`) has the same mean as w × value, and does not
         pass the weights' noise on to the part of the value that all paths share."""
         log_weights = sample.log_weights if log_bends is None else sample.log_weights + log_bends
-        logs, values, count = log_weights, sample.values, len(log_weights)
+        logs, values, count = log_weights, sample.ended[VALUE], len(log_weights)
         if centre:
-            logs, values = np.zeros(count), centre + np.where(logs > -np.inf, np.exp(logs) * (values - centre), 0)
+            centres = centre * (np.arange(len(values))[:, None] == 0)
+            logs, values = np.zeros(count), centres + np.where(logs > -np.inf, np.exp(logs) * (values - centres), 0)
         scrambles = None
         if log_bends is not None:
-            weights, log_unit = exponentiate(np.where(values != 0, logs, -np.inf)[None])
+            weights, log_unit = exponentiate(np.where(values != 0, logs, -np.inf))
             scrambles = ScrambleSums.of(np.where(weights > 0, weights * values, 0), log_unit, start)
         lengths = Lengths.of(sample.ended, log_weights, count)
-        return PathTally(Terms.of(logs, values), scrambles, lengths, path_draws(sample.ended, log_weights))
+        return PathTally(Terms.of(logs, values), scrambles, lengths, path_draws(process, sample.ended, log_weights))
 
     def merge(self, other: "PathTally") -> "PathTally":
         terms, scrambles = self.terms.merge(other.terms), merge_optional(self.scrambles, other.scrambles)
@@ -120,7 +135,7 @@ class PathTally(Record):
     def quasi_random_gain(self) -> float:
         """How many times smaller the variance is than that of independent paths."""
         log_errors = [np.log(each.error) + each.log_unit for each in (self.terms.mean, self.mean)]
-        return float(np.nan_to_num(np.exp(2 * (log_errors[0] - log_errors[1])), nan=1.0, posinf=1e30).item())
+        return float(np.nan_to_num(np.exp(2 * (log_errors[0] - log_errors[1])), nan=1.0, posinf=1e30).item(0))
 
 
 class PathSampling(Phase[StoppedProcess, PathTally]):
@@ -134,10 +149,12 @@ class PathSampling(Phase[StoppedProcess, PathTally]):
     facts: tuple[Fact, ...] = ()
     seed: int = 0
     """Of the scrambles."""
+    other_blind_spots: tuple[BlindSpots, ...] = ()
+    """One for each element of a vector value but the first."""
 
     def path_cost(self, model: StoppedProcess) -> float:
         sobol = self.proposal.unit_rows(model) * (cost.SPECIAL_FUNCTION + 5) if self.proposal.bridged else 0
-        return self.proposal.cost(model, self.usual_steps) + sobol + 2 * cost.TALLY
+        return self.proposal.cost(model, self.usual_steps) + sobol + (1 + len(model.names)) * cost.TALLY
 
     def size(self, model: StoppedProcess, position: int, room: int | None) -> int:
         if self.proposal.bridged:
@@ -165,7 +182,7 @@ class PathSampling(Phase[StoppedProcess, PathTally]):
         def tally(first: int, end: int) -> PathTally:
             unit, weights = scrambles.points(first, end) if scrambles else (None, None)
             sample = proposal.draw(model, end - first, rng, unit)
-            return PathTally.of(sample, self.centre, None if weights is None else np.log(weights), first)
+            return PathTally.of(model, sample, self.centre, None if weights is None else np.log(weights), first)
 
         batch = -(-proposal.batch(model) // SCRAMBLES) * SCRAMBLES
         return reduce(
@@ -174,17 +191,19 @@ class PathSampling(Phase[StoppedProcess, PathTally]):
 
     def report(self, model: StoppedProcess, tally: PathTally) -> Report:
         terms = tally.terms
-        report = terms.summary(self.method, "value", ADVICE[self.method])
         # A term is unseen by its rarity among the paths, however small quasi-random points make the error bar.
         count = int(min(terms.count * math.sqrt(tally.quasi_random_gain), 2**62))
-        report = report.stating(*self.facts, *(OtherPoints(ALL, spots, count) for spots in self.blind_spots))
+        report = path_report(model, terms, self.method, self.other_blind_spots, count)
+        report = report.stating(
+            *self.facts, *(OtherPoints(model.names[:1], spots, count) for spots in self.blind_spots)
+        )
         if tally.scrambles:
-            report = replace(report, estimates=named_estimates(["value"], tally.mean), degrees=tally.mean.count - 1)
+            report = replace(report, estimates=named_estimates(model.names, tally.mean), degrees=tally.mean.count - 1)
             jumps = self._jumps(model)
             # A jump is about as large as the terms' spread, and rounding goes by their size.
             size = np.sqrt(terms.mean.squares / terms.count + (0 if jumps else terms.mean.mean**2))
             share = least_relative_error(terms.count, jumps)
-            report = report.stating(ErrorFloor(ALL, share * (size * np.exp(terms.mean.log_unit)).item()))
+            report = report.stating(ErrorFloor(ALL, share * size * np.exp(terms.mean.log_unit)))
         if self.method == "adaptive":
             report = report.with_figures(
                 tilts=len(self.proposal.tilts), scrambles=SCRAMBLES if tally.scrambles else None
@@ -195,7 +214,7 @@ class PathSampling(Phase[StoppedProcess, PathTally]):
         chain = model.chain
         spaces, roots = (
             (chain.first, chain.own),
-            [model.value.node, *chain.first.formulas.values(), *chain.own.formulas.values()],
+            [model.values.node, *chain.first.formulas.values(), *chain.own.formulas.values()],
         )
         discrete = any(measure.discrete for space in spaces for measure in space.measures.values())
         rough = any(Trait.JUMPS in node.operation.traits for node in in_order(roots) if node.args)

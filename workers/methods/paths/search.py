@@ -19,7 +19,7 @@ from workers.methods.paths.proposal import OwnTilts, PathProposal, Sample, Tilt
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.weights import Weights
 from workers.targets.path_tilts import tilt_sizes
-from workers.targets.stopped_process import LOG_COPIES, LOG_WEIGHT, TIME, StoppedProcess
+from workers.targets.stopped_process import LOG_COPIES, LOG_WEIGHT, TIME, VALUE, StoppedProcess
 
 
 class PathSearchSettings(Record):
@@ -60,6 +60,12 @@ class Explored:
     @property
     def blind_spots(self) -> BlindSpots:
         return BlindSpots.of(self.log_terms, self.log_masses)
+
+    def of_other_elements(self, usual: Sample) -> tuple[BlindSpots, ...]:
+        """The blind spots of each element of a vector value but the first, which steers."""
+        ended, centres = self.sample.ended, np.nan_to_num(np.median(usual.ended[VALUE], axis=1))
+        others = (replace(self.sample, ended=ended | {VALUE: row[None]}) for row in ended[VALUE][1:])
+        return tuple(Explored(sample, centre).blind_spots for sample, centre in zip(others, centres[1:], strict=True))
 
     @property
     def overflows(self) -> bool:

@@ -23,9 +23,10 @@ from workers.language.functions import fold, stack, subscript
 from workers.language.graph import Varies
 from workers.language.operations import Trait
 from workers.methods.paths.proposal import Horizon
-from workers.methods.paths.sampling import ADVICE, Lengths, PathSampling, path_draws
+from workers.methods.paths.sampling import ADVICE, Lengths, PathSampling, path_draws, path_report
 from workers.report import Report
 from workers.result import Code
+from workers.stats.blind_spots import BlindSpots
 from workers.stats.draws import Draws
 from workers.stats.facts import ALL, Fault
 from workers.stats.mean import Mean
@@ -183,6 +184,8 @@ class Splitting(Phase[StoppedProcess, SplitTally]):
     far_distance: float
     log_least_far: float
     """A bound on the mass beyond `far_distance`, from tilted paths."""
+    other_blind_spots: tuple[BlindSpots, ...] = ()
+    """One for each element of a vector value but the first."""
 
     def size(self, model: StoppedProcess, position: int, room: int | None) -> int:
         each = self.particles * self.path_cost + (len(self.ladder.levels) + 1) * 200 * cost.NUMPY_CALL
@@ -200,21 +203,19 @@ class Splitting(Phase[StoppedProcess, SplitTally]):
             parts.append(take(ended | {LOG_WEIGHT: logs}, [*ended], np.flatnonzero(logs > -np.inf)))
             log_share = weights.log_mean
         ended = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
-        logs, distances, centre = (
-            ended[LOG_WEIGHT] - math.log(size),
-            ended[VALUE] - self.ladder.centre,
-            self.ladder.centre,
-        )
-        log_size, sign = _signed_sum(logs, distances)
-        estimate = Terms.of(np.zeros(1), centre + sign * np.exp(log_size)) if centre else Terms.of(log_size, sign)
-        far = Terms.of(*_signed_sum(logs, np.where(np.abs(distances) > self.far_distance, np.abs(distances), 0)))
+        centres = self.ladder.centre * (np.arange(len(process.names))[:, None] == 0)
+        logs, distances = ended[LOG_WEIGHT] - math.log(size), ended[VALUE] - centres
+        log_sizes, signs = (part[:, None] for part in _signed_sum(logs, distances))
+        sums = np.where(centres, centres + signs * np.exp(log_sizes), signs)
+        estimate, sizes = Terms.of(np.where(centres, 0, log_sizes), sums), np.abs(distances[0])
+        far = Terms.of(*_signed_sum(logs, np.where(sizes > self.far_distance, sizes, 0)))
         lengths = replace(Lengths.of(ended, ended[LOG_WEIGHT], size), steps=population.steps_made)
         order = rng.permutation(len(logs))
-        draws = path_draws(take(ended, ended, order), logs[order] + math.log(max(len(logs), 1)))
+        draws = path_draws(process, take(ended, ended, order), logs[order] + math.log(max(len(logs), 1)))
         return SplitTally(estimate, far, lengths, draws)
 
     def report(self, model: StoppedProcess, tally: SplitTally) -> Report:
-        report = tally.estimates.summary("splitting", "value", ADVICE["splitting"])
+        report = path_report(model, tally.estimates, "splitting", self.other_blind_spots, tally.lengths.count)
         report = report.with_figures(populations=tally.estimates.count, levels=len(self.ladder.levels))
         if _log_upper_bound(tally.far.mean) < self.log_least_far:
             message = (
@@ -225,8 +226,8 @@ class Splitting(Phase[StoppedProcess, SplitTally]):
 
 
 def _signed_sum(logs: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """Σ exp(`logs`) × `values`, as the log of its size and its sign, each in an array of one."""
-    mean = Terms.of(np.append(logs, 0.0), np.append(values, 0.0)).mean
+    """Σ exp(`logs`) × `values`, as the log of its size and its sign, each with an element for each row."""
+    mean = Terms.of(np.append(logs, 0.0), np.pad(np.atleast_2d(values), ((0, 0), (0, 1)))).mean
     return np.log(np.abs(mean.mean) * mean.count) + mean.log_unit, np.sign(mean.mean)
 
 
@@ -289,7 +290,7 @@ class Levels(Pilot[StoppedProcess]):
         log_share, log_mass, waited, steps, arrived = 0.0, -math.inf, 0.0, 0.0, False
         while len(levels) < SPLITTING.most_levels and steps * simulator.step_cost < cost.LONGEST_CHUNK / 4:
             free = ladder.run(process, state, math.inf, rng, pilot=True)
-            distances, steps = np.abs(free.ended[VALUE] - ladder.centre), steps + free.steps_made
+            distances, steps = np.abs(free.ended[VALUE][0] - ladder.centre), steps + free.steps_made
             logs = _log_weights(free.ended, paused=False)
             log_mass = max(log_mass, log_share + float(_signed_sum(logs - math.log(count), distances)[0][0]))
             waited = max(waited, (free.ended[TIME] - state[TIME])[(distances > 0) & (logs > -np.inf)].max(initial=0))

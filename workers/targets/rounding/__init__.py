@@ -32,7 +32,7 @@ def audit_for(model: object) -> Audit | None:
         case Objective():
             return OptimumAudit(model.space, model.height, model.sign)
         case StoppedProcess():
-            return ProcessAudit(model.chain, model.steps or DEFAULT_STEPS, model.until, model.value)
+            return ProcessAudit(model.chain, model.steps or DEFAULT_STEPS, model.until, model.elements)
         case StateSpace():
             terms = model.first_likelihood.expressions, model.likelihood.expressions
             return FilterAudit(model.chain, model.length, *terms)

@@ -6,7 +6,7 @@ these show errors that matter, or an expression has a form that loses its digits
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -60,16 +60,19 @@ class _ChainAudit(Audit):
 class ProcessAudit(_ChainAudit):
     """Follows the same paths, with the same random numbers, in each arithmetic."""
 
-    def __init__(self, chain: Chain, steps: int, until: Expression | None, value: Expression) -> None:
-        super().__init__(chain, steps, [value, until] if until else [value])
-        self.until, self.value = until, value
+    def __init__(self, chain: Chain, steps: int, until: Expression | None, values: Mapping[str, Expression]) -> None:
+        super().__init__(chain, steps, [*values.values(), *([until] if until else [])])
+        self.until, self.values = until, values
 
     def run(self, draws: Draws | None, rng: np.random.Generator) -> list[Finding]:
         steps = self.longest(rng)
         found = [shift for sample in self.samples(steps, rng) for shift in shifts(sample, rng)] if steps else []
-        return [
-            Finding(("value",), np.log(s.sizes[-1:]) + s.log_unit, s.culprit, s.detail) for s in found if s.rows[-1]
-        ]
+        names, findings = list(self.values), []
+        for shift in found:
+            if sizes := {names[row - 1]: size for row, size in zip(shift.rows, shift.sizes, strict=True) if row}:
+                log_sizes = np.log(list(sizes.values())) + shift.log_unit
+                findings.append(Finding(tuple(sizes), log_sizes, shift.culprit, shift.detail))
+        return findings
 
     def samples(self, steps: int, rng: np.random.Generator) -> Iterator[Sample]:
         probe = _Paths(self, steps, int(rng.integers(2**62)))
@@ -82,7 +85,8 @@ class _Paths(Probe):
 
     def __init__(self, audit: ProcessAudit, steps: int, seed: int) -> None:
         chain, drawing = audit.chain, audit.drawings[audit.chain.guided]
-        super().__init__(chain.scope, audit.expressions[1:], [audit.value], sources=drawing.sources)
+        values = list(audit.values.values())
+        super().__init__(chain.scope, audit.expressions[len(values) :], values, sources=drawing.sources)
         self.audit, self.steps, self.seed, self._taken = audit, steps, seed, steps
         graph = chain.scope.graph
         past = {graph.input(f"prev({name})", x.shape): x for name, x in drawing.variables.items()}
@@ -98,7 +102,7 @@ class _Paths(Probe):
         audit, chain, rng = self.audit, self.audit.chain, np.random.default_rng(self.seed)
         running, lengths, traces = np.full(count, True), np.zeros(count, int), list[Trace]()
         state: dict[str, Array] = {}
-        values, log_weights = np.zeros(count), np.zeros(count)
+        values, log_weights = np.zeros((len(audit.values), count)), np.zeros(count)
         for step in range(self.steps + 1):
             drawing = audit.drawings[chain.space(step) if step else chain.first]
             z = rng.standard_normal((drawing.space.dimension, audit.paths))[:, inputs["path"].astype(int)]
@@ -110,14 +114,16 @@ class _Paths(Probe):
                 arithmetic.run(self.plan, given, trace)
                 ending = running & (step == self.steps or not audit.until or floats(trace[audit.until.node]) != 0)
                 if ending.any():
-                    values = np.where(ending, trace[audit.value.node], values)
+                    values = np.where(
+                        ending, [np.broadcast_to(trace[x.node], count) for x in audit.values.values()], values
+                    )
                     lengths[ending] = step
                     running &= ~ending
             traces.append(trace if count <= AUDIT.most_precise_points else {})
             if not running.any():
                 break
         self._taken = len(traces)
-        return Outcome(log_weights, np.zeros(count), values[None], lambda path: traces[: lengths[path] + 1])
+        return Outcome(log_weights, np.zeros(count), values, lambda path: traces[: lengths[path] + 1])
 
 
 class FilterAudit(_ChainAudit):
