@@ -45,6 +45,9 @@ class Code(StrEnum):
     OUT_OF_RANGE = auto()
     UNRESOLVED = auto()
     ROUNDING = auto()
+    SOLVER_ERROR = auto()
+    SOLVER_GAVE_UP = auto()
+    SOLVER_FAILURES = auto()
 
     # Particles and chains
     CHAINS_DISAGREE = auto()
@@ -60,6 +63,7 @@ class Code(StrEnum):
     IMPROPER_PRIOR = auto()
     PROPOSAL_UNUSED = auto()
     SHORT_SIDE = auto()
+    NEGATIVE_INDEX = auto()
 
 
 class Estimate(BaseModel):

@@ -94,7 +94,7 @@ def test_definitions_may_use_each_other_and_any_name():
         ("__import__('os')", 12, "unexpected character"),
         ("x.real", 2, "unexpected character"),
         ("1 + gapz", 5, "did you mean 'gaps'"),
-        ("sqr(x)", 1, "did you mean 'sqrt'"),
+        ("sqr(x)", 1, r"x\^2 for a square"),
         ("e^x", 1, r"write exp\(1\)"),
         ("exp(x, 2)", 1, "takes 1 argument"),
         ("x + w + [1, 2]", 7, "cannot combine a vector of 3 with a vector of 2"),

@@ -21,7 +21,8 @@ from typing import Any
 import numpy as np
 
 from workers.core import blocks, budget
-from workers.core.audit import Audited, Finding, biases
+from workers.core.audit import Audit, Audited, Finding, biases, latest
+from workers.core.failures import counting
 from workers.core.phase import SAMPLING, Goal, Phase, Problem
 from workers.core.records import Record, decode, encode
 from workers.report import Report, plain
@@ -35,7 +36,6 @@ from workers.stats.verdict import Verdict, judge
 
 # An audit sees this many draws however few the user wants, so that the verdict does not depend on `draws`.
 _FEWEST_AUDITED_DRAWS = 256
-_KEPT_FINDINGS = 16
 _SLOWEST_PACE = 0.2
 
 
@@ -67,7 +67,7 @@ class Chunk(Record):
     def _run_block(self, problem: Problem, seed: int) -> Audited:
         merged: tuple[blocks.Block, ...] = ()
         findings: tuple[Finding, ...] = ()
-        complete = False
+        complete, failures = False, 0
         for step in range(self.count):
             index = self.index + step
             audited = problem.audit is not None and problem.audit.repeats(index)
@@ -76,20 +76,24 @@ class Chunk(Record):
             tally = decode(encode(chunk.run(problem, seed)))
             if isinstance(tally, Audited):
                 findings, complete = findings + tally.findings, complete or tally.complete
-                tally = tally.tally
+                failures, tally = failures + tally.failures, tally.tally
             with _sampling(problem):
                 merged = blocks.joined((*merged, blocks.Block(1, tally)), step + 1, self.phase.merge)
-        return Audited(merged[0].tally, findings, complete)
+        return Audited(merged[0].tally, latest(findings), complete, failures)
 
     def _run_alone(self, problem: Problem, seed: int) -> Any:
         model = problem.variant(self.variant).model
         with _sampling(problem):
-            tally = self.phase.run(model, self.position, self.size, _generator(seed, self.index))
-            if not (self.audited and problem.audit):
+            with counting() as failures:
+                tally = self.phase.run(model, self.position, self.size, _generator(seed, self.index))
+            if not (self.audited or failures.count):
                 return tally
+            audit = problem.audit or Audit()
             draws = None if isinstance(tally, Phase) else self.phase.draws(model, tally)
-            findings = problem.audit.run(draws, _generator(seed, self.index, 0))
-            return Audited(tally, tuple(findings), complete=draws is not None or not problem.audit.needs_draws())
+            findings = audit.run(draws, _generator(seed, self.index, 0)) if self.audited else []
+            findings += audit.weigh(failures, draws) if failures.count else []
+            complete = self.audited and (draws is not None or not audit.needs_draws())
+            return Audited(tally, tuple(findings), complete, failures.count)
 
 
 class State(Record):
@@ -111,7 +115,9 @@ class State(Record):
     """A `stop.samples` that has made a chunk smaller, and the state just before it first did."""
     audited: bool = False
     findings: tuple[Finding, ...] = ()
-    """What audits have found out about rounding."""
+    """What audits have found out about rounding and solvers."""
+    failures: int = 0
+    """The points at which the solver of a differential equation gave up."""
     unmerged: tuple[blocks.Block, ...] = ()
     """The chunks of the present span. They are counted in `position` and `samples`, but are not yet in `tally`."""
     spending: budget.Spending | None = None
@@ -187,13 +193,13 @@ class Fold:
             if tally.cut_short:
                 return False
             tally = tally.tally
-        audited, findings = before.audited, before.findings
+        audited, findings, failures = before.audited, before.findings, before.failures
         if isinstance(tally, Audited):
-            audited, findings = audited or tally.complete, (findings + tally.findings)[-_KEPT_FINDINGS:]
-            tally = tally.tally
+            audited, findings = audited or tally.complete, latest(findings + tally.findings)
+            tally, failures = tally.tally, failures + tally.failures
         position, samples = before.position + chunk.count, before.samples + chunk.size * chunk.count
         state = replace(before, position=position, index=before.index + chunk.count, samples=samples)
-        state = replace(state, audited=audited, findings=findings)
+        state = replace(state, audited=audited, findings=findings, failures=failures)
         end, limit = self._place(before.position) + chunk.count, self.stop.samples
         # At the limit, a span is closed early. Like a smaller chunk, that is undone if the job is extended.
         closed_early = limit is not None and samples >= limit and not blocks.ends_span(end)
@@ -300,6 +306,10 @@ class Fold:
         report = self.report or self._empty_report(stage, budget.ADVICE if stop_reason == "evaluations" else advice)
         verdict = self.verdict or self._judge(report, self.state.findings)
         warnings = [*verdict.faults, *verdict.notes, *self.problem.notes]
+        counts = {"solver_failures": self.state.failures} if self.state.failures else {}
+        if counts:
+            message = f"The solver gave up at {self.state.failures:,} points, pilots included. They have weight zero."
+            warnings.append(JobWarning(code=Code.SOLVER_FAILURES, message=message))
         if stop_reason == "seconds" and self.report and self.stop.has_goal:
             reached = self.stop.target_reached(verdict, self.target)
             unmet = "could confirm its error bar" if reached else "met its target"
@@ -326,7 +336,7 @@ class Fold:
                 warnings=warnings,
                 ess=report.ess,
                 pareto_k=verdict.pareto_k,
-                **plain({**report.diagnostics, **verdict.figures}),
+                **plain({**report.diagnostics, **verdict.figures, **counts}),
             ),
             **plain(report.sections),
         )

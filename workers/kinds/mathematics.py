@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from itertools import chain
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, PlainValidator, Tag, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
+from workers.core.phase import Problem
 from workers.errors import SpecError
-from workers.fields import Spec
+from workers.fields import WHOLE, Spec
 from workers.language import Scope, child_pointer, lifetime
+from workers.language.equations import SOLVER
 from workers.language.scope import LONGEST_NAME
 from workers.limits import Limits
+from workers.result import Code, JobWarning
 
 _NUMBER_TYPES = {int, float}
 _MOST_NAMES = 10_000
+_MOST_NOTES = 5
 
 
 def _few_names(value: Any) -> Any:
@@ -73,21 +78,75 @@ Data = Annotated[
 ]
 
 
+class Recurrence(Spec):
+    """A series in which each element follows from the one before. A vector state gives a row for each step."""
+
+    initial: Formula
+    """Element 0."""
+    transition: Formula
+    """Element `t`, in which `prev(name)` is element t − 1."""
+    length: Formula
+    """The number of elements, a constant such as `len(y)`."""
+
+
+class DifferentialEquation(Spec):
+    """The solution of an ordinary differential equation. A vector state gives a row for each time."""
+
+    initial: Formula
+    """The state at `start`."""
+    derivative: Formula
+    """The rate of change, in which the entry's own name is the present state and `t` the time."""
+    times: Formula
+    """The times at which the state is wanted, none before `start`."""
+    start: Formula = 0
+    """The time at which the state is `initial`."""
+    tolerance: float = Field(SOLVER.tolerance, ge=1e-12, le=1e-3)
+    """The relative error allowed in each step of the solver."""
+    max_steps: Annotated[int, Field(ge=1, le=1_000_000), WHOLE] = SOLVER.most_steps
+    """The solver gives up on a point after so many steps, besides four for each time."""
+
+
+def _definition_type(value: Any) -> str:
+    if not isinstance(value, dict | Spec):
+        return "an expression"
+    keys = dict(value).keys()
+    recurs = "derivative" not in keys and ("transition" in keys or "length" in keys)
+    return "a recurrence" if recurs else "a differential equation"
+
+
+Definition = Annotated[
+    Annotated[Formula, Tag("an expression")]
+    | Annotated[Recurrence, Tag("a recurrence")]
+    | Annotated[DifferentialEquation, Tag("a differential equation")],
+    Discriminator(_definition_type),
+]
+
+
 class Mathematics(Spec):
     """A mixin for job specs: `class IntegralJob(Mathematics, JobSpec)`."""
 
     data: Annotated[dict[str, Data], FEW_NAMES] | None = None
     """Named numbers, vectors and matrices for expressions to use. A null is a missing value."""
-    define: OptionalFormulas = None
-    """Named sub-expressions, which may use each other and the variables."""
+    define: Annotated[dict[str, Definition], FEW_NAMES] | None = None
+    """Named sub-expressions, recurrences and differential equations, which may use each other and the variables."""
     dataset: str | None = Field(None, max_length=200)
     """The id of an uploaded table, whose columns are added to `data`."""
 
     def scope(self, limits: Limits) -> Scope:
-        scope = Scope.of(self.data, self.define, limits)
+        define = {name: dict(each) if isinstance(each, Spec) else each for name, each in (self.define or {}).items()}
+        scope = Scope.of(self.data, define, limits)
         scope.graph.backend = self.method.backend  # type: ignore[attr-defined]  # Each kind adds its own `method`.
         lifetime.note(scope.graph)
         return scope
+
+    def problem(self, limits: Limits) -> Problem:
+        """With a warning for each negative index in the data."""
+        problem: Problem = super().problem(limits)  # type: ignore[misc]  # `JobSpec` comes next.
+        holder = getattr(problem.model, "space", None) or getattr(problem.model, "chain", None)
+        scope: Scope | None = getattr(holder, "scope", None)
+        messages = dict.fromkeys(scope.graph.negative_indices.values() if scope else ())
+        notes = [JobWarning(code=Code.NEGATIVE_INDEX, message=message) for message in messages]
+        return replace(problem, notes=(*problem.notes, *notes[:_MOST_NOTES]))
 
 
 def alphabetical(name: str) -> tuple[str, str]:

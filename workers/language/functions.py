@@ -3,9 +3,8 @@
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
-import numpy as np
-
 from workers.language.graph import ExpressionError, Node, Operand, describe
+from workers.language.indices import check_index
 from workers.language.operations.arrays import transpose
 
 _TRUTH_VALUED = frozenset({"less", "less_equal", "equal", "not_equal", "and", "or", "not"})
@@ -87,19 +86,10 @@ def subscript(node: Node, index: Node | slice) -> Node:
         raise ExpressionError("an index must be a number or a vector")
     if index.value is None:
         return node.graph.make("gather", (node, index), (*index.shape, *rest))
-    if not (index.graph.once(_is_whole, index) and index.extent.least >= -length and index.extent.most < length):
-        wrong = ~((index.value == np.floor(index.value)) & (index.value >= -length) & (index.value < length))
-        raise ExpressionError(
-            f"{describe(node.shape)} has no index {index.value[wrong][0]:g}; indices run from 0 to {length - 1}"
-        )
+    check_index(node, index)
     if index.shape:
         return node.graph.make("take", (node, index), (*index.shape, *rest))
     return node.graph.make("element", (node,), tuple(rest), (int(index.value) % length,))
-
-
-def _is_whole(constant: Node) -> bool:
-    value = np.asarray(constant.value)
-    return bool((value == np.floor(value)).all())
 
 
 def subscripts(node: Node, indices: Sequence[Node | slice]) -> Node:
@@ -143,5 +133,3 @@ OPERATORS: dict[str, Callable[[Node, Node], Node]] = {
     "and": lambda left, right: truth(left) & truth(right),
     "or": lambda left, right: truth(left) | truth(right),
 }
-
-FUNCTIONS = {"cumsum": (1, cumsum)}

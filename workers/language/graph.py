@@ -200,6 +200,11 @@ class Graph:
         self.backend: Backend = "compiled"
         self._most_work: float = limits.max_sample_work
         self.nodes: dict[Hashable, Node] = {}
+        self.data: dict[Node, str] = {}
+        """The name of each piece of data that is in use."""
+        self.has_nulls = False
+        self.negative_indices: dict[Node, str] = {}
+        """A warning for each vector of data that holds some."""
         self._folding_work = self._optional_work = 0.0
         self._findings: dict[Hashable, Any] = {}
 

@@ -5,6 +5,7 @@ operation, and its gradient is another loop, which runs backwards over the recor
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
@@ -16,10 +17,14 @@ from workers.arrays import Floats
 from workers.language.backends.llvm.frame import Array, Buffer, Frame
 from workers.language.backends.llvm.fusion import write_graph
 from workers.language.backends.llvm.ir import Index, Mask, Variable
+from workers.language.backends.llvm.kernel import Kernel, TooLargeError
+from workers.language.backends.stages import is_lowered
 from workers.language.derivatives import pull_back
 from workers.language.graph import Node, in_order, inline
 from workers.language.operations.arrays import part, reshaped
 from workers.language.program import Program
+
+_MOST_INTERPRETED_STEPS = {"compiled": 32, "numpy": 2000}
 
 
 class Carry(NamedTuple):
@@ -54,21 +59,28 @@ def repeat(
     updates = [graph.broadcast(carry.update, carry.value.shape) for carry in carries]
     finals = [*finals, counter]
     roots = [*updates, *finals, *recorded, *([until] if until else [])]
-    changing, nodes = {counter, *(carry.value for carry in carries)}, in_order(roots)
-    for node in nodes:
-        if (redraw and _draws(node)) or any(arg in changing for arg in node.args):
-            changing.add(node)
-    read = [*roots, *(arg for node in nodes if node in changing for arg in node.args)]
-    captured = {node: graph.placeholder(node.shape) for node in read if node not in changing and node.value is None}
-    body = iter(inline(roots, captured))
+    roots, captured = hoisted(roots, [counter, *(carry.value for carry in carries)], redraw)
+    body, nodes = iter(roots), in_order(roots)
     parts = [tuple(next(body) for _ in group) for group in (updates, finals, recorded)]
     values = tuple(carry.value for carry in carries)
     loop = Loop(steps, counter, values, tuple(captured.values()), *parts, until=next(body, None))
     args = (*(graph.broadcast(carry.initial, carry.value.shape) for carry in carries), *captured)
-    work = steps * max(1, sum(node.work for node in nodes if node in changing))
-    op = "random_loop" if any(map(_draws, changing)) else "loop"
+    work = steps * max(1, sum(node.work for node in nodes))
+    op = "random_loop" if any(map(_draws, nodes)) else "loop"
     results = loop.unpack(graph.make(op, args, (loop.offsets[-1],), (loop,), work))
     return Results(results.finals[:-1], results.histories)
+
+
+def hoisted(roots: Sequence[Node], inputs: Iterable[Node], redraw: bool = False) -> tuple[list[Node], dict[Node, Node]]:
+    """The roots with a placeholder for each part that reads no `inputs` and is not drawn again, and those parts."""
+    changing, nodes = set(inputs), in_order(roots)
+    for node in nodes:
+        if (redraw and _draws(node)) or any(arg in changing for arg in node.args):
+            changing.add(node)
+    read = [*roots, *(arg for node in nodes if node in changing for arg in node.args)]
+    steady = dict.fromkeys(node for node in read if node not in changing and node.value is None)
+    captured = {node: node.graph.placeholder(node.shape) for node in steady}
+    return inline(roots, captured), captured
 
 
 def _draws(node: Node) -> bool:
@@ -113,9 +125,26 @@ class Loop:
     def _step(self) -> Program:
         return Program(self.roots)
 
+    @cached_property
+    def _whole(self) -> Kernel | None:
+        """The loop as a kernel of its own, if it is too long to go through Python at each step."""
+        graph = self.counter.graph
+        if self.steps <= _MOST_INTERPRETED_STEPS[graph.backend] or not self.compiles:
+            return None
+        with graph.unmetered(), suppress(TooLargeError):
+            return Kernel([graph.make("loop", (*self.carried, *self.captured), (self.offsets[-1],), (self,))])
+        return None
+
+    @property
+    def compiles(self) -> bool:
+        return all(map(is_lowered, in_order(self.roots)))
+
     def run(self, rng: np.random.Generator | None, arguments: Sequence[Floats], out: Floats) -> None:
         """The reference: a step at a time, on the samples that are still running."""
         names = [node.settings[0] for node in (*self.carried, *self.captured)]
+        if rng is None and not self.until and self._whole:
+            out[...] = self._whole(dict(zip(names, arguments, strict=True)), out.shape[-1], None)[0]
+            return
         running = np.arange(out.shape[-1])
         values = {
             name: np.broadcast_to(x, (*x.shape[:-1], len(running))) for name, x in zip(names, arguments, strict=True)
@@ -139,7 +168,15 @@ class Loop:
 
     def write(self, frame: Frame, node: Node, arguments: Sequence[Array]) -> Array:
         """The lanes step together until all have ended. One that has ended runs on, and its values are not kept."""
-        code, out = frame.code, _Packed(frame, node.shape)
+        out = _Packed(frame, node.shape)
+        with frame.unrolling():
+            self._write_steps(frame, arguments, out)
+        for start, number in out.numbers.items():
+            out.put((frame.integer(start),), number.at())
+        return out
+
+    def _write_steps(self, frame: Frame, arguments: Sequence[Array], out: "_Packed") -> None:
+        code = frame.code
         if self.recorded or any(final.shape for final in self.finals):
             out.fill(0)
         numbers = [start for final, start in zip(self.finals, self.offsets, strict=False) if not final.shape]
@@ -168,7 +205,6 @@ class Loop:
             ):
                 buffer.assign(update)
             step.value += 1
-        return out
 
     def gradients(self, node: Node, gradient: Node) -> list[Node]:
         """With respect to each of the node's arguments."""
@@ -225,7 +261,7 @@ class Loop:
 
 
 class _Packed(Buffer):
-    """A loop's flat vector. `unpack` reads a final that is a number only as an element, so that stays in a register."""
+    """A loop's flat vector. A final that is a number stays in a register while the loop runs."""
 
     numbers: dict[int, Buffer]
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from workers.errors import SpecError
 from workers.language.graph import ExpressionError, Node
+from workers.language.hints import suggestion
 from workers.language.passes.walk import SELECTIONS, bottom_up, form, select_from, selected
-from workers.language.scope import Scope, suggestion
+from workers.language.scope import Scope
 from workers.language.syntax import NAME, mistake, shorten
 
 

@@ -11,12 +11,13 @@ _ABOUT = {
     "cdf": "The probability of x or less",
     "sf": "The probability of more than x",
     "quantile": "The least x at which the cdf reaches p",
-    "prev": "In a process or a filter, the value of x one step earlier",
+    "prev": "In a process, a filter or a recurrence, the value of x one step earlier",
     **ABOUT,
+    **dict.fromkeys(("infinity", "∞"), "The same as inf"),
     "inf": "Infinity, as in interval(0, inf)",
     "%": "The remainder, with the sign of b",
     "@": "The matrix product",
-    "^": "A power; ** is the same",
+    "^": "A power; ** is the same, and so is a superscript, as in x²",
 }
 
 

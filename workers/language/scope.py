@@ -1,7 +1,7 @@
 """Give names their meaning, and turn syntax into shape-checked graph nodes."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
@@ -12,24 +12,30 @@ from workers.arrays import Floats
 from workers.errors import SpecError
 from workers.language.calls import call_simulator
 from workers.language.catalogue import FUNCTIONS
+from workers.language.definitions import Body, equation, recurrence
 from workers.language.distributions import MEASURES, Distribution, Interval
 from workers.language.distributions.catalogue import MOST_NESTING, signature
 from workers.language.distributions.dialects import difference, distribution_hint, mistyped
 from workers.language.functions import OPERATORS, exp, stack, subscripts, truth
 from workers.language.graph import ExpressionError, Graph, Node, Shape, Varies, describe
+from workers.language.hints import function_hint, name_hint, suggestion
+from workers.language.nulls import refuse_nulls
 from workers.language.passes.stable import stable, stable_forms
-from workers.language.syntax import COMPARISONS, KEYWORDS, NAME, Syntax, mistake, parse, shorten
+from workers.language.syntax import COMPARISONS, KEYWORDS, NAME, Syntax, as_power, mistake, parse, shorten
 from workers.language.vectors import whole_number
 from workers.limits import Limits
-from workers.spelling import nearest
 
 Text = str | float
+Definition = Text | Mapping[str, Text]
+"""An object is a recurrence, or with a "derivative" a differential equation."""
 
 # A vector's name is repeated in the label of each element, in every result.
 LONGEST_NAME = 200
 _NUMBERS_A_SLICE = 65_536
+_MOST_OBJECTS = 50  # Each is compiled.
+_OPTIONS = ("tolerance", "max_steps")
 
-CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
+CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf, "infinity": math.inf, "∞": math.inf}
 # Functions of a point and a distribution.
 DENSITY_FUNCTIONS: dict[str, Callable[[Distribution, Node], Node]] = {
     "pdf": lambda distribution, x: exp(distribution.logpdf(x)),
@@ -40,7 +46,6 @@ DENSITY_FUNCTIONS: dict[str, Callable[[Distribution, Node], Node]] = {
     "logsf": lambda distribution, x: distribution.logsf(x),
     "quantile": lambda distribution, p: distribution.inverse_cdf(p),
 }
-_OTHER_NAMES = {"e": "exp(1)", "ln": "log", "pow": "^", "arctan": "atan", "arcsin": "asin", "arccos": "acos"}
 
 
 @dataclass(frozen=True)
@@ -56,11 +61,11 @@ def child_pointer(pointer: str, name: str) -> str:
     return f"{pointer}/{name.replace('~', '~0').replace('/', '~1')}"
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A hint to end a message about an unknown name, or nothing."""
-    if name in _OTHER_NAMES:
-        return f"; write {_OTHER_NAMES[name]}"
-    return "".join(f"; did you mean {shorten(match)}?" for match in nearest(name, known))
+def check_nulls(nodes: Iterable[Node], pointer: str) -> None:
+    try:
+        refuse_nulls(nodes)
+    except ExpressionError as error:
+        raise mistake(pointer, 1, str(error)) from None
 
 
 @dataclass
@@ -70,6 +75,10 @@ class _Job:
     graph: Graph
     data: Mapping[str, Any]
     definitions: dict[str, Syntax] = field(default_factory=dict)
+    objects: dict[str, Mapping[str, Text]] = field(default_factory=dict)
+    """The fields of each definition that is an object. Its entry in `definitions` lists the names that it reads."""
+    solved: dict[tuple[Node, ...], Node] = field(default_factory=dict)
+    """The value of each object by its parts, so that every scope shares one loop or solver."""
     used: set[str] = field(default_factory=set)
     """The definitions that have been checked, by being used."""
     arrays: dict[str, Node] = field(default_factory=dict)
@@ -96,15 +105,45 @@ class Scope:
     def of(
         cls,
         data: Mapping[str, Any] | None = None,
-        define: Mapping[str, Text] | None = None,
+        define: Mapping[str, Definition] | None = None,
         limits: Limits | None = None,
     ) -> "Scope":
         scope = cls(_Job(Graph(limits or Limits()), data or {}))
         for name, text in (define or {}).items():
             pointer = child_pointer("/define", name)
             scope.check_new_name(name, pointer)
-            scope.job.definitions[name] = scope.parse(text, pointer)
+            if isinstance(text, Mapping):
+                scope.job.objects[name] = text
+            else:
+                scope.job.definitions[name] = scope.parse(text, pointer)
+        if len(scope.job.objects) > _MOST_OBJECTS:
+            raise SpecError("/define", f"a job may have {_MOST_OBJECTS} recurrences and differential equations")
+        scope.job.definitions |= {name: scope._outline(name) for name in scope.job.objects}
         return scope
+
+    def _outline(self, name: str) -> Syntax:
+        """An object with the names that it reads, also through plain definitions, which may read its own state."""
+        pointer, plain, found = child_pointer("/define", name), self.job.definitions, {name}
+        fields = {key: text for key, text in self.job.objects[name].items() if key not in _OPTIONS}
+        pending = [self.parse(text, f"{pointer}/{key}") for key, text in fields.items()]
+        while pending:
+            new = self.reads(pending.pop(), self.job.objects) - found
+            found |= new
+            pending += [plain[each] for each in new if each in plain]
+        outside = sorted(found - {name} - plain.keys())
+        return Syntax("object", name, 1, tuple(Syntax("name", each, 1) for each in outside))
+
+    def reads(self, tree: Syntax, others: Container[str]) -> set[str]:
+        """The names that a tree reads, with x for an x² that has no meaning here or among the `others`."""
+        names = tree.names()
+        unknown = [name for name in names if not (name in others or self.knows(name))]
+        powers = [as_power(Syntax("name", name, 1)) for name in unknown]
+        return names | {power.parts[0].text for power in powers if power and tree.form != "object"}
+
+    def knows(self, name: str) -> bool:
+        """Whether the job has given this name a meaning."""
+        own = name in self.variables or name in self.job.definitions or name in self.job.data
+        return own or (name == "t" and self.timed)
 
     @property
     def graph(self) -> Graph:
@@ -129,7 +168,9 @@ class Scope:
 
     def data(self, name: str) -> Node:
         if name not in self.job.arrays:
-            self.job.arrays[name] = self.graph.constant(_as_array(self.job.data[name]))
+            self.job.arrays[name] = node = self.graph.constant(_as_array(self.job.data[name]))
+            self.graph.data.setdefault(node, name)
+            self.graph.has_nulls |= node.extent.has_nan
         return self.job.arrays[name]
 
     def parse(self, text: Text, pointer: str) -> Syntax:
@@ -157,8 +198,9 @@ class Scope:
             raise mistake(pointer, 1, f"this must be one number, but is {describe(node.shape)}; {advice}")
         while scalar and node.shape:
             node = subscripts(node, [self.graph.node(0)])
+        check_nulls([node], pointer)
         if node.value is not None and node.extent.has_nan:
-            raise mistake(pointer, 1, "this is never a number: it is undefined, or uses data that holds a null")
+            raise mistake(pointer, 1, "this is never a number")
         return Expression(node, str(text), pointer)
 
     def pieces(self) -> dict[Node, tuple[str, Syntax]]:
@@ -208,6 +250,7 @@ class _Builder:
         self.pointer = pointer
         self.depth = 0
         self.expanding: list[str] = []
+        self.body: Body | None = None
 
     def value(self, tree: Syntax) -> Node:
         self.depth += 1
@@ -306,32 +349,72 @@ class _Builder:
         return self.graph.constant(number)
 
     def _name(self, tree: Syntax) -> Node:
-        name, scope = tree.text, self.scope
+        name, scope, body = tree.text, self.scope, self.body
+        if body and name == body.name:
+            if not body.present:
+                raise ExpressionError(f"in its own transition, {shorten(name)} is read as prev({name})")
+            return body.state
+        # A definition that the body uses keeps any meaning that the job gives to t.
+        if body and name == "t" and (self.expanding[-1] == body.name or not scope.knows("t")):
+            return body.time
         if name in scope.variables:
             return self.graph.input(name, scope.variables[name])
         if name == "t" and scope.timed:
             return self.graph.input("t", (), Varies.BY_CALL)
         if name in self.job.definitions:
-            return scope.defined.get(name) or self._definition(name)
+            return self._definition(name)
         if name in self.job.data:
             return scope.data(name)
         if name in CONSTANTS:
             return self.graph.constant(CONSTANTS[name])
-        hint = suggestion(name, [*scope.variables, *self.job.definitions, *self.job.data, *CONSTANTS])
+        if power := as_power(tree):
+            return self.value(power)
+        hint = name_hint(name, [*scope.variables, *self.job.definitions, *self.job.data])
         if name in scope.previous:
             hint = f"; its old value is prev({name})"
         raise ExpressionError(f"unknown name {shorten(name)}{hint}")
 
     def _definition(self, name: str) -> Node:
-        if name in self.expanding:
-            raise ExpressionError(f"{shorten(name)} is defined in terms of itself")
+        outer = self.pointer, self.body
+        body = None if name in self.job.objects else self.body
+        defined = body.defined if body else self.scope.defined
+        if name in defined:
+            return defined[name]
+        # What has led to a body may be read again in it, where it has another meaning.
+        if name in self.expanding[self.expanding.index(body.name) if body else 0 :]:
+            advice = "; quantities that drive each other make one vector state" if name in self.job.objects else ""
+            raise ExpressionError(f"{shorten(name)} is defined in terms of itself{advice}")
         self.expanding.append(name)
         self.job.used.add(name)
-        outer, self.pointer = self.pointer, child_pointer("/define", name)
-        self.scope.defined[name] = node = self.value(self.job.definitions[name])
-        self.pointer = outer
+        self.pointer, self.body = child_pointer("/define", name), body
+        defined[name] = node = self.value(self.job.definitions[name])
+        self.pointer, self.body = outer
         self.expanding.pop()
         return node
+
+    def _object(self, tree: Syntax) -> Node:
+        fields, pointer = self.job.objects[tree.text], self.pointer
+
+        def read(key: str, body: Body | None = None) -> Node:
+            self.pointer, self.body = f"{pointer}/{key}", body
+            node = self.stable(self.scope.parse(fields.get(key, 0), self.pointer))
+            self.pointer, self.body = pointer, None
+            return node
+
+        initial = read("initial")
+        try:
+            body = Body.of(tree.text, initial, present="derivative" in fields)
+            keys = ("derivative", "times", "start") if body.present else ("transition", "length")
+            rule, extent, *start = parts = [read(keys[0], body), *map(read, keys[1:])]
+            if (key := (body.time, initial, *parts)) not in self.job.solved:
+                options = {option: float(fields[option]) for option in _OPTIONS if option in fields}
+                if body.present:
+                    self.job.solved[key] = equation(body, initial, rule, extent, start[0], **options)
+                else:
+                    self.job.solved[key] = recurrence(body, initial, rule, extent)
+        except ExpressionError as error:
+            raise SpecError(pointer, str(error)) from None
+        return self.job.solved[key]
 
     def _prefix(self, tree: Syntax) -> Node:
         operand = self.value(tree.parts[0])
@@ -381,7 +464,7 @@ class _Builder:
             advice = "; for the gamma function write tgamma(x)" if name == "gamma" else ""
             raise ExpressionError(f"{name} is a distribution: give it a variable, or use it in pdf(x, …){advice}")
         if name not in FUNCTIONS and name not in DENSITY_FUNCTIONS:
-            hint = suggestion(name, [*FUNCTIONS, *DENSITY_FUNCTIONS, *MEASURES, *self.graph.limits.offer.available])
+            hint = function_hint(name, [*FUNCTIONS, *DENSITY_FUNCTIONS, *self.graph.limits.offer.available])
             raise ExpressionError(f"unknown function {shorten(name)}{hint}")
         if name in FUNCTIONS:
             return self._function(tree)
@@ -407,9 +490,13 @@ class _Builder:
         return node
 
     def _previous(self, tree: Syntax) -> Node:
-        previous = self.scope.previous
+        previous, body = self.scope.previous, self.body
+        if body and not body.present and [(part.form, part.text) for part in tree.parts] == [("name", body.name)]:
+            return body.state
+        if body and not body.present and not previous:
+            raise ExpressionError(f"here prev takes only {body.name}; write x[t - 1] for the old value of a series x")
         if not previous:
-            raise ExpressionError("prev(…) has a meaning only in a step of a process or a filter")
+            raise ExpressionError("prev(…) has a meaning only in a step of a process, a filter or a recurrence")
         if len(tree.parts) != 1 or tree.parts[0].form != "name":
             raise ExpressionError("prev takes one name, as in prev(x) or prev(x)[0]")
         if (name := tree.parts[0].text) not in previous:

@@ -9,22 +9,33 @@ from workers.errors import SpecError
 from workers.limits import Limits
 
 NAME = re.compile(r"[^\W\d]\w*")
+SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 KEYWORDS = frozenset({"and", "or", "not"})
 
 _TOKEN = re.compile(
     r"(?P<space>\s+)|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<symbol>\*\*|[<>=!]=|[-+*/%@^<>=()\[\],:−×·≤≥≠])|(?P<other>.)",
+    rf"|(?P<superscript>{SUPERSCRIPTS.pattern})|(?P<name>{NAME.pattern}|∞)"
+    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/%@^<>=()\[\],:−×·≤≥≠])|(?P<other>.)",
     re.DOTALL,
 )
 _SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="}
-_ADVICE = {"&": "write 'and'", "|": "write 'or', or abs(x)", "!": "write 'not', or lgamma for factorials"}
+_RAISED = str.maketrans("⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "+-0123456789")
+_ADVICE = {
+    "&": "write 'and'",
+    "|": "write 'or', or abs(x); a density is written logpdf(y, dist)",
+    "!": "write 'not', or tgamma(n + 1) for a factorial",
+    ".": "a function is written with no module, as in exp(x), and * and / work element by element",
+    "?": "write where(condition, a, b)",
+    "'": "a transpose is written transpose(m)",
+    "√": "write sqrt(x)",
+}
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
 _PRECEDENCE = {"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "^": _POWER}
 _PRECEDENCE |= dict.fromkeys(COMPARISONS, _COMPARE) | dict.fromkeys("*/%@", _PRODUCT)
 
-Form = Literal["number", "name", "prefix", "chain", "call", "keyword", "list", "index", "slice", "omitted"]
+Form = Literal["number", "name", "prefix", "chain", "call", "keyword", "list", "index", "slice", "omitted", "object"]
 
 
 class Token(NamedTuple):
@@ -57,7 +68,7 @@ class Syntax:
     def __str__(self) -> str:
         """Text that parses to the same tree."""
         match self.form:
-            case "number" | "name" | "omitted":
+            case "number" | "name" | "omitted" | "object":
                 return self.text
             case "prefix":
                 return ("not " if self.text == "not" else self.text) + self.parts[0]._grouped(self._level)
@@ -82,6 +93,22 @@ class Syntax:
 
     def _grouped(self, floor: int) -> str:
         return str(self) if self._level >= floor else f"({self})"
+
+
+def raised(base: Syntax, superscript: str) -> Syntax:
+    """`base` to the power that is written as a superscript."""
+    column, exponent = base.column, superscript.translate(_RAISED)
+    power = Syntax("number", exponent.lstrip("+-"), column)
+    power = Syntax("prefix", "-", column, (power,)) if exponent[0] == "-" else power
+    return Syntax("chain", "", column, (base, power), (Token("^", "^", column),))
+
+
+def as_power(name: Syntax) -> Syntax | None:
+    """x² as a power of x. It is read as a name first, since a job may have given it a meaning of its own."""
+    found = SUPERSCRIPTS.search(name.text)
+    if not found or found.end() < len(name.text):
+        return None
+    return raised(Syntax("name", name.text[: found.start()], name.column), found.group())
 
 
 def mistake(pointer: str, column: int, detail: str) -> SpecError:
@@ -184,7 +211,10 @@ class _Parser:
             self.expect(")")
         else:
             raise self.unexpected("a number, a name or '('")
-        while self.next.kind == "[":
+        while self.next.kind in ("[", "superscript"):
+            if self.next.kind == "superscript":
+                tree = raised(tree, self.advance().text)
+                continue
             column = self.advance().column
             subscripts = [self.subscript()]
             while self.accept(","):

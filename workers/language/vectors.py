@@ -7,6 +7,7 @@ import numpy as np
 
 from workers.language.functions import exp, fold, subscript, where
 from workers.language.graph import ExpressionError, Node, common_shape, describe
+from workers.language.nulls import refuse_nulls
 from workers.language.operations.arrays import reshaped, transpose
 from workers.language.operations.sorting import comparisons
 
@@ -115,6 +116,7 @@ def interp(x: Node, xs: Node, ys: Node) -> Node:
     _check_vector("the xs of interp", xs, 2)
     if ys.shape != xs.shape:
         raise ExpressionError(f"the xs of interp are {describe(xs.shape)}, but the ys are {describe(ys.shape)}")
+    refuse_nulls([xs, ys])
     graph, widths = x.graph, diff(xs)
     ascending = fold("min", widths) > 0
     if ascending.always(0):

@@ -14,11 +14,13 @@ from workers.errors import SpecError
 from workers.language import Expression, Node, Program, Scope, Shape, Text, Values, child_pointer
 from workers.language.distributions import Distribution, Interval
 from workers.language.evaluator import check_work, refuse
+from workers.language.failures import excused
 from workers.language.functions import fold, subscript, where
 from workers.language.graph import ExpressionError, describe
+from workers.language.hints import suggestion
 from workers.language.operations import has_nan
 from workers.language.operations.arrays import reshaped
-from workers.language.scope import suggestion
+from workers.language.scope import check_nulls
 from workers.language.syntax import shorten
 
 Route = Literal["draw", "unit", "normal"]
@@ -204,7 +206,7 @@ class Space:
     def _ordered(self, entries: Mapping[str, tuple[Text, str]]) -> list[str]:
         """The names, each after those it depends on, whatever the order of the keys."""
         trees = self.scope.job.definitions | {name: self.scope.parse(*entry) for name, entry in entries.items()}
-        needs = {name: sorted(trees[name].names() & trees.keys()) for name in sorted(trees)}
+        needs = {name: sorted(self.scope.reads(trees[name], trees) & trees.keys()) for name in sorted(trees)}
         try:
             return [name for name in TopologicalSorter(needs).static_order() if name in entries]
         except CycleError as error:
@@ -248,6 +250,7 @@ class Space:
             proposal = None if missed else self.proposals.get(name)
             drawn, x = proposal or measure, self._input(name)
             sources[x], z = _value(drawn, name, route, latents.get(x))
+            check_nulls([sources[x]], (self._drawn if proposal else self._targets)[name][1])
             if proposal:
                 terms.append(fold("sum", measure.logpdf(x)))
             if isinstance(drawn, Interval):
@@ -283,7 +286,11 @@ class Space:
         return points
 
     def refuse_undefined(self, points: Points, values: Values) -> None:
-        counted = points.log_weight != -np.inf
+        """Fails the job at a NaN that counts. Where a solver has given up, it makes the weight zero instead."""
+        counted, program = points.log_weight != -np.inf, self.program("draw")
+        undefined = np.isnan(self.flatten(points.values)).any(axis=0) | np.isnan(points.log_weight)
+        failed = excused([*program.sources.values(), program.outputs[-1]], undefined & counted, values)
+        points.log_weight[failed], counted[failed] = -np.inf, False
         for name in self._order:
             drawn = self.proposals.get(name) or self.measures.get(name)
             node = drawn.logpdf(self._input(name)) if drawn else self.formulas[name]

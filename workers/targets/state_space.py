@@ -20,7 +20,7 @@ from workers.language.backends.llvm.population import PopulationKernel
 from workers.language.backends.stages import is_lowered
 from workers.language.functions import where
 from workers.language.graph import Varies, inline
-from workers.language.scope import suggestion
+from workers.language.hints import suggestion
 from workers.language.syntax import shorten
 from workers.targets.markov import Chain, Inputs, State, any_nan, take
 from workers.targets.space import Points, Route

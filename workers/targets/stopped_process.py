@@ -164,10 +164,13 @@ class Simulator:
             values = {**{name: np.asarray(seen[name])[..., paths] for name in names}, "t": time}
             points = Points({name: np.asarray(values[name]) for name in self._step_names}, state[LOG_WEIGHT][paths])
             process.chain.space(int(time)).refuse_undefined(points, values)
-            ends = process.evaluators[process.until](values, count=len(paths))[0] if process.until else 0
-            state["ends"][paths] = ends != 0
-            counted = np.where((state["ends"][paths] != 0) | (time >= limit), 0, -np.inf)
+            weights = points.log_weight  # These calls make it −inf where a solver has given up.
+            ends = process.evaluators[process.until](values, weights)[0] if process.until else 0
+            last = (ends != 0) | (time >= limit) | np.zeros(len(paths), bool)
+            counted = np.where(last, weights, -np.inf)
             state[VALUE][:, paths] = process.evaluators[process.values](values, counted)[0]
+            state[LOG_WEIGHT][paths] = np.where(last, counted, weights)
+            state["ends"][paths] = (ends != 0) | (state[LOG_WEIGHT][paths] == -np.inf)
 
 
 def _name(node: Node) -> str:

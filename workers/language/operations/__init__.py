@@ -8,6 +8,7 @@ from workers.language.operations import (
     draws,
     elementary,
     elimination,
+    equations,
     linear,
     logic,
     loops,
@@ -20,7 +21,7 @@ from workers.language.operations import (
 from workers.language.operations.base import TINY, Operation, Trait, has_nan
 
 _ELEMENTWISE = (arithmetic, logic, elementary, special, bessel, tails, quantiles)
-_OTHERS = (reductions, arrays, sorting, linear, elimination, draws, calls, loops)
+_OTHERS = (reductions, arrays, sorting, linear, elimination, draws, calls, loops, equations)
 OPERATIONS: dict[str, Operation] = {
     name: operation for family in (*_ELEMENTWISE, *_OTHERS) for name, operation in family.OPERATIONS.items()
 }

@@ -8,7 +8,7 @@ from workers.language.operations.base import Operation, Trait
 _LOOP = Operation(
     lambda *arguments: arguments[-1].run(None, arguments[:-2], arguments[-2]),
     2,
-    Trait.JUMPS | Trait.SINGULAR | Trait.STEEP | Trait.PERIODIC,  # Its body may hold anything.
+    Trait.JUMPS | Trait.SINGULAR | Trait.STEEP,  # Its body may hold anything.
     lambda node, gradient, place: node.settings[0].gradients(node, gradient)[place],
     Whole(lambda frame, node, *arguments: node.settings[0].write(frame, node, arguments)),
     inner=lambda node: node.settings[0].roots,

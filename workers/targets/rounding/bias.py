@@ -8,7 +8,9 @@ from workers.arrays import Floats, Ints
 from workers.core import cost
 from workers.language.precision import Arithmetic, Perturbed, floats
 from workers.language.syntax import shorten
+from workers.result import Code
 from workers.targets.rounding.probe import Inputs, Outcome, Probe
+from workers.targets.rounding.solver import Refined, places
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,7 @@ class Shift:
     log_unit: float
     culprit: str
     detail: str
+    code: Code = Code.ROUNDING
 
 
 def affordable_points(each: float) -> int:
@@ -125,8 +128,26 @@ def screen(sample: Sample, rng: np.random.Generator) -> Screening:
 
 
 def shifts(sample: Sample, rng: np.random.Generator) -> list[Shift]:
-    """Empty unless high precision changes a sum."""
+    """Empty unless high precision, or a stricter solver, changes a sum."""
     screening = screen(sample, rng)
+    return _rounding_shifts(sample, screening, rng) + _solver_shifts(sample, screening)
+
+
+def _solver_shifts(sample: Sample, screening: Screening) -> list[Shift]:
+    if sample.unvisited or not (solved := sample.probe.solutions):
+        return []
+    plain, refined = sample.evaluate(Arithmetic()), sample.evaluate(Refined())
+    before, after = (sample.terms(plain, outcome, screening.log_unit) for outcome in (plain, refined))
+    errors = np.nan_to_num(after - before, posinf=0.0, neginf=0.0)
+    sizes = np.maximum(np.abs(errors.sum(axis=1)), np.hypot.reduce(errors, axis=1))
+    if not (rows := np.flatnonzero(sizes)).size:
+        return []
+    share = (sizes / np.maximum(screening.scales, sizes))[rows].max()
+    detail = f"Solving more strictly moves the result by about {share:.1g} of its scale."
+    return [Shift(rows, sizes[rows], screening.log_unit, places(solved), detail, Code.SOLVER_ERROR)]
+
+
+def _rounding_shifts(sample: Sample, screening: Screening, rng: np.random.Generator) -> list[Shift]:
     if screening.largest < AUDIT.negligible:
         return []
     each = sample.probe.precise_cost

@@ -14,13 +14,13 @@ import numpy as np
 from workers.arrays import Floats
 from workers.core import cost
 from workers.core.audit import Audit, Finding
-from workers.language import Expression
+from workers.language import Expression, Node
 from workers.language.passes.fragility import is_fragile
 from workers.language.precision import Arithmetic, Array, Plan, Trace, floats
 from workers.stats.draws import Draws
 from workers.targets.markov import Chain
 from workers.targets.rounding.bias import AUDIT, Sample, affordable_points, screen, shifts
-from workers.targets.rounding.probe import Drawing, Inputs, Outcome, Probe, precise_cost
+from workers.targets.rounding.probe import Drawing, Inputs, Outcome, Probe, precise_cost, solutions
 from workers.targets.space import Space
 
 _FIRST_STEPS = 6
@@ -45,7 +45,12 @@ class _ChainAudit(Audit):
         """How many steps to follow; None if the first few settle it."""
         drawing = self.drawings[self.chain.guided]
         plan = Plan([*drawing.plan.roots, *(each.node for each in self.expressions)], drawing.sources)
-        start_suffices = self.steps > _FIRST_STEPS and not is_fragile(plan.steps, self.chain.scope.pieces())
+        suspect = (
+            solutions(plan)
+            or solutions(self.drawings[self.chain.first].plan)
+            or is_fragile(plan.steps, self.chain.scope.pieces())
+        )
+        start_suffices = self.steps > _FIRST_STEPS and not suspect
         if start_suffices and all(screen(s, rng).largest < AUDIT.negligible for s in self.samples(_FIRST_STEPS, rng)):
             return None
         each = _CALLS_A_NODE * cost.NUMPY_CALL * len(plan.steps) + AUDIT.fewest_points * plan.cost
@@ -71,7 +76,7 @@ class ProcessAudit(_ChainAudit):
         for shift in found:
             if sizes := {names[row - 1]: size for row, size in zip(shift.rows, shift.sizes, strict=True) if row}:
                 log_sizes = np.log(list(sizes.values())) + shift.log_unit
-                findings.append(Finding(tuple(sizes), log_sizes, shift.culprit, shift.detail))
+                findings.append(Finding(tuple(sizes), log_sizes, shift.culprit, shift.detail, code=shift.code))
         return findings
 
     def samples(self, steps: int, rng: np.random.Generator) -> Iterator[Sample]:
@@ -91,6 +96,11 @@ class _Paths(Probe):
         graph = chain.scope.graph
         past = {graph.input(f"prev({name})", x.shape): x for name, x in drawing.variables.items()}
         self.sources = {**self.sources, **past}
+
+    @property
+    def solutions(self) -> list[Node]:
+        plans = (self.plan, *(drawing.plan for drawing in self.audit.drawings.values()))
+        return [node for plan in plans for node in solutions(plan)]
 
     @property
     def precise_cost(self) -> float:
@@ -139,7 +149,9 @@ class FilterAudit(_ChainAudit):
     def run(self, draws: Draws | None, rng: np.random.Generator) -> list[Finding]:
         steps = self.longest(rng)
         found = [] if steps is None else [s for sample in self.samples(steps, rng) for s in shifts(sample, rng)]
-        return [Finding(("log_z",), np.log(s.sizes) + s.log_unit, s.culprit, s.detail, "log_z") for s in found]
+        return [
+            Finding(("log_z",), np.log(s.sizes) + s.log_unit, s.culprit, s.detail, "log_z", code=s.code) for s in found
+        ]
 
     def samples(self, steps: int, rng: np.random.Generator) -> Iterator[Sample]:
         chain, count, arithmetic = self.chain, self.paths, Arithmetic()

@@ -5,18 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
+from workers.arrays import Floats
 from workers.core.audit import Audit, Finding
 from workers.core.cost import FULL_CHUNK
+from workers.core.failures import Failures
 from workers.language import Expression
 from workers.language.precision import Arithmetic, Perturbed, floats
+from workers.result import Code
 from workers.stats.draws import Draws
 from workers.targets.rounding.bias import AUDIT, affordable_points, explain
 from workers.targets.rounding.probe import Drawing, Probe
+from workers.targets.rounding.solver import EDGE, Edges, Refined, places
 from workers.targets.space import Space
 
 _COPIES = 4
 _NUDGE, _NEIGHBOURS = 1e-12, 256
 _TYPICAL_QUANTILE = 0.9
+_BESIDE, _SOLVER_NOISE = 1e-3, 1e-6
 
 
 class OptimumAudit(Audit):
@@ -36,8 +41,29 @@ class OptimumAudit(Audit):
     def run(self, draws: Draws | None, rng: np.random.Generator) -> list[Finding]:
         if not draws:
             return []
-        probe, best = self._probe, int(np.argmax(self.sign * draws.columns["objective"]))
+        best = int(np.argmax(self.sign * draws.columns["objective"]))
         point = self.space.unflatten(np.array([draws.columns[label][[best]] for label in self.space.labels], float))
+        return self._rounding(point, rng) + (self._solver(point, rng) if self._probe.solutions else [])
+
+    def weigh(self, failures: Failures, draws: Draws | None) -> list[Finding]:
+        """To a search they are only places to avoid. `run` sees whether one of them stopped it."""
+        return []
+
+    def _solver(self, point: dict[str, Floats], rng: np.random.Generator) -> list[Finding]:
+        probe, place = self._probe, places(self._probe.solutions)
+        value, refined = (float(probe.evaluate(each, point, 1).rows[0, 0]) for each in (Arithmetic(), Refined()))
+        flat, edges = self.space.flatten(point), Edges(self.space, probe, normalised=False, indicator=False)
+        nearby = flat * (1 + _BESIDE * rng.standard_normal((len(flat), EDGE.followed)) * ~edges.discrete)
+        if (edges.fails(nearby) & (self.space.log_measure(self.space.unflatten(nearby)) > -np.inf)).any():
+            detail = ": right beside the best one"
+            return [Finding(("optimum",), np.array([np.inf]), place, detail, code=Code.SOLVER_GAVE_UP)]
+        if not (size := abs(refined - value)) > _SOLVER_NOISE * max(abs(value), min(self._relief(value, rng), 1.0)):
+            return []
+        detail = f"Solving more strictly gives {refined:.10g} at the best point."
+        return [Finding(("optimum",), np.log([size]), place, detail, found=value, code=Code.SOLVER_ERROR)]
+
+    def _rounding(self, point: dict[str, Floats], rng: np.random.Generator) -> list[Finding]:
+        probe = self._probe
         plain = probe.evaluate(Arithmetic(), point, 1)
         value = float(plain.rows[0, 0])
         copies = {name: np.repeat(x, _COPIES, axis=-1) for name, x in point.items()}

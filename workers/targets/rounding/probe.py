@@ -50,6 +50,10 @@ class Probe:
     def precise_cost(self) -> float:
         return precise_cost(self.plan)
 
+    @property
+    def solutions(self) -> list[Node]:
+        return solutions(self.plan)
+
     def evaluate(self, arithmetic: Arithmetic, inputs: Inputs, count: int) -> Outcome:
         trace = arithmetic.run(self.plan, inputs)
         density, prior = (
@@ -57,6 +61,11 @@ class Probe:
         )
         rows = [np.broadcast_to(trace[f.node], (*f.node.shape, count)).reshape(-1, count) for f in self.functions]
         return Outcome(density, prior, np.concatenate([np.empty((0, count)), *rows]), lambda _: [trace])
+
+
+def solutions(plan: Plan) -> list[Node]:
+    """The differential equations among its steps."""
+    return [node for node in plan.steps if node.op == "ode"]
 
 
 def precise_cost(plan: Plan) -> float:

@@ -8,16 +8,20 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.core.audit import Audit, Finding
+from workers.core.failures import Failures
 from workers.language import Expression, in_order
 from workers.language.distributions import Interval
 from workers.language.functions import fold, where
 from workers.language.precision import Arithmetic, floats
+from workers.result import Code
 from workers.stats.draws import Draws
 from workers.targets.rounding.bias import Sample, Shift, affordable_points, shifts
 from workers.targets.rounding.probe import Drawing, Probe
+from workers.targets.rounding.solver import EDGE, Edges, places
 from workers.targets.space import Space
 
 _SPREADS = np.array([1.0, 1.5, 3.0, 6.0])
+_FEWEST_SOLVED = 48
 _REPEATED_AT = frozenset(8**power for power in range(1, 12))
 
 
@@ -52,7 +56,51 @@ class WeightedAudit(Audit):
     def run(self, draws: Draws | None, rng: np.random.Generator) -> list[Finding]:
         kept = self._kept(draws) if draws else None
         findings = [self._finding(shift, None) for shift in (shifts(kept, rng) if kept else ())]
-        return findings + [self._finding(shift, self.total) for shift in shifts(self._fresh(kept, rng), rng)]
+        findings += [self._finding(shift, self.total) for shift in shifts(self._fresh(kept, rng), rng)]
+        if self._probe.solutions and draws and (typical := self._typical(draws)):
+            findings += self._losses(*typical, self._edges.probes(typical[0], rng))
+        return findings
+
+    def weigh(self, failures: Failures, draws: Draws | None) -> list[Finding]:
+        if not self._probe.solutions or not all(self.space.shapes.keys() <= each.keys() for each in failures.points):
+            return super().weigh(failures, draws)
+        if draws:
+            typical = self._typical(draws)
+        elif self.total:
+            return []  # A pilot has strayed. Once there are draws, `run` looks for failures around them.
+        else:
+            fresh = self.space.draw(np.random.default_rng(0), EDGE.draws)
+            typical = self._typical(Draws({**self.space.columns(fresh.values), "log_weight": fresh.log_weight}))
+        points = np.hstack([self.space.flatten(each) for each in failures.points])
+        return self._losses(*typical, points) if typical else []
+
+    def _typical(self, draws: Draws) -> tuple[Floats, Floats] | None:
+        """Some draws that can be solved, and log weights with which their sums are estimates."""
+        log_weights = draws.columns["log_weight"]
+        counted = np.flatnonzero(log_weights > -np.inf)
+        chosen = counted[: EDGE.draws]
+        points = np.array([draws.columns[label][chosen] for label in self.space.labels], float)
+        if not chosen.size or not (solved := ~self._edges.fails(points)).any():
+            return None
+        return points[:, solved], log_weights[chosen[solved]] + math.log(len(counted) / len(chosen) / draws.count)
+
+    def _losses(self, draws: Floats, log_weights: Floats, failures: Floats) -> list[Finding]:
+        if not failures.size:
+            return []
+        log_sizes, point = self._edges.losses(draws, log_weights, failures)
+        sizes = {name: size for name, size in zip(self._names, log_sizes, strict=False) if name and size > -np.inf}
+        place, detail = places(self._probe.solutions), f", such as {point}"
+        found = Finding(tuple(sizes), np.array([*sizes.values()]), place, detail, self.total, code=Code.SOLVER_GAVE_UP)
+        return [found] if sizes else []
+
+    @cached_property
+    def _edges(self) -> Edges:
+        return Edges(self.space, self._probe, normalised=bool(self.total), indicator=self.total == "log_probability")
+
+    @property
+    def _names(self) -> list[str | None]:
+        """Of the total, and of each of the probe's rows."""
+        return [self.total, *(self.space.labels if self.posterior else ()), *self.functions]
 
     @cached_property
     def _drawing(self) -> Drawing:
@@ -74,7 +122,7 @@ class WeightedAudit(Audit):
         counted = np.flatnonzero(log_weights > -np.inf)
         if not counted.size:
             return None
-        chosen = counted[: affordable_points(self._probe.plan.cost)]
+        chosen = counted[: max(affordable_points(self._probe.plan.cost), _FEWEST_SOLVED * bool(self._probe.solutions))]
         values = self.space.unflatten(np.array([draws.columns[label][chosen] for label in self.space.labels], float))
         if not self.total:
             return Sample(self._probe, values, log_weights[chosen] + math.log(len(counted) / len(chosen) / draws.count))
@@ -94,7 +142,7 @@ class WeightedAudit(Audit):
         return Sample(self._probe, values, log_weights, centres=kept.centres if kept else None, unvisited=True)
 
     def _finding(self, shift: Shift, divisor: str | None) -> Finding:
-        names = [self.total, *(self.space.labels if self.posterior else ()), *self.functions]
+        names = self._names
         sizes = {name: size for row, size in zip(shift.rows, shift.sizes, strict=True) if (name := names[row])}
         log_sizes = np.log(list(sizes.values())) + shift.log_unit
-        return Finding(tuple(sizes), log_sizes, shift.culprit, shift.detail, self.total, divisor)
+        return Finding(tuple(sizes), log_sizes, shift.culprit, shift.detail, self.total, divisor, code=shift.code)

@@ -21,6 +21,7 @@ Position = tuple[Index, ...]
 
 _TWO_TO_52 = 2.0**52
 _LONGEST_BLOCK = 300
+_LONGEST_UNROLLED = 8
 _DATA_WORD = object.__basicsize__ // 8
 """NumPy's binary interface puts an array's data pointer straight after the object's header. Reading it there spares
 each call several microseconds an array."""
@@ -53,12 +54,15 @@ class Array:
 
 
 class Buffer(Array):
-    """An array in scratch memory, with the lanes of each element side by side. A number goes in a register."""
+    """An array in scratch memory, with the lanes of each element side by side. A number goes in a register, and so
+    do the elements of a short array while the frame is `unrolling`."""
 
-    def __init__(self, frame: "Frame", shape: Shape) -> None:
+    def __init__(self, frame: "Frame", shape: Shape, in_memory: bool = False) -> None:
         super().__init__(shape, lambda *position: self._address(position).load(Real))
-        self._frame, self._start = frame, frame.slot(frame.scratch_words)
-        self._register = None if shape else frame.code.allocate(Real.type)
+        self._frame, self._start = frame, frame.word(frame.scratch_words)
+        self._registers = None
+        if not shape or (frame.unrolls(shape) and not in_memory):
+            self._registers = frame.code.allocate(f"[{math.prod(shape)} x {Real.type}]" if shape else Real.type)
         self._columns = frame.slot(shape[-1]) if len(shape) == 2 else None
         frame.scratch_words += LANES * math.prod(shape)
 
@@ -76,9 +80,9 @@ class Buffer(Array):
         return self
 
     def _address(self, position: Position) -> Pointer:
-        if self._register is not None:
-            return self._register
-        start = self._frame.scratch + self._start()
+        start = self._frame.scratch + self._start() if self._registers is None else self._registers
+        if not self.shape:
+            return start
         if self._columns:
             return start + (position[0] * self._columns() + position[1]) * LANES
         return start + position[0] * LANES
@@ -113,16 +117,37 @@ class Frame:
         self.generator = _unchanging(state + _DATA_WORD, Pointer)
         self.words: list[int] = []
         self.scratch_words = self._last_branch = 0
+        self._unrolling = False
         self.kept: list[NDArray[Any]] = []
         """The arrays whose addresses are in `words`."""
 
+    @contextmanager
+    def unrolling(self) -> Iterator[None]:
+        """For the body of a long loop. In it, short lengths are part of the text, so that LLVM can unroll the loops
+        over them and keep their vectors in registers."""
+        before, self._unrolling = self._unrolling, True
+        yield
+        self._unrolling = before
+
+    def unrolls(self, shape: Shape) -> bool:
+        return self._unrolling and max(shape) <= _LONGEST_UNROLLED and math.prod(shape) <= 2 * _LONGEST_UNROLLED
+
     def slot(self, value: int) -> Callable[[], Index]:
-        """Puts an integer in the table, and gives what reads it, at any place in the code."""
+        """What gives a length or an offset, at any place in the code."""
+        if self._unrolling and abs(value) <= _LONGEST_UNROLLED:
+            return lambda: self.code.index(value)
+        return self.word(value)
+
+    def word(self, value: int) -> Callable[[], Index]:
+        """Puts an integer in the table, and gives what reads it."""
         place = self._add(value)
         return lambda: _unchanging(self._table + place, Index)
 
     def integer(self, value: int) -> Index:
         return self.slot(value)()
+
+    def real(self, value: float) -> Real:
+        return self.constant(np.array(value, np.float64)).at()
 
     def argument(self, place: int) -> Index:
         """An integer that the call was given."""
@@ -142,13 +167,14 @@ class Frame:
         start = self._pointer(np.ascontiguousarray(values))
         return lambda position: (start() + position).load(Index)
 
-    def buffer(self, shape: Shape) -> Buffer:
-        return Buffer(self, shape)
+    def buffer(self, shape: Shape, in_memory: bool = False) -> Buffer:
+        """`in_memory` is for one whose rows are picked as the kernel runs."""
+        return Buffer(self, shape, in_memory)
 
     def limit_block(self) -> None:
         """LLVM's time grows with the square of a stretch without branches, so a long one gets a branch never taken."""
         if len(self.code) - self._last_branch > _LONGEST_BLOCK:
-            with self.code.when(self.integer(0).equals(1), rarely=True):
+            with self.code.when(self.word(0)().equals(1), rarely=True):
                 self.code.write(f"store volatile i64 0, {self.scratch}")
             self._last_branch = len(self.code)
 
@@ -157,7 +183,9 @@ class Frame:
         """Loops over every position in the shape, in ascending order."""
         with ExitStack() as loops:
             code = self.code
-            yield tuple(code.index(0) if n == 1 else loops.enter_context(code.range(self.integer(n))) for n in shape)
+            copies = math.prod(shape) if shape and self.unrolls(shape) else 0
+            ranges = (None if n == 1 else code.range(self.integer(n), copies=copies) for n in shape)
+            yield tuple(loops.enter_context(each) if each else code.index(0) for each in ranges)
 
     def _pointer(self, array: NDArray[Any]) -> Callable[[], Pointer]:
         self.kept.append(array)

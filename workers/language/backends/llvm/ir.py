@@ -12,6 +12,11 @@ from contextlib import contextmanager
 from typing import ClassVar, Generic, Self, TypeVar
 
 LANES = 8
+UNROLL = "llvm.loop.unroll.full"
+
+_ROLLED = '!0 = distinct !{!0, !{!"llvm.loop.unroll.disable"}}'
+_UNROLLED = f'!1 = distinct !{{!1, !{{!"{UNROLL}"}}}}'
+_MOST_UNROLLED = 1000  # instructions
 
 
 class Value:
@@ -389,17 +394,21 @@ class Code:
         self.write(f"br label %{label}.end\n{label}.end:")
 
     @contextmanager
-    def loop(self) -> Iterator["Loop"]:
-        """Repeats its body until one of the body's `leave_if`s holds."""
-        label = f"b{len(self._lines)}"
+    def loop(self, copies: int = 0) -> Iterator["Loop"]:
+        """Repeats its body until one of the body's `leave_if`s holds. If that is after a constant number of `copies`
+        of a short body, it is unrolled."""
+        first = len(self._lines)
+        label = f"b{first}"
         self.write(f"br label %{label}\n{label}:")
         yield Loop(self, label)
-        self.write(f"br label %{label}\n{label}.end:")
+        unrolled = 0 < copies * (len(self._lines) - first) <= _MOST_UNROLLED
+        self._globals[_UNROLLED if unrolled else _ROLLED] = None
+        self.write(f"br label %{label}, !llvm.loop !{int(unrolled)}\n{label}.end:")
 
     @contextmanager
-    def range(self, stop: Index | int, start: Index | int = 0, step: int = 1) -> Iterator[Index]:
+    def range(self, stop: Index | int, start: Index | int = 0, step: int = 1, copies: int = 0) -> Iterator[Index]:
         counter = Variable(self.index(start))
-        with self.loop() as loop:
+        with self.loop(copies) as loop:
             position = counter.value
             loop.leave_if(~(position < stop))
             yield position

@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import llvmlite.binding as llvm
 
 from workers.compiling import compiling
-from workers.language.backends.llvm.ir import Code, Value
+from workers.language.backends.llvm.ir import UNROLL, Code, Value
 
 P = ParamSpec("P")
 V = TypeVar("V", bound=Value)
@@ -109,6 +109,10 @@ class Compiler:
         passes = llvm.create_new_function_pass_manager()
         passes.add_sroa_pass()
         passes.add_loop_rotate_pass()
+        if UNROLL in text:
+            passes.add_loop_unroll_pass()
+            passes.add_sroa_pass()
+            passes.add_simplify_cfg_pass()
         passes.run(module.get_function("main"), builder)
         return module
 

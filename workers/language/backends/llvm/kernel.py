@@ -49,8 +49,8 @@ _SCRATCH = _Scratch()
 class Executable:
     """A finished frame as machine code with its table. A call's arguments are integers or arrays."""
 
-    def __init__(self, frame: Frame, result: Value, processor: jit.Processor) -> None:
-        if len(frame.code) > MOST_INSTRUCTIONS or frame.scratch_words > MOST_SCRATCH_WORDS:
+    def __init__(self, frame: Frame, result: Value, processor: jit.Processor, bounded: bool = True) -> None:
+        if bounded and (len(frame.code) > MOST_INSTRUCTIONS or frame.scratch_words > MOST_SCRATCH_WORDS):
             raise TooLargeError
         self._machine_code = jit.compiler_for(processor).compile(frame.code, result)
         self._function = _SIGNATURE(self._machine_code.address)
@@ -91,7 +91,8 @@ def shared_values(frame: Frame, roots: Sequence[Node], known: dict[Node, Array])
 
 class Kernel:
     """Evaluates nodes whose operations all have a lowering. The first `optional` outputs may be skipped in a call,
-    and the last are combined over the samples by `totals`, as `Program` explains."""
+    and the last are combined over the samples by `totals`, as `Program` explains. One that is not `bounded` is never
+    too large, so its caller must limit its size."""
 
     def __init__(
         self,
@@ -99,6 +100,7 @@ class Kernel:
         optional: int = 0,
         totals: Sequence[Total] = (),
         processor: jit.Processor | None = None,
+        bounded: bool = True,
     ) -> None:
         nodes, processor = in_order(outputs), processor or jit.host()
         self.outputs, self.optional, self.totals = outputs, optional, totals
@@ -107,7 +109,7 @@ class Kernel:
         self._random = any(node.op not in ("input", "constant") and node.operation.random for node in nodes)
         frame = Frame(processor.fuses)
         self._write(frame)
-        self._executable = Executable(frame, frame.code.index(0), processor)
+        self._executable = Executable(frame, frame.code.index(0), processor, bounded)
 
     def __call__(self, values: Values, count: int, rng: np.random.Generator | None, skip: int = 0) -> list[Floats]:
         width = max(count, LANES)

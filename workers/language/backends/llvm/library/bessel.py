@@ -37,9 +37,9 @@ def i1e(x: Real) -> Real:
     size = abs(x)
     return either(
         size < _I_TAIL_FROM,
-        lambda: polynomial(x * x, fits.I1) * exp(-size) * x,
-        lambda: _growing_tail(size, fits.I1_TAIL).copysign(x),
-    )
+        lambda: polynomial(x * x, fits.I1) * exp(-size) * size,
+        lambda: _growing_tail(size, fits.I1_TAIL),
+    ).copysign(x)
 
 
 @routine

@@ -1,0 +1,244 @@
+"""Writes an adaptive Runge–Kutta solver, in which each lane has its own step and its own choice of method.
+
+A lane starts with the explicit method, and changes to the implicit one while its equation is stiff. Each pass of the
+loop tries one step of one method, and the other lanes wait. So a lane's result never depends on the others.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from workers.language.backends.llvm.frame import Array, Buffer, Frame
+from workers.language.backends.llvm.ir import Flag, Index, Mask, Real, Variable
+from workers.language.backends.llvm.library.arithmetic import bits_of
+from workers.language.equations.newton import NewtonMatrix
+from workers.language.equations.problem import SOLVER, Accuracy, Derivative
+from workers.language.equations.tableaux import COLUMNS, DIAGONAL, ERROR, EXPLICIT, IMPLICIT, MOST_STAGES, NODE
+
+_FIRST_STEP = 1e-3  # of the span
+_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR, _STRETCH = 0.85, 0.1, 6.0, 1.1
+_ULP = 2.3e-16
+
+
+class Interval(NamedTuple):
+    """The time between two stops."""
+
+    start: Real
+    end: Real
+
+    def inside(self, time: Real) -> Real:
+        """Keeps clear of the ends, where the derivative may jump."""
+        return time.at_least(self.start + abs(self.start).fma(_ULP, 1e-300)).at_most(
+            self.end - abs(self.end).fma(_ULP, 1e-300)
+        )
+
+
+class Method:
+    """The tableau that a pass uses, which is chosen as the kernel runs."""
+
+    def __init__(self, frame: Frame, implicit: Flag) -> None:
+        code = frame.code
+        self.implicit = implicit
+        self.stages = implicit.select(code.index(len(IMPLICIT.rows)), len(EXPLICIT.rows))
+        self.diagonal = implicit.where(DIAGONAL, 0.0)
+        tables = [code.table(each.table().ravel().tolist()) for each in (IMPLICIT, EXPLICIT)]
+        self._table = implicit.select(*tables)
+
+    def at(self, stage: Index, column: Index | int) -> Real:
+        return (self._table + (stage * COLUMNS + column)).spread()
+
+
+class Step(NamedTuple):
+    """One that some `lanes` try."""
+
+    method: Method
+    time: Real
+    length: Real
+    lanes: Mask
+
+
+def row(matrix: Array, number: Index) -> Array:
+    return Array(matrix.shape[1:], lambda i: matrix.at(number, i))
+
+
+class Stepper:
+    """Carries `state` over one interval after another. Lanes in which it has given up are `failed`."""
+
+    def __init__(
+        self, frame: Frame, derivative: Derivative, accuracy: Accuracy, parameters: Sequence[Array], stops: Array
+    ) -> None:
+        self.frame, self.code, self.shape = frame, frame.code, derivative.state.shape
+        self.derivative, self.accuracy, self.parameters = derivative, accuracy, parameters
+        self.state, self.slope, self._peaks, self._floors = (frame.buffer(self.shape) for _ in range(4))
+        self.first_slope = frame.buffer(self.shape)
+        self.points, self._slopes = (frame.buffer((MOST_STAGES, *self.shape), in_memory=True) for _ in range(2))
+        self._trial, self._trial_slope = frame.buffer(self.shape), frame.buffer(self.shape)
+        self._matrix = NewtonMatrix(frame, derivative, parameters, transposed=False)
+        self._span = stops.at(frame.integer(stops.shape[0] - 1)) - stops.at(self.code.index(0))
+        self._length = Variable(self._span * _FIRST_STEP)
+        self._most_steps = accuracy.most_steps + SOLVER.steps_a_time * stops.shape[0]
+        self._allowance, self._votes = Variable(self.code.real(1)), Variable(self.code.real(0))
+        self._stiff, self.failed = (Variable(self.code.constant(Mask, 0)) for _ in range(2))
+
+    def start_from(self, state: Array) -> None:
+        self.state.assign(state)
+        self._peaks.assign(self.state)
+        self._set_floors()
+
+    def result(self, i: Index) -> Real:
+        """What has decayed into the solver's noise keeps the sign that it had, so that it still has a logarithm."""
+        value = self.state.at(i)
+        noise = abs(value) < self._floors.at(i) * self.frame.real(10 * self.accuracy.tolerance)
+        return self.failed.value.where(math.nan, noise.where(value.copysign(self._peaks.at(i)), value))
+
+    def advance(self, interval: Interval, record: Callable[[Step], None] | None = None) -> None:
+        """`record` is called with each step that is accepted, while `points` holds its stages."""
+        frame, code, time = self.frame, self.code, Variable(interval.start)
+        self.slope.assign(self.derivative.write(frame, self.parameters, interval.inside(interval.start), self.state))
+        self.first_slope.assign(self.slope)
+        self.failed.value |= ~(interval.start <= interval.end) | self._largest(self.state.at).is_nan()
+        with code.loop() as loop:
+            active = (time.value < interval.end) & ~self.failed.value
+            loop.leave_if(~active.any())
+            explicit = active & ~self._stiff.value
+            method = Method(frame, ~explicit.any())
+            wanted, left = self._length.value, interval.end - time.value
+            if self.derivative.timed:
+                wanted = wanted.at_most(self._span * self.frame.real(1 / self.accuracy.fewest_steps))
+            arrives = left <= wanted * _STRETCH
+            step = Step(method, time.value, arrives.where(left, wanted), method.implicit.select(active, explicit))
+            error, stiffness = self._attempt(step, interval)
+            accepted = step.lanes & (error <= 1.0)
+            if record:
+                with code.when(accepted.any()):
+                    record(step._replace(lanes=accepted))
+            self._accept(accepted)
+            time.value = accepted.where(arrives.where(interval.end, step.time + step.length), step.time)
+            length = step.length * _step_factor(error, method.implicit)
+            length = (accepted & arrives).where(length.at_least(wanted), length)
+            self._length.value = step.lanes.where(length, self._length.value)
+            self._vote(accepted, stiffness, method.implicit)
+            self._charge(step, stuck=~(length > abs(step.time).fma(_ULP, self._span * 1e-30)))
+
+    def _attempt(self, step: Step, interval: Interval) -> tuple[Real, Real]:
+        """Fills the stages. Gives the error in multiples of what is allowed, and step × the fastest rate."""
+        frame, code, method = self.frame, self.code, step.method
+        stiffness, unsolved = Variable(code.real(0)), Variable(code.constant(Mask, 0))
+        with code.when(method.implicit):
+            rate = self._matrix.factor(interval.inside(step.time), self.state, step.length * DIAGONAL)
+            stiffness.value = step.length * rate
+        self._trial.assign(self.state)
+        self._trial_slope.assign(self.slope)
+        self._keep(code.index(0))
+        with code.range(method.stages, start=1) as stage:
+            known = self._combination(lambda earlier: method.at(stage, earlier), stage)
+            known.assign(Array(self.shape, lambda i: known.at(i).fma(step.length, self.state.at(i))))
+            time = interval.inside(method.at(stage, NODE).fma(step.length, step.time))
+            unsolved.value |= self._solve_stage(step, time, known)
+            self._keep(stage)
+        errors = self._combination(lambda stage: method.at(stage, ERROR), method.stages)
+        with code.when(method.implicit):
+            self._matrix.solve(errors)  # The embedded method does not damp what is stiff (Shampine).
+        scales = frame.buffer(self.shape).assign(Array(self.shape, lambda i: 1 / self._allowed(i, step.time)))
+        error = self._largest(lambda i: errors.at(i) * scales.at(i)) * step.length
+        with code.when(~method.implicit):
+            # The last two stages are at one time, so they give a rate (Hairer and Wanner).
+            before = code.index(len(EXPLICIT.rows) - 2)
+            rise = self._largest(lambda i: (self._trial_slope.at(i) - self._slopes.at(before, i)) * scales.at(i))
+            run = self._largest(lambda i: (self._trial.at(i) - self.points.at(before, i)) * scales.at(i))
+            stiffness.value = step.length * rise / run
+        overflown = self._largest(self._trial.at).equals(math.inf)
+        return (unsolved.value | overflown | error.is_nan()).where(math.inf, error), stiffness.value
+
+    def _solve_stage(self, step: Step, time: Real, known: Array) -> Mask:
+        """trial = known + diagonal × step × f(trial), by Newton's method if implicit. Gives the lanes that fail."""
+        frame, code, trial, slope = self.frame, self.code, self._trial, self._trial_slope
+        own = step.length * step.method.diagonal
+        pending, iterations = Variable(code.constant(Mask, 0)), Variable(code.index(0))
+        trial.assign(known)
+        with code.when(step.method.implicit):
+            trial.assign(Array(self.shape, lambda i: slope.at(i).fma(own, known.at(i))))
+            pending.value = step.lanes
+        with code.loop() as loop:
+            slope.assign(self.derivative.write(frame, self.parameters, time, trial))
+            loop.leave_if(~step.method.implicit)
+            change = frame.buffer(self.shape)
+            change.assign(Array(self.shape, lambda i: slope.at(i).fma(own, known.at(i) - trial.at(i))))
+            self._matrix.solve(change)
+            trial.assign(Array(self.shape, lambda i: trial.at(i) + pending.value.where(change.at(i), 0.0)))
+            # The slope that the stage implies. f(trial) would magnify what Newton's method has left over.
+            reciprocal = 1 / own
+            slope.assign(Array(self.shape, lambda i: (trial.at(i) - known.at(i)) * reciprocal))
+            size = self._largest(lambda i: change.at(i) / self._allowed(i, step.time))
+            pending.value &= ~(size < SOLVER.newton_tolerance)
+            iterations.value += 1
+            loop.leave_if(~pending.value.any() | iterations.value.equals(SOLVER.newton_iterations))
+        return pending.value
+
+    def _allowed(self, i: Index, time: Real) -> Real:
+        """The error allowed in an element. No step can do better than its change within the rounding of the time."""
+        size = abs(self.state.at(i)).at_least(abs(self._trial.at(i))).at_least(self._floors.at(i))
+        speed = abs(self.slope.at(i)).at_least(abs(self._trial_slope.at(i)))
+        rounding = abs(time).fma(1e-14, self._span * 1e-22)
+        return size.fma(self.frame.real(self.accuracy.tolerance), speed.fma(rounding, 1e-300))
+
+    def _keep(self, stage: Index) -> None:
+        with self.frame.each(self.shape) as (i,):
+            self.points.put((stage, i), self._trial.at(i))
+            self._slopes.put((stage, i), self._trial_slope.at(i))
+
+    def _combination(self, weight: Callable[[Index], Real], stages: Index) -> Buffer:
+        """Of the slopes of so many stages."""
+        total = self.frame.buffer(self.shape).fill(0)
+        with self.code.range(stages) as stage:
+            factor = weight(stage)
+            total.assign(Array(self.shape, lambda i: self._slopes.at(stage, i).fma(factor, total.at(i))))
+        return total
+
+    def _accept(self, lanes: Mask) -> None:
+        with self.frame.each(self.shape) as (i,):
+            value, peak = lanes.where(self._trial.at(i), self.state.at(i)), self._peaks.at(i)
+            self.state.put((i,), value)
+            self.slope.put((i,), lanes.where(self._trial_slope.at(i), self.slope.at(i)))
+            self._peaks.put((i,), (abs(value) > abs(peak)).where(value, peak))
+        self._set_floors()
+
+    def _set_floors(self) -> None:
+        share = self.frame.real(self.accuracy.floor)
+        least = self._largest(self._peaks.at) * share
+        self._floors.assign(Array(self.shape, lambda i: abs(self._peaks.at(i)).at_least(least) * share))
+
+    def _vote(self, lanes: Mask, stiffness: Real, implicit: Flag) -> None:
+        stiff = stiffness > SOLVER.stiff_from
+        votes = self._votes.value + lanes.where(implicit.select(~stiff, stiff).where(1.0, -1.0), 0.0)
+        changes = votes >= SOLVER.votes
+        self._stiff.value ^= changes
+        self._votes.value = changes.where(0.0, votes.at_least(0.0))
+
+    def _charge(self, step: Step, stuck: Mask) -> None:
+        implicit, explicit = (
+            self.frame.real(max(1 / self._most_steps, work / self.accuracy.most_work))
+            for work in (self.derivative.implicit_work, self.derivative.explicit_work)
+        )
+        self._allowance.value -= step.lanes.where(step.method.implicit.select(implicit, explicit), 0.0)
+        self.failed.value |= step.lanes & (stuck | (self._allowance.value < 0.0))
+
+    def _largest(self, element: Callable[[Index], Real]) -> Real:
+        """In size, or NaN if any is."""
+        largest = Variable(self.code.real(0))
+        with self.frame.each(self.shape) as (i,):
+            size = abs(element(i))
+            largest.value = size.is_nan().where(size, largest.value.at_least(size))
+        return largest.value
+
+
+def _step_factor(error: Real, implicit: Flag) -> Real:
+    """Roughly error^(−1/5), or error^(−1/4) if implicit. A float's bits are nearly its logarithm."""
+    bits, one = error.at_least(1e-10).at_most(1e10).as_bits(), bits_of(1.0)
+    powers = []
+    for shifts in ((2,), (3, 4, 6)):
+        power = bits.like(one + sum(one >> shift for shift in shifts))
+        for shift in shifts:
+            power -= bits >> shift
+        powers.append(power.as_real())
+    return (implicit.select(*powers) * _SAFETY).at_least(_LEAST_FACTOR).at_most(_GREATEST_FACTOR)

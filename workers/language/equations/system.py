@@ -1,0 +1,108 @@
+"""A differential equation as one node, whose value has a row for each stop after the first."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from workers.arrays import Floats
+from workers.language.backends.llvm.frame import Array, Frame
+from workers.language.backends.llvm.kernel import Kernel
+from workers.language.backends.stages import is_lowered
+from workers.language.equations.adjoint import write_adjoint
+from workers.language.equations.problem import SOLVER, Accuracy, Derivative
+from workers.language.equations.stepper import Interval, Stepper
+from workers.language.equations.stops import stops_for
+from workers.language.functions import subscript
+from workers.language.graph import ExpressionError, Node, in_order
+from workers.language.loops import hoisted
+from workers.language.operations.arrays import part, reshaped
+
+_ADJOINT_WORK = 3  # in solutions
+
+
+def solution(
+    name: str, slope: Node, time: Node, state: Node, initial: Node, start: Node, times: Node, accuracy: Accuracy
+) -> Node:
+    """A row for each of the `times`. `slope` is a vector that reads the placeholders `time` and `state`.
+
+    The rows are NaN from where the solver gives up.
+    """
+    graph = slope.graph
+    (body,), captured = hoisted([slope], [time, state])
+    derivative, nodes = Derivative(body, time, state, tuple(captured.values())), in_order([body])
+    if state.size > SOLVER.most_states:
+        raise ExpressionError(f"the state has {state.size:,} numbers; the limit is {SOLVER.most_states}")
+    if (count := sum(bool(node.args) for node in nodes)) > SOLVER.most_operations:
+        raise ExpressionError(f"the derivative has {count:,} operations; the limit is {SOLVER.most_operations:,}")
+    if not all(map(is_lowered, in_order([body, *derivative.gradients]))):
+        raise ExpressionError(
+            "a derivative must be compiled, so no function of the time or the state in it may be your own, "
+            "or a quantile or a log tail probability that runs through NumPy"
+        )
+    stops, rows = stops_for(start, times, slope, time, state)
+    args = (initial, stops, *captured)
+    if all(arg.value is not None for arg in args):
+        # It is solved now, which may take all the work allowed, and no audit will check it.
+        graph.charge_constant(accuracy.most_work / 100)
+        accuracy = replace(accuracy.refined(), most_work=accuracy.most_work, floor=accuracy.floor)
+    work = (stops.size + SOLVER.typical_steps) * derivative.explicit_work
+    solved = graph.make("ode", args, (stops.size - 1, state.size), (System(name, derivative, accuracy),), work)
+    if solved.value is not None and solved.extent.has_nan:
+        reached = np.asarray(stops.value)[np.argmax(np.isnan(solved.value).any(axis=1)) + 1]
+        raise ExpressionError(f"the solver gives up before t = {reached:g}; the solution may blow up or be undefined")
+    in_order_already = rows.value is not None and np.array_equal(rows.value, np.arange(stops.size - 1))
+    return solved if in_order_already else subscript(solved, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The setting of an "ode" node. That node's arguments are the initial state, the stops and the parameters. An
+    "ode_adjoint" node has the gradient and the solution before these."""
+
+    name: str
+    derivative: Derivative
+    accuracy: Accuracy
+    _kernels: dict[str, tuple[Kernel, list[Node]]] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def refined(self) -> "System":
+        return replace(self, accuracy=self.accuracy.refined())
+
+    def run(self, op: str, arguments: Sequence[Floats], out: Floats) -> None:
+        """The solver is written only once, so NumPy's back end too calls it as a kernel."""
+        if op not in self._kernels:
+            graph = self.derivative.slope.graph
+            inputs = [graph.placeholder(argument.shape[:-1]) for argument in arguments]
+            with graph.unmetered():
+                node = graph.make(op, tuple(inputs), out.shape[:-1], (self,))
+            self._kernels[op] = Kernel([node], bounded=False), inputs
+        kernel, inputs = self._kernels[op]
+        values = {node.settings[0]: argument for node, argument in zip(inputs, arguments, strict=True)}
+        out[...] = kernel(values, out.shape[-1], None)[0]
+
+    def write(self, frame: Frame, node: Node, initial: Array, stops: Array, *parameters: Array) -> Array:
+        out = frame.buffer(node.shape)
+        with frame.unrolling():
+            stepper = Stepper(frame, self.derivative, self.accuracy, parameters, stops)
+            stepper.start_from(initial)
+            with frame.code.range(frame.integer(node.shape[0])) as k:
+                stepper.advance(Interval(stops.at(k), stops.at(k + 1)))
+                with frame.each(initial.shape) as (i,):
+                    out.put((k, i), stepper.result(i))
+        return out
+
+    def write_adjoint(self, frame: Frame, *arguments: Array) -> Array:
+        gradient, solved, initial, stops, *parameters = arguments
+        with frame.unrolling():
+            stepper = Stepper(frame, self.derivative, self.accuracy, parameters, stops)
+            return write_adjoint(stepper, gradient, solved, initial, stops)
+
+    def gradient(self, node: Node, gradient: Node, place: int) -> Node:
+        ends = [0, *accumulate(arg.size for arg in node.args)]
+        args = (gradient, node, *node.args)
+        flat = node.graph.make("ode_adjoint", args, (ends[-1],), (self,), _ADJOINT_WORK * node.work)
+        shape = node.args[place].shape
+        return reshaped(part(flat, (ends[place], ends[place + 1], None)), shape) if shape else part(flat, ends[place])
