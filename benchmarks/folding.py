@@ -2,7 +2,8 @@
 
 The service folds on one core, so its CPU time for a chunk (sending, decoding, merging, reporting and
 checkpoints) gives its ceiling. Both times are measured on a young job. The last column is worked out from them, for
-an old job on a pool of 500 workers: its chunks go out in blocks, or if it runs in rounds they have grown.
+an old job on a pool of 500 workers: its chunks go out in blocks, or if it runs in rounds they have grown to the
+length that the cost model gives them.
 
 Arguments name the examples to run; by default all of them.
 """
@@ -51,7 +52,7 @@ def measure(service: Service, spec: Json) -> list[object]:
         after = spent()
     own, chunks, workers = (late - early for late, early in zip(after, before, strict=True))
     if runs_in_rounds(service, job):
-        way, growth = "rounds", round(cost.round_chunks(OLD_PLACE))
+        way, growth = "rounds", round(cost.round_chunks(OLD_PLACE) * cost.FULL_CHUNK / 1e9 * chunks / workers)
     else:
         seconds = min(RETURN_SECONDS * POOL, LONGEST_BLOCK_SECONDS)
         way, growth = "blocks", largest_block(OLD_PLACE, int(seconds * chunks / workers))

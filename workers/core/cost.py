@@ -57,7 +57,7 @@ LONGEST_CHUNK = 40 * FULL_CHUNK
 FIRST_CHUNK_SAMPLES = 4096
 """Fewer can miss a tail altogether, and so end a job on an error bar that is too small."""
 _GROWTH = 1.5
-_ROUNDS_BEHIND, _LONGEST_ROUND_CHUNKS = 16, 80
+_ROUNDS_BEHIND, _LONGEST_ROUND_CHUNKS = 16, 160
 
 
 def affordable(each: float, chunks: float = 1.0, least: int = 1, most: int = 2**62) -> int:
