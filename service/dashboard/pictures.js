@@ -4,7 +4,7 @@ import { html, svg, table } from "./dom.js";
 import { number } from "./format.js";
 import { isNumeric } from "./curves.js";
 import { extent, plot } from "./plot.js";
-import { walkKey, walkPicture } from "./walks.js";
+import { hasWall, walkKey, walkPicture } from "./walks.js";
 
 const MOST_PICTURES = 24,
   MOST_GRAPH_SITES = 40,
@@ -24,7 +24,7 @@ export function drawsGallery({ log_weight: plain, log_contribution: contribution
   if (spec.kind === "saw" && isNested("x") && isNested("y")) {
     const walk = (i) => ({ x: columns.x[i], y: columns.y[i], z: columns.z?.[i] });
     const figures = typical(weights).map((i) => () => walkPicture(walk(i), spec));
-    return { about: `Walks picked by weight. ${walkKey(spec)}`, layout: "pictures", figures };
+    return { about: `Walks picked by weight. ${walkKey(spec)}`, layout: hasWall(spec) ? "wide" : "pictures", figures };
   }
   if (isNested("spins")) {
     const isSmallGraph = model?.edges && model.sites <= MOST_GRAPH_SITES;

@@ -2,7 +2,7 @@
 import { svg } from "./dom.js";
 import { extent } from "./plot.js";
 
-const hasWall = ({ wall }) => typeof wall === "number";
+export const hasWall = ({ wall }) => typeof wall === "number";
 const path = (segments) => segments.map(([from, to]) => `M${from}L${to}`).join("");
 
 /** How to read the pictures of this job's walks. */
@@ -21,17 +21,22 @@ export function walkPicture({ x: xs, y: ys, z: zs }, spec, { contacts = false } 
   const [[left, right], [bottom, top]] = [0, 1].map((axis) =>
     extent([...sites.map(flat), ...floor].map((point) => point[axis])),
   );
-  const scale = 80 / Math.max(right - left, top - bottom, spec.sequence ? 4 : 6);
+  // Walks spread along a wall.
+  const width = hasWall(spec) ? 180 : 100;
+  const scale = Math.min((width - 20) / (right - left), 80 / Math.max(top - bottom, spec.sequence ? 4 : 6));
   // A wall lies at the same place in every picture.
   const middle = hasWall(spec) && !zs ? 38 / scale : (bottom + top) / 2;
-  const place = ([x, y]) => [50 + scale * (x - (left + right) / 2), 50 - scale * (y - middle)];
+  const place = ([x, y]) => [width / 2 + scale * (x - (left + right) / 2), 50 - scale * (y - middle)];
   const places = sites.map(flat).map(place);
-  const stroke = Math.max(0.5, Math.min(1.8, scale / (spec.sequence ? 10 : 3.5)));
+  const stroke = Math.max(0.5, Math.min(1.8, scale / (spec.sequence ? (zs ? 18 : 10) : 3.5)));
   const dot = (name, i, r, more) => svg("circle", { class: name, cx: places[i][0], cy: places[i][1], r, ...more });
 
   const wall = zs
     ? svg("polygon", { class: "wall", points: floor.map(place).join(" ") })
-    : [svg("path", { class: "wall", d: "M0,88H100V100H0Z" }), svg("path", { class: "wall-line", d: "M0,88H100" })];
+    : [
+        svg("path", { class: "wall", d: `M0,88H${width}V100H0Z` }),
+        svg("path", { class: "wall-line", d: `M0,88H${width}` }),
+      ];
   const parts = [hasWall(spec) && wall, svg("polyline", { points: places.join(" "), "stroke-width": stroke })];
   if (spec.sequence) {
     const letters = spec.sequence.toUpperCase().match(/[HP]/g);
@@ -44,11 +49,11 @@ export function walkPicture({ x: xs, y: ys, z: zs }, spec, { contacts = false } 
     parts.push(dot("first", 0, 1.4 * r, { "stroke-width": stroke / 2 }));
   } else {
     const visits = [...sites.keys()].filter((i) => hasWall(spec) && i && Math.abs(sites[i][1]) < 1e-6);
-    parts.push(visits.map((i) => dot("visit", i, 1.1 * stroke + 0.3)));
+    parts.push(visits.map((i) => dot("visit", i, stroke + 0.2)));
     parts.push(dot("start", 0, 2.4), dot("end", sites.length - 1, 2.4));
   }
   const [style, label] = spec.sequence ? ["picture protein", "A folded protein"] : ["picture", "A self-avoiding walk"];
-  return svg("svg", { class: style, viewBox: "0 0 100 100", role: "img", "aria-label": label }, ...parts);
+  return svg("svg", { class: style, viewBox: `0 0 ${width} 100`, role: "img", "aria-label": label }, ...parts);
 }
 
 /** The corners of the part of a cubic lattice's wall that lies under the walk. */
