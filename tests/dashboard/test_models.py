@@ -12,7 +12,7 @@ FUNCTIONS = '''
 import os, time
 import reweigh
 
-@reweigh.function
+@reweigh.function(cost=1e-6)
 def bump(x):
     """A <b>bell</b> curve."""
     while os.path.exists({gate!r}):
@@ -101,7 +101,7 @@ def test_the_operator_s_function_is_listed_and_its_job_shows_its_stage_and_evalu
     page = visit(url=service.url)
     expect(page.locator("#help summary")).to_contain_text("this service's own bump")
     page.click("#help summary")
-    expect(page.locator("#help-topics dl").first).to_have_text("bump(x)A <b>bell</b> curve.")
+    expect(page.locator("#help-topics dl").first).to_have_text(re.compile(r"^bump\(x\)A <b>bell</b> curve."))
 
     service.wait_until_ready()
     gate.touch()
