@@ -10,7 +10,7 @@ import pytest
 
 import reweigh
 from benchmarks.harness import ROOT, Service, eventually
-from tests.functions.support import MODELS, mean_of
+from tests.functions.support import MODELS, PLANE, mean_of, run_with
 
 
 @pytest.fixture(scope="module")
@@ -99,3 +99,14 @@ def test_a_private_service_takes_closures():
         result = client.run(mean_of("shifted(x) - x", evaluations=100))
         assert [each["name"] for each in client.functions()] == ["shifted"]
     assert (result.value, result.evaluations) == (pytest.approx(7), 100)
+
+
+@pytest.mark.parametrize("stop", [{"rel_error": 0.08, "evaluations": 8000}, {"evaluations": 2777}])
+def test_workers_evaluate_just_the_points_that_are_counted_and_each_once(service, calls_log, stop):
+    calls_log.write_text("")
+    job = service.run({**PLANE, "seed": 1, "stop": stop})
+    points, result = calls_log.read_text().splitlines(), job["result"]
+    assert len(points) == len(set(points)) == result["evaluations"] <= stop["evaluations"]
+    assert result["estimates"] == run_with({**PLANE, "stop": stop}).model_dump(mode="json")["estimates"]
+    history = service.http.get(f"/v1/jobs/{job['id']}/tables/history").json()["columns"]
+    assert history["evaluations"][0] < result["evaluations"] / 4

@@ -11,6 +11,7 @@ from workers.inference.archive import Archive, log_ratios
 from workers.inference.design_points import shifted_normals
 from workers.inference.mixture import Defensive, Mixture, UnitNormals
 from workers.inference.mixture_fit import FEWEST_POINTS, fit_mixture, fit_upright
+from workers.inference.quadratic import POINTS_A_COEFFICIENT, coefficients, tempered_laplace
 from workers.stats.weights import Weights
 
 
@@ -23,6 +24,9 @@ class LearningSettings(Record):
     elite: float = 0.3
     """Until an event has more hits than this share of a round's points, so many of the nearest stand in for them."""
     most_components: int = 16
+    fitted_points: int = 1000
+    quadratic: float = 0.5
+    """For a Laplace approximation, where one fits."""
     degrees: float = 6.0
     """Of a density's Student t components, and one more for each dimension."""
     widening: float = 2.0
@@ -67,7 +71,13 @@ def learn_density(archive: Archive, count: int, rng: np.random.Generator) -> Les
     if weights.ess < FEWEST_POINTS:  # A few points that are not zero, which show no shape yet.
         leads = points[:, np.argsort(-weights.logs)[: min(np.count_nonzero(logs > -np.inf), FEWEST_POINTS)]]
         return Lesson(Defensive(_units(leads).blended(_units(leads).widened(0.3), 0.5), 0.3), False, logs)
-    fitted = fit_mixture(points, weights, rng, LEARNING.most_components)
+    fitted = _fitted(points, weights, rng)
+    wanted = max(int(3 * weights.ess), 2 * POINTS_A_COEFFICIENT * coefficients(len(points)))
+    near = np.argsort(-weights.logs)[: min(wanted, np.count_nonzero(weights.logs > -np.inf))]
+    laplace = tempered_laplace(points[:, near], archive.observed.log_reference[near], logs[near])
+    if laplace and laplace[0] >= inverse_temperature:
+        # It needs far fewer points than a fit to weights does, and can take a long step in temperature.
+        fitted = fitted.blended(Mixture.of(laplace[1]), LEARNING.quadratic)
     fitted = replace(fitted, degrees=LEARNING.degrees + len(points))
     proposal = Defensive(fitted.blended(fitted.widened(LEARNING.widening), LEARNING.widened), LEARNING.reference)
     arrived = inverse_temperature == 1 and weights.ess >= LEARNING.support * count
@@ -118,7 +128,7 @@ def learn_event(
         if weights.ess < 3 * dimension:
             fitted = Mixture.of(fit_upright(points[:, chosen], weights.normalised, weights.ess))
         else:
-            fitted = fit_mixture(points[:, chosen], weights, rng, LEARNING.most_components)
+            fitted = _fitted(points[:, chosen], weights, rng)
         # A fit alone is too thin across the event's edge for a finite variance, and noise in it adds up.
         trust = math.exp(-fitted.parameters / weights.ess / 2)
         mixture = fitted.blended(_units(fitted.centres, fitted.shares), 1 - 0.7 * trust)
@@ -130,6 +140,14 @@ def learn_event(
     proposal = Defensive(mixture.blended(wide.fitted, LEARNING.wide), LEARNING.reference / 3)
     log_mass = float(np.logaddexp.reduce(archive.log_weights + logs))
     return Lesson(proposal, bool(level == 0 and exact.ess >= support), merits, log_mass)
+
+
+def _fitted(points: Floats, weights: Weights, rng: np.random.Generator) -> Mixture:
+    """Most of an archive has little weight, so it is thinned first."""
+    count = LEARNING.fitted_points + 20 * len(points)
+    chosen, copies = np.unique(weights.ancestors(count, rng), return_counts=True)
+    thinned = Weights(np.log(copies))
+    return fit_mixture(points[:, chosen], thinned, rng, LEARNING.most_components, min(weights.ess, thinned.ess))
 
 
 def _units(centres: Floats, shares: Floats | None = None) -> Mixture:

@@ -16,7 +16,7 @@ import numpy as np
 
 from workers.arrays import Floats, log_standard_normal
 from workers.core.phase import SAMPLING, Phase, Pilot, SharedPilot
-from workers.core.records import Record
+from workers.core.records import Record, decode, encode
 from workers.inference.archive import Archive, Observed, log_ratios
 from workers.inference.mixture import Defensive
 from workers.inference.tangents import TANGENTS, TangentSearch
@@ -109,6 +109,17 @@ class Knowledge(Record):
     search: TangentSearch | None = None
 
 
+class Packed(Record):
+    """Knowledge as bytes. Every chunk of a round carries it, and only the fit that follows has any use for it."""
+
+    data: bytes
+    rounds: int
+
+    @staticmethod
+    def of(knowledge: Knowledge) -> "Packed":
+        return Packed(encode(knowledge), knowledge.rounds)
+
+
 class RoundTally(Record):
     """The subject's own tally, and the points if a proposal is yet to learn from them."""
 
@@ -127,7 +138,7 @@ class Sampling(Phase[Model, RoundTally]):
     plan: Plan
     count: int
     proposal: Defensive | None
-    knowledge: Knowledge | None
+    knowledge: Packed | None
     """None once the proposal is frozen."""
     settled: bool
     earlier: RoundTally | None = None
@@ -198,19 +209,19 @@ class Sampling(Phase[Model, RoundTally]):
 
 
 def first_phase(model: Model, plan: Plan) -> Phase[Model, Any]:
-    subject = subject_of(model, own=not plan.adapts)
+    subject, blank = subject_of(model, own=not plan.adapts), Packed.of(Knowledge())
     if isinstance(model, Event) and (plan.adapts or (plan.method == "importance" and model.guided is not model.space)):
         # A user's proposal is checked against what a search without it finds.
         searching = replace(plan, method="cross_entropy", adapts=True, then=None if plan.adapts else plan)
-        return Sampling(searching, plan.count, wide_normal(model.dimension, COSTLY.spreads[0], 0.4), Knowledge(), False)
+        return Sampling(searching, plan.count, wide_normal(model.dimension, COSTLY.spreads[0], 0.4), blank, False)
     if not plan.adapts:
         start = Sampling(plan, plan.count, None, None, True)
     elif isinstance(subject.transform, Latent):
         # A wider normal shows whether the far tails matter. In many dimensions, only a little wider is of any use.
         spread = min(COSTLY.spreads[0], 1 + 2 / math.sqrt(subject.transform.dimension))
-        start = Sampling(plan, plan.count, wide_normal(subject.transform.dimension, spread, 0.6), Knowledge(), False)
+        start = Sampling(plan, plan.count, wide_normal(subject.transform.dimension, spread, 0.6), blank, False)
     else:
-        start = Sampling(plan, plan.count, None, Knowledge(), False)
+        start = Sampling(plan, plan.count, None, blank, False)
     checked = subject.space.uncovered and isinstance(subject.transform, Latent) and not isinstance(model, Event)
     return _SupportCheck(start) if checked else start
 
@@ -225,9 +236,10 @@ class _Learning(Pilot[Model]):
         return self.last.stage(model)
 
     def learn(self, model: Model, rng: np.random.Generator) -> Phase[Model, Any]:
-        last, known, batch = self.last, self.last.knowledge, self.total.observed
-        assert known
+        last, batch = self.last, self.total.observed
+        assert last.knowledge
         assert batch
+        known: Knowledge = decode(last.knowledge.data)
         archive = known.archive.adding(last.proposal, batch) if known.archive else Archive.of(last.proposal, batch)
         known = replace(known, archive=archive, rounds=known.rounds + 1)
         if isinstance(model, Event) and not known.search:
@@ -272,7 +284,16 @@ def _next_round(last: Sampling, known: Knowledge, lesson: Lesson, settled: bool)
     known = replace(known, archive=known.archive.best(lesson.merits, COSTLY.kept * plan.count))
     log_excused = (lesson.log_mass if lesson.log_mass > -math.inf else 0.0) - COSTLY.excused
     return Sampling(
-        plan, plan.count, lesson.proposal, known, settled, None, 0, log_excused, tuple(spots), last.log_missed
+        plan,
+        plan.count,
+        lesson.proposal,
+        Packed.of(known),
+        settled,
+        None,
+        0,
+        log_excused,
+        tuple(spots),
+        last.log_missed,
     )
 
 
@@ -290,7 +311,11 @@ def _scouted(model: Event, plan: Plan, known: Knowledge) -> Phase[Model, Any]:
     if inside.sum() < COSTLY.hits_wanted * plan.count and known.rounds < len(COSTLY.spreads):
         spread = COSTLY.spreads[known.rounds]
         return Sampling(
-            plan, plan.count, wide_normal(model.dimension, spread, 0.01), replace(known, spread=spread), False
+            plan,
+            plan.count,
+            wide_normal(model.dimension, spread, 0.01),
+            Packed.of(replace(known, spread=spread)),
+            False,
         )
     scales = margin_scales(at.measured[1:])
     nearest = np.argsort(-subject.scores(at.measured, scales))[: max(inside.sum(), TANGENTS.starts_at_once)]
@@ -339,7 +364,7 @@ class _DesignSearch(SharedPilot[Model, Floats]):
         known = replace(known, search=search)
         if search.climbers.size:
             return replace(self, knowledge=known)
-        blank = Sampling(self.plan, self.plan.count, None, known, False)
+        blank = Sampling(self.plan, self.plan.count, None, None, False)
         return _next_round(blank, known, _lesson(model, self.plan, known, rng), settled=False)
 
 
