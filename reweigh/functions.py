@@ -22,6 +22,7 @@ def function(
     *,
     size: Size = None,
     vectorized: bool = True,
+    noisy: bool = False,
     cost: float | None = None,
     timeout: float | None = None,
     shapes: Mapping[str, Size] | None = None,
@@ -36,6 +37,7 @@ def function(  # type: ignore[misc]
     *,
     size: Size = None,
     vectorized: bool = True,
+    noisy: bool = False,
     cost: float | None = None,
     timeout: float | None = None,
     shapes: Mapping[str, Size] | None = None,
@@ -48,6 +50,7 @@ def function(  # type: ignore[misc]
 
     size: the length of a vector result, or (rows, columns). By default the result is a number.
     vectorized: if false, it gets one sample a call, as numbers and plain vectors.
+    noisy: whether it draws random numbers of its own. A point that comes up again is then evaluated again.
     cost: rough seconds for one sample, by which the work is cut into chunks.
     timeout: the seconds that one call may take. By default 30, or 20 times its cost if that is more.
     shapes: for any parameter, its length, or () for a number. Jobs are checked against them at submission.
@@ -80,6 +83,7 @@ def function(  # type: ignore[misc]
             "shapes": tuple(map(declared.get, parameters)),
             "shape": _shape(size, "size"),
             "vectorized": bool(vectorized),
+            "noisy": bool(noisy),
             "cost": cost and float(cost),
             "timeout": timeout and float(timeout),
             "version": version,

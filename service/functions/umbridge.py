@@ -41,6 +41,7 @@ class Options(BaseModel):
     prefix: str = ""
     cost: float | None = Field(None, gt=0)
     timeout: float | None = Field(None, gt=0)
+    noisy: bool = False
     calls: int = Field(8, ge=1)
     version: str = ""
     config: Json[dict[str, Any]] = Field(default_factory=dict)
@@ -133,6 +134,7 @@ def _models(url: str, options: Options) -> list[Model]:
             "shapes": tuple((size,) for size in inputs),
             "shape": () if sum(outputs) == 1 else (sum(outputs),),
             "vectorized": False,
+            "noisy": options.noisy,
             "cost": options.cost,
             "timeout": options.timeout,
             "description": "",

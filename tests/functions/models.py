@@ -11,6 +11,8 @@ import numpy as np
 
 import reweigh
 
+NOISE = np.random.default_rng(1)
+
 
 def logged(plain):
     @functools.wraps(plain)
@@ -62,6 +64,11 @@ def table(x):
 def length(v, scale=1.0):
     print("What a function prints is no part of a result.")
     return scale * float(v @ v)
+
+
+@reweigh.function(noisy=True, cost=1e-4)
+def jittered(x):
+    return x + NOISE.standard_normal(len(x))
 
 
 @reweigh.function

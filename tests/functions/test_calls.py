@@ -60,6 +60,12 @@ def test_a_point_counts_once_however_often_it_is_written():
     assert run_with(mean_of("same(x) + same(x + 1)", samples=300)).evaluations == 600
 
 
+def test_a_noisy_function_is_asked_again_at_the_same_point():
+    result = run_with(mean_of("jittered(2)", samples=400))
+    assert_close(result, {"integral": 2})
+    assert result.estimates["integral"].std_error == pytest.approx(0.05, rel=0.2)
+
+
 WALK = {"initial": {"s": 0}, "transition": {"s": "normal(same(prev(s)) + 1, 1)"}}
 
 

@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal, norm
 
 from tests.functions.support import PLANE, PLANE_PROBABILITY, fold_with, run_with
 from tests.support import assert_close, extend_job, warning_codes
+from workers.errors import SpecError
 
 STOP = {"rel_error": 0.05, "evaluations": 20_000}
 NORMALS = {"x": "normal(0, 1, size=3)"}
@@ -57,13 +58,31 @@ def test_evidence_and_posterior_of_a_line():
     ts, y = np.array([0.0, 1, 2]), np.array([0.4, 1.1, 1.5])
     design = np.column_stack([np.ones(3), ts])
     covariance = design @ design.T + 0.01**2 * np.eye(3)
-    model = {"type": "density", "variables": {"b": "normal(0, 1, size=2)"}, "observe": {"y": "normal(line(b, ts), 0.01)"}}
+    model = {
+        "type": "density",
+        "variables": {"b": "normal(0, 1, size=2)"},
+        "observe": {"y": "normal(line(b, ts), 0.01)"},
+    }
     job = {"model": model, "data": {"ts": ts.tolist(), "y": y.tolist()}, "stop": {"evaluations": 3000}}
     means = design.T @ np.linalg.solve(covariance, y)
     assert_close(run_with({"kind": "posterior", **job}), {"b[0]": means[0], "b[1]": means[1]})
     evidence = run_with({"kind": "partition_function", **job})
     assert_close(evidence, {"log_z": multivariate_normal.logpdf(y, cov=covariance)})
     assert evidence.estimates["log_z"].std_error < 0.03
+
+
+def test_an_optimum_takes_a_few_thousand_evaluations():
+    variables, valley = {"x": "interval(-2, 2, size=2)"}, "same(1 + (1 - x[0])^2 + 10 * (x[1] - x[0]^2)^2)"
+    result = run_with({"kind": "optimize", "variables": variables, "minimize": valley, "stop": STOP})
+    assert (result.method, result.diagnostics.reliable, result.evaluations < 8000) == ("multistart", True, True)
+    assert result.best["x"] == pytest.approx([1, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize("fields", [{"pointwise": True}, {"generated": {"g": "same(x[0])"}}])
+def test_what_the_service_computes_cannot_call_a_function(fields):
+    model = {"type": "density", "variables": NORMALS, "observe": {"y": "normal(same(x[0]), 1)"}, **fields}
+    with pytest.raises(SpecError, match="would call same"):
+        run_with({"kind": "posterior", "model": model, "data": {"y": 1}})
 
 
 def test_both_modes_of_a_hidden_density_count():

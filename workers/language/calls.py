@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
+from workers.errors import SpecError
 from workers.language.graph import ExpressionError, Graph, Node, describe, in_order
 from workers.language.operations.calls import NANOSECONDS_A_UNIT, Callee
 from workers.simulators.simulator import Simulator
@@ -38,6 +39,13 @@ def simulators_in(roots: Iterable[Node]) -> list[Simulator]:
         if node.args:
             found += [node.settings[0].simulator] if node.op == "call" else simulators_in(node.operation.inner(node))
     return found
+
+
+def refuse_simulators(roots: Iterable[Node], pointer: str) -> None:
+    """For what the service works out from a job's draws, where no evaluation could be counted or contained."""
+    if found := simulators_in(roots):
+        advice = "Only samplers call your own functions; put it in `expectations`, or apply it to the draws yourself."
+        raise SpecError(pointer, f"This would call {found[0].name} for each kept draw. {advice}")
 
 
 def calls_a_sample(roots: Iterable[Node]) -> int | None:

@@ -58,6 +58,20 @@ class Runs(Record):
     """The inverse temperature, the mean height and the highest so far, (3, steps)."""
     draws: Draws
 
+    @staticmethod
+    def ending_at(model: Objective, point: Floats, heights: Floats, trace: Floats) -> "Runs":
+        """One run, whose starting points had these `heights`."""
+        height, values = float(model.value(point)[0]), model.transform.locate(point)[0].values
+        columns = {
+            **model.space.columns(values),
+            "objective": np.array([model.sign * height]),
+            "log_weight": np.zeros(1),
+        }
+        unbounded = height > -math.inf and model.unbounded_at(values, height)
+        relief = float(np.nan_to_num(height - np.quantile(heights, 0.9, method="higher"), nan=0.0))
+        best = {name: x[..., 0] for name, x in values.items()}
+        return Runs(np.array([height]), best, unbounded, relief, trace, Draws.first(columns))
+
     def merge(self, other: "Runs") -> "Runs":
         top = other if other.heights.max() > self.heights.max() else self
         return replace(top, heights=np.append(self.heights, other.heights), draws=self.draws.merge(other.draws))
@@ -92,34 +106,10 @@ class TemperedRuns(Phase[Objective, Runs]):
         summits, reached = maximise(model, candidates, Effort(_iterations(model, budget / 30, 3), tolerance=1e-6))
         point = _polished(model, summits[:, [reached.argmax()]], starts, budget, rng)
 
-        height, values = float(model.value(point)[0]), model.transform.locate(point)[0].values
-        columns = {
-            **model.space.columns(values),
-            "objective": np.array([model.sign * height]),
-            "log_weight": np.zeros(1),
-        }
-        unbounded = height > -math.inf and model.unbounded_at(values, height)
-        relief = float(np.nan_to_num(height - np.quantile(heights, 0.9, method="higher"), nan=0.0))
-        best = {name: x[..., 0] for name, x in values.items()}
-        return Runs(np.array([height]), best, unbounded, relief, trace, Draws.first(columns))
+        return Runs.ending_at(model, point, heights, trace)
 
     def report(self, model: Objective, tally: Runs) -> Report:
-        top = float(tally.heights.max())
-        # An optimum of zero has no relative error, so differences at the level of rounding count as none.
-        rounding = 1e-10 * min(tally.relief, 1.0) + 1e-15 * abs(top)
-        report = Report(
-            "tempering",
-            {"optimum": Estimate(value=model.sign * top + 0.0, std_error=None, interval=None)},
-            ess=None,
-            sections={"best": tally.best if top > -math.inf else None},
-            facts=(IndependentRuns(("optimum",), np.where(tally.heights == top, 0.0, top - tally.heights), rounding),),
-            advice="Let the job run on, or narrow the variables' ranges.",
-        )
-        if top == -math.inf:
-            message = "The objective is infinitely bad at every point tried. Narrow the variables' ranges."
-            return report.stating(Fault(ALL, Code.NO_HITS, message))
-        message = "The objective seems to improve without limit near the best point. Bound the variables away from it."
-        return report.stating(Fault(ALL, Code.UNBOUNDED, message)) if tally.unbounded else report
+        return runs_report(model, tally, "tempering")
 
     def series(self, model: Objective, tally: Runs) -> Mapping[str, Any]:
         powers, means, highest = tally.trace
@@ -129,6 +119,25 @@ class TemperedRuns(Phase[Objective, Runs]):
             "mean": model.sign * means,
             "best": model.sign * highest,
         }
+
+
+def runs_report(model: Objective, tally: Runs, method: str) -> Report:
+    top = float(tally.heights.max())
+    # An optimum of zero has no relative error, so differences at the level of rounding count as none.
+    rounding = 1e-10 * min(tally.relief, 1.0) + 1e-15 * abs(top)
+    report = Report(
+        method,
+        {"optimum": Estimate(value=model.sign * top + 0.0, std_error=None, interval=None)},
+        ess=None,
+        sections={"best": tally.best if top > -math.inf else None},
+        facts=(IndependentRuns(("optimum",), np.where(tally.heights == top, 0.0, top - tally.heights), rounding),),
+        advice="Let the job run on, or narrow the variables' ranges.",
+    )
+    if top == -math.inf:
+        message = "The objective is infinitely bad at every point tried. Narrow the variables' ranges."
+        return report.stating(Fault(ALL, Code.NO_HITS, message))
+    message = "The objective seems to improve without limit near the best point. Bound the variables away from it."
+    return report.stating(Fault(ALL, Code.UNBOUNDED, message)) if tally.unbounded else report
 
 
 def _anneal(

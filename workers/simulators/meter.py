@@ -84,8 +84,9 @@ class Meter:
         if not len(defined := np.flatnonzero(~np.isnan(call.varying).any(axis=1))):
             return
         call = call.take(defined)
-        if call.simulator.cheap and call.simulator.vectorized and self.allowance is None:
-            self._charge(call.count)  # Remembering a point would cost as much as evaluating it again.
+        # Remembering a cheap function's point would cost as much as evaluating it again.
+        if call.simulator.noisy or (call.simulator.cheap and call.simulator.vectorized and self.allowance is None):
+            self._charge(call.count)
             out[defined] = np.concatenate(list(self._run(call)))
         else:
             out[defined] = self._recalled(call)

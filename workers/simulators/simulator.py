@@ -60,6 +60,8 @@ class Simulator(Record):
     timeout: float | None
     """Seconds a call, as declared."""
     description: str = ""
+    noisy: bool = False
+    """Whether it may give two results at one point."""
     gradient: bool = False
     server: str | None = None
     """A name that the models of one UM-Bridge server share."""

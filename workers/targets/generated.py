@@ -7,6 +7,7 @@ import numpy as np
 
 from workers.errors import SpecError
 from workers.language import Program, Text, child_pointer
+from workers.language.calls import refuse_simulators
 from workers.language.distributions import Interval
 from workers.language.syntax import shorten
 from workers.stats.draws import MOST_NUMBERS, Draws
@@ -29,6 +30,7 @@ class Generated:
             if isinstance(measure, Interval):
                 raise SpecError(child_pointer(POINTER, name), "nothing can be drawn from an interval; use uniform")
         drawing = self.space.program("draw")
+        refuse_simulators(drawing.nodes, POINTER)
         self._program = Program(drawing.outputs[:-1], drawing.sources, seldom=True)
 
     def __call__(self, draws: Draws) -> Draws:

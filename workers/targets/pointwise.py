@@ -7,6 +7,7 @@ import numpy as np
 from workers.arrays import Bools, Floats
 from workers.errors import SpecError
 from workers.language import Node, Program, Text, child_pointer
+from workers.language.calls import refuse_simulators
 from workers.language.graph import ExpressionError
 from workers.language.observed import observed_data
 from workers.language.syntax import shorten
@@ -44,6 +45,7 @@ class Pointwise:
             self._kept.append((labels, np.asarray(present).ravel()))
         if not self._kept:
             raise SpecError(pointer, "`pointwise` needs observations in `observe`.")
+        refuse_simulators(nodes, pointer)
         self._program = Program(nodes, seldom=True)
 
     def __call__(self, draws: Draws) -> dict[str, Floats]:

@@ -28,9 +28,11 @@ class LearningSettings(Record):
     quadratic: float = 0.5
     """For a Laplace approximation, where one fits."""
     degrees: float = 6.0
-    """Of a density's Student t components, and one more for each dimension."""
+    """Of the Student t components, and one more for each dimension."""
+    few_dimensions: int = 12
+    """In more, an event's components are normal: a t's radius then varies too much to keep near the edge."""
     widening: float = 2.0
-    widened: float = 0.1
+    widened: float = 0.2
     """A widened copy of the fit reaches the tails that the fit has missed."""
     reference: float = 0.03
     wide: float = 0.1
@@ -137,7 +139,10 @@ def learn_event(
         mixture = mixture.blended(shifted_normals(design), 1 - max(0.75 * earned, 0.2))
     merits = np.minimum(scores, 0.0) - 1e4
     merits[chosen] = weights.logs - weights.logs.max()
-    proposal = Defensive(mixture.blended(wide.fitted, LEARNING.wide), LEARNING.reference / 3)
+    mixture = mixture.blended(wide.fitted, LEARNING.wide)
+    if dimension <= LEARNING.few_dimensions:
+        mixture = replace(mixture, degrees=LEARNING.degrees + dimension)
+    proposal = Defensive(mixture, wide.share)
     log_mass = float(np.logaddexp.reduce(archive.log_weights + logs))
     return Lesson(proposal, bool(level == 0 and exact.ess >= support), merits, log_mass)
 

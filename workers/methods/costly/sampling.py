@@ -31,6 +31,7 @@ from workers.stats.blind_spots import BlindSpots
 from workers.stats.draws import Draws
 from workers.stats.facts import ALL, Bias, Fault
 from workers.stats.tally import merge_optional
+from workers.stats.verdict import judge
 from workers.stats.weights import Weights
 from workers.targets.event import Event
 from workers.targets.integrand import Integrand
@@ -49,9 +50,10 @@ class CostlySettings(Record):
     growth: float = 0.125
     """A later round adds this share to the samples so far, which bounds how far a job overshoots its target."""
     largest_round: int = 500_000
-    refit_growth: float = 1.5
+    refit_growth: float = 1.8
     last_refit: int = 40
     """In rounds' worth of samples. The proposal is frozen from then on."""
+    restarts: int = 2
     kept: int = 12
     """Rounds' worth of points that the archive keeps."""
     good_efficiency: float = 0.2
@@ -103,6 +105,7 @@ class Knowledge(Record):
     rounds: int = 0
     arrivals: int = 0
     """The fits in a row that were to the target itself."""
+    restarts: int = 0
     scales: Floats | None = None
     """Of an event's margins."""
     spread: float = COSTLY.spreads[0]
@@ -246,11 +249,7 @@ class _Learning(Pilot[Model]):
             return _scouted(model, last.plan, known)
         lesson = _lesson(model, last.plan, known, rng)
         if last.settled:
-            # A late surprise leaves the weights too uneven to have `arrived`, and is just what the next fit must meet.
-            following = _next_round(last, known, lesson, settled=True)
-            frozen = self.total.count >= COSTLY.last_refit * last.plan.count
-            earlier, knowledge = replace(self.total, observed=None), None if frozen else following.knowledge
-            return replace(following, count=last.count, earlier=earlier, fitted_at=earlier.count, knowledge=knowledge)
+            return self._going_on(model, known, lesson)
         known = replace(known, arrivals=(known.arrivals + 1) * lesson.arrived)
         ratios = log_ratios(last.proposal, batch.points, batch.log_reference)
         efficiency = Weights(batch.measured[0] + ratios).ess / batch.count
@@ -262,6 +261,18 @@ class _Learning(Pilot[Model]):
         if known.rounds % COSTLY.stalled_rounds == 0 and known.rounds <= COSTLY.pilot_rounds and not known.arrivals:
             last = replace(last, plan=replace(last.plan, count=last.plan.count * 3 // 2))
         return _next_round(last, known, lesson, settled)
+
+    def _going_on(self, model: Model, known: Knowledge, lesson: Lesson) -> Sampling:
+        """Huge terms show a gap in the proposal, which this fit has seen and fills. The mean then starts afresh."""
+        last, total = self.last, self.total
+        faults = judge(last.subject(model).report(total.terms, last.plan.method, ())).faults
+        if known.restarts < COSTLY.restarts and any(fault.code == Code.HEAVY_TAIL for fault in faults):
+            following = _next_round(last, replace(known, restarts=known.restarts + 1), lesson, settled=True)
+            return replace(following, count=max(last.count, total.count // 4))
+        following = _next_round(last, known, lesson, settled=True)
+        knowledge = None if total.count >= COSTLY.last_refit * last.plan.count else following.knowledge
+        earlier = replace(total, observed=None)
+        return replace(following, count=last.count, earlier=earlier, fitted_at=total.count, knowledge=knowledge)
 
 
 def _lesson(model: Model, plan: Plan, known: Knowledge, rng: np.random.Generator) -> Lesson:
