@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
 
-from workers.compiled import compiled
+from workers.compiled import compiled, random_bits
 
-LANES, TABLE = 64, 32
+LANES, TABLE = 64, 16
 Lanes = Any
 """A vector inside a kernel; it has no Python counterpart."""
 
@@ -64,8 +66,10 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
         assert kind is not None
         operands = [_spread(context, builder, *pair, kind) for pair in zip(values, signature.args, strict=True)]
         real = isinstance(kind.dtype, types.Float)
+        if compares and real:
+            return builder.fcmp_ordered(instruction, *operands)
         if compares:
-            return (builder.fcmp_ordered if real else builder.icmp_unsigned)(instruction, *operands)
+            return (builder.icmp_signed if kind.dtype.signed else builder.icmp_unsigned)(instruction, *operands)
         if real:
             return getattr(builder, f"f{instruction}")(*operands, flags=["contract"])
         return getattr(builder, instruction)(*operands)
@@ -95,6 +99,18 @@ def _load(typing: Any, array: Any, row: Any) -> Any:
         return builder.load(_row(context, builder, signature, values), align=1)
 
     return (LanesType(array.dtype)(array, row), lower) if array.layout == "C" else None
+
+
+def _window(typing: Any, array: Any, start: Any) -> Any:
+    """`array[start : start + LANES]` of a contiguous vector."""
+    kind = LanesType(array.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        first = builder.gep(data, [context.cast(builder, values[1], start, types.intp)])
+        return builder.load(builder.bitcast(first, context.get_value_type(kind).as_pointer()), align=1)
+
+    return (kind(array, start), lower) if array.layout == "C" else None
 
 
 def _store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
@@ -153,38 +169,51 @@ def _view(typing: Any, vector: Any, dtype: Any) -> Any:
 
 
 def _take(typing: Any, table: Any, indices: Any) -> Any:
-    """`table[indices]` in bytes, each index under `TABLE`. LLVM turns this into shuffles, but only if it is
-    written in pieces as wide as the processor's."""
+    """`table[indices]` in bytes, where the table repeats its first `TABLE` entries and each index is under that."""
     index = ir.IntType(32)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        features = context.codegen().magic_tuple()[2].split(",")
-        width = 64 if "+avx512vbmi" in features else 32 if "+avx2" in features else 16
+        has_avx2 = "+avx2" in context.codegen().magic_tuple()[2].split(",")
+        width = 2 * TABLE if has_avx2 else TABLE
 
         def shuffled(first: Any, second: Any, lanes: range) -> Any:
             return builder.shuffle_vector(first, second, ir.VectorType(index, len(lanes))(list(lanes)))
 
-        def cut(vector: Any, length: int) -> list[Any]:
-            return [shuffled(vector, vector, range(start, start + width)) for start in range(0, length, width)]
-
         def looked_up(part: Any, wanted: Any) -> Any:
-            found, wanted = part, builder.and_(wanted, wanted.type(width - 1))
-            for lane in map(index, range(width)):
+            if has_avx2:
+                kind = ir.FunctionType(part.type, [part.type, part.type])
+                shuffle = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.pshuf.b")
+                return builder.call(shuffle, [part, wanted])
+            # LLVM finds the processor's own shuffle in this.
+            found, wanted = part, builder.and_(wanted, wanted.type(TABLE - 1))
+            for lane in map(index, range(TABLE)):
                 entry = builder.extract_element(part, builder.extract_element(wanted, lane))
                 found = builder.insert_element(found, entry, lane)
             return found
 
-        pieces, parts = [], cut(values[0], TABLE)
-        for wanted in cut(values[1], LANES):
-            early = builder.icmp_unsigned("<", wanted, wanted.type(width))
-            found = [looked_up(part, wanted) for part in parts]
-            pieces.append(builder.select(early, found[0], found[-1]))
+        part, wanted = shuffled(values[0], values[0], range(width)), values[1]
+        pieces = [looked_up(part, shuffled(wanted, wanted, range(i, i + width))) for i in range(0, LANES, width)]
         while len(pieces) > 1:
             pairs = zip(pieces[::2], pieces[1::2], strict=True)
             pieces = [shuffled(first, second, range(2 * first.type.count)) for first, second in pairs]
         return pieces[0]
 
     return table(table, indices), lower
+
+
+def _pick(typing: Any, array: Any, indices: Any) -> Any:
+    """`array[indices]` of a contiguous vector."""
+    kind = LanesType(array.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        found = context.get_value_type(kind)(ir.Undefined)
+        for lane in map(ir.IntType(32), range(LANES)):
+            place = builder.zext(builder.extract_element(values[1], lane), ir.IntType(64))
+            found = builder.insert_element(found, builder.load(builder.gep(data, [place])), lane)
+        return found
+
+    return (kind(array, indices), lower) if array.layout == "C" else None
 
 
 def _packed(typing: Any, mask: Any) -> Any:
@@ -198,38 +227,52 @@ def _unpacked(typing: Any, word: Any) -> Any:
     return kind(types.uint64), lambda context, builder, signature, values: builder.bitcast(values[0], bits)
 
 
-load, store, spread, where, convert = map(intrinsic, (_load, _store, _spread_scalar, _where, _convert))
-view, take, packed, unpacked = map(intrinsic, (_view, _take, _packed, _unpacked))
-_SALTS = np.arange(LANES, dtype=np.uint32) * np.uint32(0x9E3779B9)
+load, window, store, spread, where, convert = map(intrinsic, (_load, _window, _store, _spread_scalar, _where, _convert))
+view, take, pick, packed, unpacked = map(intrinsic, (_view, _take, _pick, _packed, _unpacked))
+
+Noise = NDArray[np.uint32]
+_NOISE_WORDS = 2048
+
+
+@compiled
+def new_noise(state: np.uint64) -> tuple[np.uint64, Noise]:
+    """Random words that stand in for a generator in each lane.
+
+    A draw is a random window of them plus one fresh number for all lanes. That number alone makes each lane's draws
+    exactly uniform and independent, and the noise makes any two lanes independent of each other.
+    """
+    noise = np.empty(_NOISE_WORDS + LANES, np.uint32)
+    for place in range(0, len(noise), 2):
+        state, bits = random_bits(state)
+        noise[place], noise[place + 1] = bits, bits >> np.uint64(32)
+    return state, noise
 
 
 @in_registers
-def _hashed(key: np.uint64) -> Lanes:
-    """32 random bits a lane from the low half of a random key. The hash is one-to-one, so each lane's stream is
-    as good as the keys are."""
-    bits = load(_SALTS, 0) + key
-    bits = (bits ^ (bits >> 16)) * 0x7FEB352D
-    return (bits ^ (bits >> 15)) * 0x846CA68B
+def random_words(noise: Noise, key: np.uint64) -> Lanes:
+    """From the low 43 bits of a random key."""
+    return window(noise, (key >> np.uint64(32)) & np.uint64(_NOISE_WORDS - 1)) + key
 
 
 @in_registers
-def uniforms(key: np.uint64) -> Lanes:
+def random_bytes(noise: Noise, key: np.uint64) -> Lanes:
+    """From the low 19 bits of a random key."""
+    return view(window(noise, (key >> np.uint64(8)) & np.uint64(_NOISE_WORDS - 1)), np.uint8) + key
+
+
+@in_registers
+def uniforms(noise: Noise, key: np.uint64) -> Lanes:
     """float32 numbers in (0, 1]."""
-    return convert(_hashed(key) >> 1, np.float32) * 2.0**-31 + 2.0**-31
-
-
-@in_registers
-def random_bytes(key: np.uint64) -> Lanes:
-    bits = _hashed(key)
-    return view(bits ^ (bits >> 16), np.uint8)
+    return convert(random_words(noise, key) >> 1, np.float32) * 2.0**-31 + 2.0**-31
 
 
 @in_registers
 def decay(x: Lanes) -> Lanes:
     """exp(−|x|) in float32, and never under exp(−40)."""
-    x = view((view(x, np.uint32) << 1) >> 1, np.float32)
+    x = view(view(x, np.uint32) & 0x7FFFFFFF, np.float32)
     x = where(x < 40, x, 40)
-    halvings = convert(x * (1 / math.log(2)) + 0.5, np.uint32)
-    rest = convert(halvings, np.float32) * math.log(2) - x
+    # Adding 2^23 rounds to a whole number, which the low bits of the sum then hold.
+    rounded = x * (1 / math.log(2)) + 2.0**23
+    rest = (rounded - 2.0**23) * math.log(2) - x
     series = 1 + rest * (1 + rest * (1 / 2 + rest * (1 / 6 + rest * (1 / 24 + rest * (1 / 120 + rest * (1 / 720))))))
-    return view(view(series, np.uint32) - (halvings << 23), np.float32)
+    return view(view(series, np.uint32) - (view(rounded, np.uint32) << 23), np.float32)

@@ -29,7 +29,18 @@ def hamiltonian(model, spins):
     """For spins (sites, n) with the values that users see."""
     if "colors" in model:
         return -sum((j * (spins[a] == spins[b]) for a, b, j in edges_of(model)), np.zeros(spins.shape[1]))
-    return -sum(j * (spins[a] * spins[b]) for a, b, j in edges_of(model)) - model.get("field", 0.0) * spins.sum(axis=0)
+    fields = np.broadcast_to(model.get("field", 0.0), len(spins))
+    return -sum(j * (spins[a] * spins[b]) for a, b, j in edges_of(model)) - fields @ spins
+
+
+def density_of_states(model):
+    """Each energy, its log count, and its mean |magnetisation|."""
+    colors, sites = model.get("colors", 2), model.get("sites") or math.prod(model["shape"])
+    spins = np.indices([colors] * sites, dtype=np.int16).reshape(sites, -1)
+    share = np.max([(spins == color).mean(axis=0) for color in range(colors)], axis=0)
+    energies = hamiltonian(model, spins if "colors" in model else 2 * spins - 1).round(9)
+    energies, level, counts = np.unique(energies, return_inverse=True, return_counts=True)
+    return energies, np.log(counts), np.bincount(level, (colors * share - 1) / (colors - 1)) / counts
 
 
 def enumerated(model, heat_capacity=False):

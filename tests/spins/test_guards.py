@@ -25,6 +25,9 @@ from workers.methods.spins import smc
         ({"sites": 3, "edges": [[0.5, 1, 2]]}, "/model/edges/0/0"),
         ({"sites": 3, "edges": [[0, 1, 1]], "coupling": 2}, "/model/coupling"),
         ({"shape": [3], "beta": -1e300, "coupling": 1e100}, "/model/beta"),
+        ({"shape": [3], "field": [1, 2]}, "/model/field"),
+        ({"shape": [3], "method": {"name": "flat_histogram", "betas": [1, 1e9]}}, "/method/betas/1"),
+        ({"shape": [30, 30], "field": 0.123457, "beta": 9, "method": "flat_histogram"}, "/method"),
         ({"shape": [3], "method": "importance"}, "/method"),
         ({"shape": [3], "method": {"name": "smc", "backend": "numpy"}}, "/method/backend"),
         ({"shape": [100, 100], "method": {"name": "smc", "particles": 10**6}}, "/method/particles"),
@@ -46,13 +49,13 @@ def test_the_schema_refuses(change):
 
 def test_a_weak_first_order_transition_is_crossed():
     model, exact = mean_field_potts(colors=3, sites=40, beta=3.0)
-    assert_close(run_job(job(error=0.05, **model)), exact)
+    assert_close(run_job(job("smc", error=0.05, **model)), exact)
 
 
 def test_a_phase_that_cooling_misses_is_flagged(monkeypatch):
     monkeypatch.setattr(smc, "SMC_EFFORT", replace(smc.SMC_EFFORT, longest_chunks=0.5))
     model, exact = mean_field_potts(colors=10, sites=100, beta=5.1)
-    result = run_job({**job(**model), "stop": {"samples": 1000}})
+    result = run_job({**job("smc", **model), "stop": {"samples": 1000}})
     assert result.estimates["energy"].value > exact["energy"] + 20
     assert not result.diagnostics.reliable
     assert "hysteresis" in warning_codes(result)

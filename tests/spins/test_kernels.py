@@ -13,6 +13,8 @@ TRIANGLE = [[0, 1, 1], [1, 2, -2], [2, 0, 1]]
 MODELS = {
     "table": {"sites": 4, "edges": [*TRIANGLE, [2, 3, 1]], "field": 0.37, "beta": 0.4},
     "real": {"sites": 4, "edges": [*TRIANGLE, [2, 3, 0.31]], "field": -0.2, "beta": -0.5},
+    "fields": {"sites": 4, "edges": [*TRIANGLE, [2, 3, 1]], "field": [0.9, -0.4, 0, 0.3], "beta": 0.4},
+    "torus": {"shape": [3, 3], "beta": 0.1},
     "potts-table": {"shape": [3], "colors": 4, "beta": 0.9},
     "potts-real": {"sites": 3, "edges": [[0, 1, 0.7], [1, 2, 1.9]], "colors": 3, "beta": 1.0},
     "free-flips": {"shape": [5], "beta": 0.05},
@@ -27,11 +29,13 @@ def test_moves_reach_the_boltzmann_law_and_track_the_energy(model, cluster_perio
     betas, dampings = np.full(count, system.scaled_beta), np.full(count, 0.3)
     energies, _ = sweeps.anneal(spins, system.graph, betas, dampings, cluster_period, np.uint64(7))
     rows = spins.swapaxes(1, 2).reshape(-1, system.sites)
-    assert system.energy(energies) == pytest.approx(hamiltonian(model, system.as_seen(rows).T), abs=1e-4)
+    assert system.energy(energies) == pytest.approx(
+        hamiltonian(model, system.as_seen(rows).reshape(rows.shape).T), abs=1e-4
+    )
 
     shape = [system.colors] * system.sites
     states = np.indices(shape).reshape(system.sites, -1).T
-    law = np.exp(-model["beta"] * hamiltonian(model, system.as_seen(states).T))
+    law = np.exp(-model["beta"] * hamiltonian(model, system.as_seen(states).reshape(states.shape).T))
     expected = len(rows) * law / law.sum()
     seen = np.bincount(np.ravel_multi_index(rows.T, shape), minlength=len(states))
     assert chi2.sf(((seen - expected) ** 2 / expected).sum(), len(states) - 1) > 1e-4

@@ -40,6 +40,7 @@ TREE_NODE = 2.5
 
 # For one spin configuration among 64 that move together.
 SWEEP_SITE, SWEEP_LINK = 0.14, 0.03
+MULTICANONICAL_SITE = 1.5
 GENERAL_COUPLINGS = 4.0
 """The factor for a sweep that cannot use a table of chances."""
 CLUSTER_SITE, CLUSTER_LINK = 1.0, 0.6

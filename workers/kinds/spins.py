@@ -12,15 +12,17 @@ from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Count, Spec
 from workers.kinds.base import Auto, Method
 from workers.kinds.dynamic import Sdwis
-from workers.kinds.methods import Ais, Sis, Smc, check_compiled, check_particles, unsuited
+from workers.kinds.methods import Ais, FlatHistogram, Sis, Smc, check_compiled, check_particles, unsuited
 from workers.limits import Limits
 from workers.methods.dynamic.spins import SpinSdwisPilot
 from workers.methods.spins import auto
 from workers.methods.spins.ais import SpinAisPilot
-from workers.methods.spins.settings import POPULATION
+from workers.methods.spins.levels import Levels
+from workers.methods.spins.settings import MULTICANONICAL, POPULATION
 from workers.methods.spins.sis import SpinSisPilot
 from workers.methods.spins.smc import SpinSmcPilot
 from workers.methods.spins.tally import ESTIMATES
+from workers.methods.spins.wang_landau import FlatHistogramPilot
 from workers.result import Code, JobWarning
 from workers.targets.spins import SpinSystem, grid_edges
 
@@ -64,7 +66,7 @@ class SpinModel(Spec):
         )
         return (JobWarning(code=Code.SHORT_SIDE, message=message),)
 
-    def system(self, colors: int, field: float | None, limits: Limits) -> SpinSystem:
+    def system(self, colors: int, field: float | list[float] | None, limits: Limits) -> SpinSystem:
         """Only the Ising model has a `field`."""
         if (self.shape is None) == (self.sites is None) or (self.sites is None) != (self.edges is None):
             raise SpecError("/model", "Give either 'shape' for a grid, or both 'sites' and 'edges' for a graph.")
@@ -78,13 +80,13 @@ class SpinModel(Spec):
             couplings = np.full(edges.shape[1], self.coupling)
         else:
             edges, couplings = self._listed_edges(shape[0])
+        if isinstance(field, list) and len(field) != math.prod(shape):
+            detail = f"'field' has {len(field):,} numbers, but the model has {math.prod(shape):,} sites."
+            raise SpecError("/model/field", f"{detail} Give one number, or one for each site.")
+        fields = np.full(math.prod(shape), field or 0.0)
         measured = tuple(dict.fromkeys(self.measure))
-        system = SpinSystem(shape, edges, couplings, field or 0.0, colors, self.beta, field is not None, measured)
-        if system.strongest and system.scaled_beta > LARGEST_BETA:
-            detail = (
-                f"beta times the largest coupling or field is {system.scaled_beta:.3g}; the limit is {LARGEST_BETA:g}."
-            )
-            raise SpecError("/model/beta", detail)
+        system = SpinSystem(shape, edges, couplings, fields, colors, self.beta, field is not None, measured)
+        _check_beta(system, self.beta, "/model/beta")
         return system
 
     def _listed_edges(self, sites: int) -> tuple[Ints, Floats]:
@@ -100,12 +102,12 @@ class SpinModel(Spec):
 
 
 class IsingModel(SpinModel):
-    """Spins s = ±1 with H = −Σ J sᵢsⱼ − field Σ sᵢ, and Z = Σ exp(−beta H)."""
+    """Spins s = ±1 with H = −Σ J sᵢsⱼ − Σ fieldᵢ sᵢ, and Z = Σ exp(−beta H)."""
 
     type: Literal["ising"]
     """The model's name."""
-    field: Energy = 0.0
-    """The external field."""
+    field: Energy | Annotated[list[Energy], Field(min_length=1, max_length=MOST_EDGES, fail_fast=True)] = 0.0
+    """The external field: one number, or one for each site. A grid's sites are numbered row by row."""
 
 
 class PottsModel(SpinModel):
@@ -133,9 +135,31 @@ def spin_problem(model: IsingModel | PottsModel, method: Method, limits: Limits)
             start = SpinAisPilot()
         case Smc():
             check_particles(method.particles, most)
-            start = SpinSmcPilot(method.particles)
+            start = SpinSmcPilot(particles=method.particles)
         case Sdwis():
             start = SpinSdwisPilot(rules=method.rules(0, method.iterations, most))
+        case FlatHistogram():
+            start = FlatHistogramPilot(_levels(system, tuple(method.betas or ())))
         case _:
-            raise unsuited(method, "a spin model", "auto, sis, ais, smc or sdwis")
+            raise unsuited(method, "a spin model", "auto, sis, ais, smc, sdwis or flat_histogram")
     return Problem(system, start, method.name, estimates, model.notes())
+
+
+def _levels(system: SpinSystem, betas: tuple[float, ...]) -> Levels:
+    for place, beta in enumerate(betas):
+        _check_beta(system, beta, f"/method/betas/{place}")
+    levels = Levels.of(system, betas)
+    if levels.too_coarse:
+        detail = (
+            f"The energies of this model do not fall on {MULTICANONICAL.most_levels:,} evenly spaced levels, and at "
+            "this beta bins would be too wide. Use the method 'smc', a smaller beta or fewer sites."
+        )
+        raise SpecError("/method", detail)
+    return levels
+
+
+def _check_beta(system: SpinSystem, beta: float, pointer: str) -> None:
+    if (size := abs(beta) * system.strongest) > LARGEST_BETA:
+        raise SpecError(
+            pointer, f"beta times the largest coupling or field is {size:.3g}; the limit is {LARGEST_BETA:g}."
+        )

@@ -7,7 +7,7 @@ and then the value without each one.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -71,6 +71,16 @@ class Unreached:
 
 
 @dataclass(frozen=True)
+class Anchor:
+    """A level whose count is known. Its misfit serves as a control variate for the others."""
+
+    level: int
+    log_count: float
+    shares: Floats
+    """For each level, about how much of the anchor's error in log count it shares. This affects only the variance."""
+
+
+@dataclass(frozen=True)
 class DensityOfStates:
     """The counts of states by level, from `groups` whose weights estimate them."""
 
@@ -83,17 +93,20 @@ class DensityOfStates:
     log_total: float | None = None
     """The log of the number of all states, where the weights give only the ratios of the counts."""
     unreached: tuple[Unreached, ...] = ()
+    anchor: Anchor | None = None
+    """Only beside a `log_total`."""
 
     @property
     def log_units(self) -> Floats:
         return self._jackknife[0]
 
-    def states(self, key: str, levels: Any) -> Table:
-        """The table `states`: a row for each level that was reached, with its entry of `levels` under `key`."""
+    def states(self, key: str, levels: Any, names: Sequence[str] | None = None) -> Table:
+        """The table `states`: a row for each level that was reached, with its entry of `levels` under `key`, and
+        the means of `names`, by default all."""
         log_units, sums = self._jackknife
         reached = np.flatnonzero(log_units > -np.inf)
         sums = np.moveaxis(sums[..., reached], 0, -1)
-        means = {name: total / sums[0] for name, total in zip(self.names, sums[1:], strict=True)}
+        means = {name: sums[1 + self.names.index(name)] / sums[0] for name in names or self.names}
         counts = {"log_count": np.log(sums[0]) + log_units[reached, None]}
         return {key: np.asarray(levels)[reached], **_with_errors(counts | means)}
 
@@ -108,7 +121,7 @@ class DensityOfStates:
     def replicates(self, betas: Floats) -> Table:
         """`by_beta` from each group alone."""
         groups = self.groups
-        own = groups.sums * self._scales(groups.sums, groups.sizes)[:, None, None] / self._pooled_counts
+        own = groups.sums * self._scales(groups.sums, groups.sizes)[:, None] / self._pooled_counts
         values = self._evaluate(betas, own)
         pooled = {"beta": betas, **_with_errors(self._evaluate(betas))}
         tables = ({"beta": betas, **{name: x[:, group] for name, x in values.items()}} for group in range(len(own)))
@@ -161,21 +174,28 @@ class DensityOfStates:
         log_counts = groups.log_units + np.log(total[0] * scales[0])
         if self.log_total is not None:
             log_counts += self.log_total - groups.log_units.max()
-        sums *= scales[:, None, None]
+        sums *= scales[:, None]
         return log_counts, sums / self._pooled_counts
 
     @cached_property
     def _pooled_counts(self) -> Floats:
         """In the groups' units; 1 for levels that were not reached."""
         total = self.groups.sums[:, :1].sum(axis=0, keepdims=True)
-        counts = total[0, 0] * self._scales(total, self.groups.sizes.sum(keepdims=True))
+        counts = total[0, 0] * self._scales(total, self.groups.sizes.sum(keepdims=True))[0]
         return np.where(counts > 0, counts, 1.0)
 
     def _scales(self, sums: Floats, sizes: Floats) -> Floats:
-        """What turns each of these `sums` into counts."""
+        """What turns each of these `sums` into counts: shape (samples, levels or 1)."""
         if self.log_total is None:
-            return 1 / sizes
-        return 1 / np.einsum("sl,l->s", sums[:, 0], exponentiate(self.groups.log_units)[0])
+            return 1 / sizes[:, None]
+        units, largest = exponentiate(self.groups.log_units)
+        scales = 1 / np.einsum("sl,l->s", sums[:, 0], units)[:, None]
+        if anchor := self.anchor:
+            found = sums[:, :1, anchor.level] * scales
+            misfit = anchor.log_count - np.log(found) - (self.groups.log_units[anchor.level] - largest + self.log_total)
+            scales = np.exp(np.where(found > 0, misfit, 0.0) * anchor.shares)
+            scales /= np.einsum("sl,sl,l->s", sums[:, 0], scales, units)[:, None]
+        return scales
 
     @cached_property
     def _with_unreached(self) -> "DensityOfStates":
@@ -186,7 +206,7 @@ class DensityOfStates:
         log_counts = np.append(log_counts, [level.log_count for level in self.unreached])
         groups = Groups(1, 1, np.ones(1), log_counts, np.concatenate([sums[:1], sums[:1, :, nearest]], axis=-1))
         energies = np.append(self.energies, [level.energy for level in self.unreached])
-        return replace(self, groups=groups, energies=energies, log_total=None, unreached=())
+        return replace(self, groups=groups, energies=energies, log_total=None, unreached=(), anchor=None)
 
 
 def table_betas(beta: float, betas: list[float] | tuple[float, ...] | None) -> Floats:

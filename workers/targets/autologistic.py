@@ -19,7 +19,7 @@ class Autologistic:
         edges = (np.cumsum(inside) - 1)[edges[:, inside[edges].all(axis=0) & (edges[0] != edges[1])]]
         spins = observed.ravel()[inside]
         self.colors = (spins > 0).astype(np.uint8)
-        self.graph = link(len(spins), edges, np.ones(edges.shape[1]), 0.0, 2)
+        self.graph = link(edges, np.ones(edges.shape[1]), np.ones(len(spins)), 2)
         self.sums = np.array([[spins.sum()], [spins[edges].prod(axis=0).sum()]])
         """Σ sᵢ and Σ sᵢsⱼ, shape (2, 1)."""
 

@@ -1,4 +1,4 @@
-"""Ising and Potts models in one form: H = offset − Σ coupling [sᵢ = sⱼ] − field Σ [sᵢ = 1], with s = 0, 1, …"""
+"""Ising and Potts models in one form: H = offset − Σ coupling [sᵢ = sⱼ] − Σ fieldᵢ [sᵢ = 1], with s = 0, 1, …"""
 
 import math
 from dataclasses import dataclass
@@ -21,11 +21,15 @@ class Graph(NamedTuple):
     starts: NDArray[np.uint32]
     neighbours: NDArray[np.uint32]
     couplings: Floats
-    field: float
+    fields: Floats
+    has_field: bool
     colors: int
     step: float
-    """If not 0, each coupling is this times its entry of `multiples`, and no site's add up to over `MOST_STEPS`."""
+    """If not 0, all fields are equal, each coupling is this times its entry of `multiples`, and no site's add up to
+    over `MOST_STEPS`."""
     multiples: NDArray[np.int8]
+    plain: bool
+    """Whether there is a `step`, and every multiple is 1."""
 
 
 def grid_edges(shape: tuple[int, ...], periodic: bool) -> Ints:
@@ -41,9 +45,9 @@ def grid_edges(shape: tuple[int, ...], periodic: bool) -> Ints:
     return np.concatenate(pairs, axis=1)
 
 
-def link(sites: int, edges: Ints, couplings: Floats, field: float, colors: int) -> Graph:
+def link(edges: Ints, couplings: Floats, fields: Floats, colors: int) -> Graph:
     """Repeated edges add up. Self-loops, which only shift the energy, are left out."""
-    apart = edges[0] != edges[1]
+    sites, apart = len(fields), edges[0] != edges[1]
     matrix = scipy.sparse.csr_array((couplings[apart], tuple(edges[:, apart])), shape=(sites, sites))
     matrix = matrix + matrix.T
     matrix.eliminate_zeros()
@@ -52,8 +56,13 @@ def link(sites: int, edges: Ints, couplings: Floats, field: float, colors: int) 
     multiples = np.rint(np.clip(matrix.data, -2 * MOST_STEPS * step, 2 * MOST_STEPS * step) / step)
     if (multiples * step != matrix.data).any() or abs(matrix).sum(axis=1).max() > MOST_STEPS * step:
         step = 0.0
+    if np.ptp(fields):
+        step = 0.0
+    plain = bool(step and (multiples == 1).all())
     starts, neighbours = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
-    return Graph(starts, neighbours, matrix.data, field, colors, step, multiples.astype(np.int8))
+    return Graph(
+        starts, neighbours, matrix.data, fields, bool(fields.any()), colors, step, multiples.astype(np.int8), plain
+    )
 
 
 def _components(matrix: "scipy.sparse.sparray") -> int:
@@ -67,7 +76,7 @@ class SpinSystem:
     shape: tuple[int, ...]
     edges: Ints
     couplings: Floats
-    field: float
+    fields: Floats
     colors: int
     beta: float
     signed: bool
@@ -82,7 +91,7 @@ class SpinSystem:
     @cached_property
     def strongest(self) -> float:
         """The largest coupling or field, in size."""
-        return max(float(np.abs(self.couplings).max(initial=0.0)), abs(self.field))
+        return max(float(np.abs(self.couplings).max(initial=0.0)), float(np.abs(self.fields).max()))
 
     @property
     def unit(self) -> float:
@@ -96,14 +105,13 @@ class SpinSystem:
     @cached_property
     def graph(self) -> Graph:
         factor = 2.0 if self.signed else 1.0
-        couplings, field = self.couplings / self.unit * factor, self.field / self.unit * factor
-        return link(self.sites, self.edges, couplings, field, self.colors)
+        return link(self.edges, self.couplings / self.unit * factor, self.fields / self.unit * factor, self.colors)
 
     @cached_property
     def offset(self) -> float:
         """The constant that kernels leave out of the energy."""
         couplings, loops = self.couplings / self.unit, self.edges[0] == self.edges[1]
-        shift = couplings[~loops].sum() + self.field / self.unit * self.sites if self.signed else 0.0
+        shift = couplings[~loops].sum() + (self.fields / self.unit).sum() if self.signed else 0.0
         return float(shift - couplings[loops].sum())
 
     @cached_property
@@ -111,7 +119,7 @@ class SpinSystem:
         """A bound on the energy of changing one spin, in kernel units."""
         graph = self.graph
         owners = np.repeat(np.arange(self.sites), np.diff(graph.starts))
-        return float(np.bincount(owners, np.abs(graph.couplings), 1).max()) + abs(graph.field)
+        return float((np.bincount(owners, np.abs(graph.couplings), self.sites) + np.abs(graph.fields)).max())
 
     @property
     def matrix(self) -> "scipy.sparse.csr_array":
@@ -134,6 +142,20 @@ class SpinSystem:
         return _components(scipy.sparse.block_array([[attracts, repels], [repels, attracts]])) < 2 * _components(
             self.matrix
         )
+
+    @property
+    def may_hide_order(self) -> bool:
+        """Whether there could be a first-order transition, with an ordered phase that cooling fails to find."""
+        return self.colors > 2 and self.graph.couplings.sum() > 0
+
+    @cached_property
+    def log_ground_states(self) -> float | None:
+        """The log of the number of configurations that satisfy every coupling and field, where that is simple."""
+        graph = self.graph
+        if not graph.has_field:
+            return None if self.frustrated else _components(self.matrix) * math.log(self.colors)
+        aligned = (graph.couplings > 0).all() and ((graph.fields > 0).all() or (graph.fields < 0).all())
+        return 0.0 if aligned else None
 
     def energy(self, kernel_energies: Floats) -> Floats:
         return (kernel_energies + self.offset) * self.unit

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from workers.compiled import compiled, random_bits, random_unit
-from workers.lanes import LANES, Lanes, convert, decay, in_registers, load, spread, store, uniforms, where
+from workers.lanes import LANES, Lanes, convert, decay, in_registers, load, new_noise, spread, store, uniforms, where
 from workers.methods.spins.kernels.clusters import flip_clusters
 from workers.targets.spins import Colors, Graph
 
@@ -32,18 +32,19 @@ def gibbs(spins: Colors, graph: Graph, path: NDArray[np.float32], kept: int, sta
     Gives Σ sᵢ and Σ sᵢsⱼ after each of the last `kept` steps, (kept, 2, LANES).
     """
     sites, sums = len(spins), np.empty((kept, 2, LANES), np.float32)
+    state, noise = new_noise(state)
     for step in range(len(path)):
         alpha, beta = load(path, 2 * step) * 2, load(path, 2 * step + 1) * 2
         state, unit = random_unit(state)
         if unit < CLUSTER_SHARE:
-            state = flip_clusters(spins, graph, beta, alpha, state)
+            state = flip_clusters(spins, graph, beta, alpha, noise, state)
         else:
             for place in range(sites):
                 site = place if unit < (1 + CLUSTER_SHARE) / 2 else sites - 1 - place
                 log_odds = alpha + beta * _neighbour_sum(spins, graph, site)
                 odds = decay(log_odds)
                 state, key = random_bits(state)
-                up = uniforms(key) * (1 + odds) <= where(log_odds > 0, 1, odds)
+                up = uniforms(noise, key) * (1 + odds) <= where(log_odds > 0, 1, odds)
                 store(spins, site, where(up, spread(np.uint8(1)), 0))
         row = step + kept - len(path)
         if row >= 0:

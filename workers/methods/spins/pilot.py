@@ -1,6 +1,6 @@
 """The pilot of annealing: a first schedule, then pilot runs with more and more sweeps until they are enough."""
 
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ from workers.targets.spins import SpinSystem
 
 class AnnealingPilot(Pilot[SpinSystem]):
     """Chooses the temperatures. A subclass for each method says how hard to anneal, and what follows the pilot."""
+
+    after_hysteresis: Phase[SpinSystem, Any] | None = field(default=None, kw_only=True)
+    """What takes over if cooling and heating disagree even at their slowest."""
 
     @property
     def effort(self) -> Effort:
@@ -67,6 +70,8 @@ class SweepPilot(Pilot[SpinSystem]):
         tolerable = run.variance <= effort.tolerable_variance * (PILOT.frustrated_tolerance if model.frustrated else 1)
         last = nanoseconds > PILOT.last_share * method.longest
         hysteresis = (last or tolerable) and run.shows_hysteresis(target, rng)
+        if hysteresis and last and method.after_hysteresis:
+            return method.after_hysteresis
         plan = Plan(self.schedule, run.energies, nanoseconds, run.variance, hysteresis)
 
         if not hysteresis and self.fallback and self._loss(plan) > PILOT.worse * self._loss(self.fallback):

@@ -194,7 +194,7 @@ class PilotRun:
         rest. Heating errs the other way, so the two runs bracket the truth (Grosse, Ghahramani and Adams 2015).
         """
         system, schedule, size = target.system, self.schedule, len(self.final.energies)
-        if system.colors == 2 or system.graph.couplings.sum() <= 0:
+        if not system.may_hide_order:
             return False
         ordered = target.sweep(np.zeros_like(self.final.spins), size, 1.0, schedule.at_rest(1 / 4), rng)
         never_ordered = np.median(ordered.energies) < self.final.energies.min() - _SAME_ENERGY

@@ -95,6 +95,54 @@ class SisSettings:
     """They are even if their logs have less variance, and annealed states weigh under e^this times the mean."""
 
 
+@dataclass(frozen=True)
+class MulticanonicalSettings:
+    """The levels, pilot and chains of `flat_histogram`. A level's depth is how far its log weight lies under the
+    greatest, at the nearer end of the range of beta; it is 0 for the levels in between."""
+
+    most_levels: int = 8193
+    bins: tuple[int, int] = (256, 4096)
+    bin_width: tuple[float, float] = (0.05, 1.0)
+    """Times beta: the width that bins aim for, and the most that they may have."""
+    end_depth: float = 3.0
+    """A round trip runs between the outermost levels of this depth."""
+    halving_depth: float = 4.0
+    greatest_depth: float = 50.0
+    """Levels of the first depth get half the usual visits. Beyond the second, visits die out."""
+    first_sweeps: int = 8
+    """Between the pilot's first updates of the weights."""
+    stage_passages: float = 0.25
+    stage_growth: int = 4
+    """Once the mean chain has gone so often from one end to the other, updates become so many times rarer."""
+    last_passages: float = 0.4
+    last_visits: int = 200
+    """The last update rests on so many passages a chain, and so many visits a level."""
+    smoothing_visits: int = 50
+    """An update is smoothed over enough levels to hold so many visits."""
+    crowded: float = 3.0
+    pieces: int = 8
+    """A batch runs in pieces, and ends early if a `stray_share` of its visits is beyond `crowded` times their due."""
+    slope_reaches: int = 4
+    """The slope of the log count at an edge is taken over so many of the widest smoothings."""
+    pilot_chunks: float = 3.0
+    burn_in_passages: float = 2.0
+    """A chain's start fades by about e^−5 a passage where it diffuses, and by e^−2 where a barrier holds it."""
+    fewest_round_trips: int = 64
+    stray_share: float = 0.25
+    """If this share of the visits goes to levels beyond those that the pilot knew, the pilot runs again."""
+    sweeps_by_site: float = 80.0
+    """Roughly how long the pilot and the burn-in take. Only for advice."""
+    first_blocks: int = 2
+    most_blocks: int = 32
+    most_spins: int = 2**20
+    splitting_passages: float = 32.0
+    """Blocks of chains double, for more workers to share, whenever each chain makes so many passages."""
+    trial_sweeps: int = 400
+    ordered_magnetization: float = 0.4
+    """`auto` takes order to last if an ordered start keeps this magnetisation for so many sweeps."""
+
+
+MULTICANONICAL = MulticanonicalSettings()
 SMC_EFFORT = Effort(ideal_variance=1.3, tolerable_variance=5.0, longest_chunks=20)
 AIS_EFFORT = Effort(ideal_variance=0.6, tolerable_variance=2.0, longest_chunks=50)
 SCHEDULE, PILOT, POPULATION, SIS = ScheduleSettings(), PilotSettings(), PopulationSettings(), SisSettings()

@@ -44,17 +44,19 @@ def _normalise(laws: Floats, site: int) -> None:
 @compiled
 def _grow(spins: Colors, given: bool, graph: Graph, order: Ints, beta: float, state: np.uint64) -> Floats:
     """Fill `spins` (n, sites), or only score them if `given`. Gives log q, energy and majority, shape (3, n)."""
-    starts, neighbours, couplings, field, colors, _, _ = graph
+    starts, neighbours, couplings, fields, has_field, colors = graph[:6]
     factors = np.empty(len(couplings))
     for edge in range(len(couplings)):
         factors[edge] = math.exp(min(max(beta * couplings[edge], -LARGEST_EXPONENT), LARGEST_EXPONENT))
-    tilt = 1 / (1 + math.exp(-min(max(beta * field, -LARGEST_EXPONENT), LARGEST_EXPONENT)))
+    tilts = np.empty(len(fields))
+    for site in range(len(fields)):
+        tilts[site] = 1 / (1 + math.exp(-min(max(beta * fields[site], -LARGEST_EXPONENT), LARGEST_EXPONENT)))
     laws, placed, counts = np.empty((len(order), colors)), np.empty(len(order), np.bool_), np.empty(colors)
     results = np.empty((3, len(spins)))
     for sample in range(len(spins)):
         laws[:], placed[:], counts[:] = 1 / colors, False, 0
-        if field != 0:
-            laws[:, 0], laws[:, 1] = 1 - tilt, tilt
+        for site in range(len(fields) if has_field else 0):
+            laws[site, 0], laws[site, 1] = 1 - tilts[site], tilts[site]
         energy, chance, log_chance = 0.0, 1.0, 0.0
         for site in order:
             for edge in range(starts[site], starts[site + 1]):
@@ -72,7 +74,7 @@ def _grow(spins: Colors, given: bool, graph: Graph, order: Ints, beta: float, st
             own = spins[sample, site]
             placed[site] = True
             counts[own] += 1
-            energy -= field * own
+            energy -= fields[site] * own
             chance *= laws[site, own]
             if chance < LEAST_CHANCE:
                 chance, log_chance = 1.0, log_chance + math.log(chance)
@@ -118,7 +120,7 @@ class SpinSisPilot(Pilot[SpinSystem]):
 
     def learn(self, model: SpinSystem, rng: np.random.Generator) -> "SpinSis":
         beta = model.scaled_beta
-        if beta == 0 or not len(model.graph.neighbours) or not (model.has_loops or model.field):
+        if beta == 0 or not len(model.graph.neighbours) or not (model.has_loops or model.graph.has_field):
             return SpinSis(beta, weights_may_tie=False, log_typical_weight=-math.inf)  # The proposal is the target.
         longest = SMC_EFFORT.longest_chunks * cost.FULL_CHUNK / LANES
         _, annealed = first_schedule(SpinTarget(model), SIS.search_sweeps, longest, rng)

@@ -58,7 +58,9 @@ class SpinTarget:
         self._measure_nanoseconds = by_site * sites + cost.MEASURE_LINK * links + 2 * cost.TALLY
         # Sweeps and cluster moves then share the time equally, which is never worse than half the best mix.
         self.cluster_period = math.ceil(cluster_nanoseconds / self.sweep_nanoseconds)
-        self.typical_coupling = math.sqrt(float((system.graph.couplings**2).sum()) / sites + system.graph.field**2)
+        self.typical_coupling = math.sqrt(
+            float((system.graph.couplings**2).sum() + (system.graph.fields**2).sum()) / sites
+        )
 
     def nanoseconds(self, step: TemperatureStep) -> float:
         """For one configuration, measuring and weighting included."""
