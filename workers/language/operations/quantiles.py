@@ -1,6 +1,5 @@
 """The operations that turn a normal or a probability into a quantile."""
 
-import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -8,11 +7,10 @@ import numpy as np
 from scipy import special
 
 from workers.language import quantiles
-from workers.language.backends.llvm import library
+from workers.language.backends.llvm.frame import Frame
 from workers.language.backends.llvm.ir import Real
-from workers.language.backends.llvm.jit import routine
-from workers.language.backends.llvm.library.arithmetic import patch
-from workers.language.backends.llvm.lowering import elementwise
+from workers.language.backends.llvm.library import quantiles as compiled
+from workers.language.backends.llvm.lowering import Map, elementwise
 from workers.language.operations.base import ByElement, Operation, Trait, chain, differenced, partials
 from workers.language.operations.special import (
     log_beta_density,
@@ -24,8 +22,6 @@ from workers.language.operations.special import (
 
 if TYPE_CHECKING:
     from workers.language.graph import Node
-
-_UNDERFLOWS = -700.0
 
 _LOG_DENSITIES: dict[str, Callable[..., "Node"]] = {
     "gamma": lambda x, shape, *_: log_gamma_density(x, shape),
@@ -46,33 +42,23 @@ def _quantile_derivative(node: "Node", gradient: "Node", place: int) -> "Node | 
     return chain(gradient, (log_normal_density(z) - _LOG_DENSITIES[family](node, *parameters)).apply("exp"))
 
 
-@routine
-def _ndtri_exp(log_p: Real) -> Real:
-    """Φ⁻¹(exp(log_p))."""
-
-    def far() -> Real:
-        """Solves t² / 2 = −log_p − log(t √(2π)) + log(Mills's series). Each round gains three digits."""
-        t = (-log_p).sqrt() * math.sqrt(2)
-        for _ in range(5):
-            small = 1.0 / (t * t)
-            series = 1.0 - small * (1.0 - small * (3.0 - small * (15.0 - small * (105.0 - small * 945.0))))
-            t = (library.log(series / (t * math.sqrt(math.tau))) - log_p).sqrt() * math.sqrt(2)
-        return (log_p > -math.inf).where(-t, log_p)
-
-    upper = log_p > -math.log(2)
-    lower = library.ndtri(patch(library.exp(log_p), upper, lambda: -library.expm1(log_p), rarely=False))
-    return patch(upper.where(-lower, lower), log_p < _UNDERFLOWS, far)
+def _begin_quantile(_: Frame, node: "Node") -> Callable[..., Real]:
+    (family,) = node.settings
+    write, count = getattr(compiled, f"{family}_quantile"), 3 if family in quantiles.TWO_PARAMETERS else 2
+    return lambda _, *arguments: write(*arguments[:count])
 
 
 OPERATIONS = {
-    "exact_quantile": Operation(quantiles.exact, 1500, Trait.SMOOTH, ByElement(_quantile_derivative), None),
+    "exact_quantile": Operation(
+        quantiles.exact, 1500, Trait.SMOOTH, ByElement(_quantile_derivative), Map(_begin_quantile, 400)
+    ),
     "tabulated_quantile": Operation(quantiles.tabulated, 12, Trait.SMOOTH, ByElement(_quantile_derivative), None),
     "ndtri_exp": Operation(
         special.ndtri_exp,
         30,
         Trait.SINGULAR,
         partials(lambda z, log_p: 1 / log_ndtr_slope(log_p, z)),
-        elementwise(_ndtri_exp, 10),
+        elementwise(compiled.ndtri_exp, 10),
     ),
     # Its arguments are a root x, the miss of the equation at x, and the miss's slope along x. Its value is x, and it
     # moves with whatever moves the miss (the implicit function theorem). With a constant miss, x has no gradient.

@@ -10,6 +10,8 @@ from workers.arrays import Floats
 from workers.language import incomplete
 from workers.language.backends.llvm import library
 from workers.language.backends.llvm.ir import Real
+from workers.language.backends.llvm.library import log_tails
+from workers.language.backends.llvm.library.incomplete import beta_tail
 from workers.language.backends.llvm.lowering import elementwise
 from workers.language.operations.base import Operation, Trait, differenced, partials
 from workers.language.operations.special import log_gamma_density, log_student_t_density
@@ -30,7 +32,7 @@ def _exp(x: "Node") -> "Node":
     return x.apply("exp")
 
 
-def _beta_tail(run: Callable[..., Floats], traits: Trait, logarithmic: bool) -> Operation:
+def _beta_tail(run: Callable[..., Floats], write: Callable[..., Real], traits: Trait, logarithmic: bool) -> Operation:
     """Its arguments x and y = 1 − x move together, so the slope goes through the smaller alone."""
 
     def density(result: "Node", a: "Node", b: "Node", x: "Node", y: "Node") -> "Node":
@@ -43,7 +45,7 @@ def _beta_tail(run: Callable[..., Floats], traits: Trait, logarithmic: bool) -> 
         lambda result, a, b, x, y: (x < y).apply("where", density(result, a, b, x, y), 0),
         lambda result, a, b, x, y: (x < y).apply("where", 0, -density(result, a, b, x, y)),
     )
-    return Operation(_into(run), 400, traits, slopes, None)
+    return Operation(_into(run), 400, traits, slopes, elementwise(write, 170))
 
 
 OPERATIONS = {
@@ -59,22 +61,22 @@ OPERATIONS = {
         300,
         Trait.SINGULAR,
         partials(differenced(0), lambda y, shape, x: _exp(log_gamma_density(x, shape) - y)),
-        None,
+        elementwise(log_tails.log_gammainc, 110),
     ),
     "log_gammaincc": Operation(
         _into(incomplete.log_gammaincc),
         300,
         Trait.SMOOTH,
         partials(differenced(0), lambda y, shape, x: -_exp(log_gamma_density(x, shape) - y)),
-        None,
+        elementwise(log_tails.log_gammaincc, 110),
     ),
-    "beta_tail": _beta_tail(incomplete.beta_tail, Trait.STEEP, logarithmic=False),
-    "log_beta_tail": _beta_tail(incomplete.log_beta_tail, Trait.SINGULAR, logarithmic=True),
+    "beta_tail": _beta_tail(incomplete.beta_tail, beta_tail, Trait.STEEP, logarithmic=False),
+    "log_beta_tail": _beta_tail(incomplete.log_beta_tail, log_tails.log_beta_tail, Trait.SINGULAR, logarithmic=True),
     "log_stdtr": Operation(
         _into(incomplete.log_stdtr),
         250,
         Trait.SMOOTH,
         partials(differenced(0), lambda y, df, t: _exp(log_student_t_density(t, df) - y)),
-        None,
+        elementwise(log_tails.log_stdtr, 150),
     ),
 }

@@ -94,8 +94,18 @@ def _power_series(a: Real, factor: Callable[[Real], Real], terms: int) -> Real:
     return log1p(a * total.value)
 
 
+def gamma_fraction(a: Real, x: Real, lanes: Mask) -> Real:
+    """xᵃ exp(−x) / Γ(a), over the tail that lies away from the mean."""
+    excess = a - x
+    below = excess > -1.0
+    # Below the mean aₘ = m x and bₘ = a − x + m. Above it is Legendre's: aₘ = m (a − m) and bₘ = x − a + 1 + 2m.
+    first, start, slope = below.where(excess, 1.0 - excess), below.where(x, a), below.where(0.0, -1.0)
+    step = 1.0 - slope
+    return _continued_fraction(lanes, first, lambda m: (m * m.fma(slope, start), m.fma(step, first)))
+
+
 @routine
-def _gamma_tail(a: Real, x: Real, upper: Mask) -> Real:
+def gamma_tail(a: Real, x: Real, upper: Mask) -> Real:
     excess = a - x
     below, inside = excess > -1.0, (a > 0.0) & (a < math.inf) & (x > 0.0) & (x < math.inf)
     small = inside & (a < 0.5) & (x < 1.5)
@@ -105,11 +115,7 @@ def _gamma_tail(a: Real, x: Real, upper: Mask) -> Real:
     )
     lanes = inside & (lead > 0.0) & ~small & ~central
 
-    # Below the mean aₘ = m x and bₘ = a − x + m. Above it is Legendre's: aₘ = m (a − m) and bₘ = x − a + 1 + 2m.
-    first, start, slope = below.where(excess, 1.0 - excess), below.where(x, a), below.where(0.0, -1.0)
-    step = 1.0 - slope
-    fraction = _continued_fraction(lanes, first, lambda m: (m * m.fma(slope, start), m.fma(step, first)))
-    tail = lanes.where(lead * (a / fraction), 0.0)
+    tail = lanes.where(lead * (a / gamma_fraction(a, x, lanes)), 0.0)
 
     def integrated() -> Real:
         outward = below.where(-1.0, 1.0)
@@ -128,14 +134,14 @@ def _gamma_tail(a: Real, x: Real, upper: Mask) -> Real:
 
 
 def gammainc(a: Real, x: Real) -> Real:
-    return _gamma_tail(a, x, a.code.constant(Mask, False))
+    return gamma_tail(a, x, a.code.constant(Mask, False))
 
 
 def gammaincc(a: Real, x: Real) -> Real:
-    return _gamma_tail(a, x, a.code.constant(Mask, True))
+    return gamma_tail(a, x, a.code.constant(Mask, True))
 
 
-class _BetaTail:
+class BetaTail:
     """The tail of a beta distribution that lies away from its mean.
 
     The smaller of x and y = 1 − x must have all its digits. The shapes and the ends are exchanged where `swapped`, so
@@ -205,10 +211,15 @@ class _BetaTail:
         return -expm1(a.fma(log(x), log_factor) + _power_series(a, lambda k: (k - b) * x, 56))
 
 
-@routine
 def betainc(a: Real, b: Real, x: Real) -> Real:
-    side, least = _BetaTail(a, b, x, 1.0 - x), a.at_most(b)
-    inside = (least > 0.0) & (side.total < math.inf) & (x > 0.0) & (x < 1.0)
+    return beta_tail(a, b, x, 1.0 - x)
+
+
+@routine
+def beta_tail(a: Real, b: Real, x: Real, y: Real) -> Real:
+    """I(x; a, b), given y = 1 − x too, since either may be too small for the other to show."""
+    side, least = BetaTail(a, b, x, y), a.at_most(b)
+    inside = (least > 0.0) & (side.total < math.inf) & (x > 0.0) & (y > 0.0)
     variance = side.total * side.x * side.y
     central = inside & (least >= LARGE_SHAPE) & (side.excess * side.excess < variance * CENTRAL_DEVIATIONS**2)
     lead = side.lead()
@@ -216,8 +227,8 @@ def betainc(a: Real, b: Real, x: Real) -> Real:
     result = side.swapped.where(1.0 - tail, tail)
     result = patch(result, inside & side.swapped & (side.a < 0.125), side.complement_for_tiny_shape)
     # A shape of zero or infinity puts all the mass at one end.
-    at_edges = ((x > 0.0) & (x < 1.0)).where((a < b).where(1.0, 0.0), abs(x))
-    valid = (a >= 0.0) & (b >= 0.0) & (x >= 0.0) & (x <= 1.0) & ~(a.equals(b) & (a.equals(0.0) | a.equals(math.inf)))
+    at_edges = ((x > 0.0) & (y > 0.0)).where((a < b).where(1.0, 0.0), abs(x))
+    valid = (a >= 0.0) & (b >= 0.0) & (x >= 0.0) & (y >= 0.0) & ~(a.equals(b) & (a.equals(0.0) | a.equals(math.inf)))
     return valid.where(inside.where(result, at_edges), math.nan)
 
 
@@ -228,7 +239,7 @@ def stdtr(df: Real, t: Real) -> Real:
     ratio = abs(t) / df.sqrt()
     square = ratio.at_most(farthest) * ratio.at_most(farthest)
     x = 1.0 / (square + 1.0)
-    side = _BetaTail(df * 0.5, df.like(0.5), x, square * x)
+    side = BetaTail(df * 0.5, df.like(0.5), x, square * x)
     tail = side.by_fraction(df > 0.0, exp(side.log_powers() - betaln(side.a, side.b))).at_most(1.0)
     half = side.swapped.where(1.0 - tail, tail) * 0.5
     half = patch(half, ratio > farthest, lambda: half * exp(df * (log(df.sqrt() * farthest) - log(abs(t)))))
