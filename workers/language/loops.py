@@ -49,11 +49,13 @@ def repeat(
     recorded: Sequence[Node] = (),
     until: Node | None = None,
     redraw: bool = True,
+    usual_steps: int | None = None,
 ) -> Results:
     """Makes up to `steps` steps, in which the placeholder `counter` is 0, 1, …. A sample's last step is the first in
     which `until` is not 0. It gives the `finals` as they are in that step, and the `recorded` nodes of every step.
 
     With `redraw`, draws are made afresh in each step. Whatever stays the same is computed once, outside the loop.
+    A loop that `until` ends early gives its `usual_steps`, by which its work is counted.
     """
     graph = counter.graph
     updates = [graph.broadcast(carry.update, carry.value.shape) for carry in carries]
@@ -65,7 +67,7 @@ def repeat(
     values = tuple(carry.value for carry in carries)
     loop = Loop(steps, counter, values, tuple(captured.values()), *parts, until=next(body, None))
     args = (*(graph.broadcast(carry.initial, carry.value.shape) for carry in carries), *captured)
-    work = steps * max(1, sum(node.work for node in nodes))
+    work = (usual_steps or steps) * max(1, sum(node.work for node in nodes))
     op = "random_loop" if any(map(_draws, nodes)) else "loop"
     results = loop.unpack(graph.make(op, args, (loop.offsets[-1],), (loop,), work))
     return Results(results.finals[:-1], results.histories)

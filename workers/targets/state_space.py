@@ -20,7 +20,7 @@ from workers.language.backends.llvm.population import PopulationKernel
 from workers.language.backends.stages import is_lowered
 from workers.language.functions import where
 from workers.language.graph import Varies, inline
-from workers.language.hints import suggestion
+from workers.language.observed import observed_data
 from workers.language.syntax import shorten
 from workers.targets.markov import Chain, Inputs, State, any_nan, take
 from workers.targets.space import Points, Route
@@ -146,10 +146,8 @@ def _presence(chain: Chain, observe: Mapping[str, Text]) -> dict[str, np.ndarray
     """For each observed series, whether it has any value at each step."""
     present: dict[str, np.ndarray] = {}
     for name in sorted(observe):
-        pointer, data = child_pointer("/observe", name), chain.scope.job.data
-        if name not in data:
-            raise SpecError(pointer, f"{shorten(name)} is not in data{suggestion(name, data)}")
-        series = np.asarray(chain.scope.data(name).value)
+        pointer = child_pointer("/observe", name)
+        series = np.asarray(observed_data(chain.scope, name, pointer).value)
         if not series.ndim:
             raise SpecError(pointer, f"{shorten(name)} is one number, but a series has a number or a row for each step")
         present[name] = ~np.isnan(series.reshape(len(series), -1)).all(axis=1)

@@ -22,6 +22,7 @@ from workers.language.passes.bounds import bounds
 
 MOST_VARYING_TRIALS = 10_000
 """The tails of a beta-binomial are summed term by term. Where n has no known bound, a larger one gives NaN."""
+_USUAL_TRIALS = 100
 _MOST_TABULATED_TRIALS = 100_000
 
 
@@ -73,7 +74,8 @@ def _beta_binomial_logpdf(x: Node, n: Node, a: Node, b: Node) -> Node:
 def _summed_from_zero(goes_on: Callable[[Node, Node], Node], like: Node, n: Node, a: Node, b: Node) -> list[Node]:
     """The first count k of a beta-binomial at which `goes_on(k, logcdf)` is false, or n, and that logcdf."""
     graph, shape = n.graph, common_shape(each.shape for each in (like, n, a, b))
-    most = int(bounds(n).high) if bounds(n).high < math.inf else MOST_VARYING_TRIALS
+    bounded = bounds(n).high < math.inf
+    most, usual = (int(bounds(n).high), None) if bounded else (MOST_VARYING_TRIALS, _USUAL_TRIALS)
     k, term, total = (graph.placeholder(shape) for _ in range(3))
     onward = (goes_on(k, total) & (k < n)).apply("fmax", 0)
     following = term + log((n - k) / (k + 1) * ((k + a) / (n - k - 1 + b)))
@@ -84,7 +86,9 @@ def _summed_from_zero(goes_on: Callable[[Node, Node], Node], like: Node, n: Node
         Carry(total, first, where(onward, total.apply("logaddexp", following), total)),
     ]
     done = 1 - fold("max", onward)
-    return repeat(most + 1, graph.placeholder(()), carries, [k, total], until=done, redraw=False).finals
+    return repeat(
+        most + 1, graph.placeholder(()), carries, [k, total], until=done, redraw=False, usual_steps=usual
+    ).finals
 
 
 def _beta_binomial_tails(x: Node, n: Node, a: Node, b: Node) -> tuple[Node, Node]:

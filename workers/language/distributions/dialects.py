@@ -41,7 +41,7 @@ _SAME = {
     "negative_binomial": "nbinom negbin negbinom negbinomial negbinomial2",
     "geometric": "geom",
     "beta_binomial": "betabinom betabin",
-    "categorical": "cat",
+    "categorical": "dcat",
     "multinomial": "multinom",
     "mvnormal": "multinormal multivariatenormal mvnorm mnorm mvn",
     "mvstudent_t": "multistudentt multivariatet multivariatestudentt mvt",
@@ -137,7 +137,9 @@ def distribution_hint(name: str) -> str:
         readings.append((key[1:], _R_PREFIXES[name[0]]))
     for other, form in readings:
         if ours := _OURS.get(other) or ("exponential" if other == "exp" else None):
-            return f"; write {form.format(signature(ours))}{difference(ours)}"
+            # BUGS names its distributions as R names their densities.
+            alone = f", or {signature(ours)} alone as a distribution" if form == _R_PREFIXES["d"] else ""
+            return f"; write {form.format(signature(ours))}{alone}{difference(ours)}"
         if other in _FORMS:
             return f"; write {_FORMS[other]}"
     return "".join(f"; did you mean '{match}'?" for match in mistyped(name, MEASURES))
@@ -152,7 +154,7 @@ def mistyped(name: str, known: Iterable[str]) -> list[str]:
             continue
         swaps = {long[:i] + long[i + 1] + long[i] + long[i + 2 :] for i in range(len(long) - 1)}
         omissions = {long[:i] + long[i + 1 :] for i in range(1, len(long) - 1)}
-        if short in swaps | omissions or _undoubled(short) == _undoubled(long):
+        if short in swaps | omissions or short == long or _undoubled(name[:60].lower()) == _undoubled(other):
             return [other]
     return []
 

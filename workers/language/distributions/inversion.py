@@ -8,7 +8,7 @@ from workers.language.graph import Node
 from workers.language.loops import Carry, repeat
 from workers.language.operations import TINY
 
-_MOST_STEPS = 100
+_MOST_STEPS, _USUAL_STEPS = 200, 10
 _CLOSE = 1e-9  # in the log of the tail; one more step of Newton's then leaves only rounding
 _NARROW = 4e-16
 
@@ -34,7 +34,7 @@ def solve(distribution: Distribution, z: Node, low: Node, high: Node, start: Nod
         Carry(last_miss, graph.node(math.inf), where(usable, size, math.inf)),
     ]
     done = fold("min", close | miss.apply("isnan"))
-    (root,) = repeat(_MOST_STEPS, graph.placeholder(()), carries, [following], until=done, redraw=False).finals
+    root = _iterated(carries, following, done)
     return root.apply("root", *_miss(distribution, root.apply("root", 0, 1), z))
 
 
@@ -48,11 +48,12 @@ def search(distribution: Distribution, z: Node, low: Node, high: Node) -> Node:
     left, right = where(reached, below, middle), where(reached, probe, above)
     done = fold("min", (distribution.atom_before(right) < left) | right.apply("isnan"))
     carries = [Carry(below, low, left), Carry(above, high, right)]
-    return (
-        repeat(_MOST_STEPS, graph.placeholder(()), carries, [right], until=done, redraw=False)
-        .finals[0]
-        .apply("root", 0, 1)
-    )
+    return _iterated(carries, right, done).apply("root", 0, 1)
+
+
+def _iterated(carries: list[Carry], result: Node, done: Node) -> Node:
+    counter = result.graph.placeholder(())
+    return repeat(_MOST_STEPS, counter, carries, [result], until=done, redraw=False, usual_steps=_USUAL_STEPS).finals[0]
 
 
 def _miss(distribution: Distribution, x: Node, z: Node) -> tuple[Node, Node]:

@@ -76,7 +76,7 @@ class VonMises(TailsInLogs):
         found = graph.placeholder(self.shape)
         update = where(found.apply("isnan"), where(accepted, 2 * tangent.apply("atan"), math.nan), found)
         carry, done = Carry(found, graph.node(math.nan), update), 1 - fold("max", update.apply("isnan"))
-        (offset,) = repeat(_MOST_TRIES, graph.placeholder(()), [carry], [update], until=done).finals
+        (offset,) = repeat(_MOST_TRIES, graph.placeholder(()), [carry], [update], until=done, usual_steps=4).finals
         return strictly_inside(self.mean + offset, *self.support())
 
     def _log_density(self, offset: Node) -> Node:
