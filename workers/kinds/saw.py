@@ -12,9 +12,12 @@ from workers.core.phase import Phase, Problem
 from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE, Spec
 from workers.kinds.base import Auto, ByName, JobSpec, Method
-from workers.kinds.methods import Smc, check_compiled, check_particles, unsuited
+from workers.kinds.methods import FlatHistogram, Smc, check_compiled, check_particles, unsuited
 from workers.limits import Limits
 from workers.methods.walks import auto
+from workers.methods.walks.flat_histogram import FLAT_HISTOGRAM
+from workers.methods.walks.flat_pilot import FlatPilot
+from workers.methods.walks.kernels.flat_grower import Levels
 from workers.methods.walks.kernels.population import largest_population
 from workers.methods.walks.perm import PermPilot
 from workers.methods.walks.pivot import Pivot as PivotChains
@@ -25,6 +28,8 @@ from workers.methods.walks.tally import COUNTS, PROBABILITY
 from workers.targets.lattices import LATTICES, LatticeName
 from workers.targets.sites import LONGEST_WALK
 from workers.targets.walks import EXTENSION, OBSERVABLES, VISITS, Couplings, Walks
+
+LARGEST_BETA = 1000
 
 
 class SimpleGrowth(Method):
@@ -63,7 +68,7 @@ class WalkFields(Spec):
     """The length of the walk. It may be left out if there is a `sequence`."""
     lattice: Annotated[LatticeName, ANY_CASE] = "square"
     """`king` is the square lattice with diagonal steps, which may cross. The shortest step has length 1."""
-    beta: float = Field(0.0, ge=-1000, le=1000)
+    beta: float = Field(0.0, ge=-LARGEST_BETA, le=LARGEST_BETA)
     """A walk has the weight e^beta for each pair of neighbouring sites that it visits but does not step between."""
     torus: Annotated[int, Field(ge=3, le=2**53), WHOLE] | None = None
     """Wraps the lattice after this many unit cells in each direction. Distances are measured unwrapped."""
@@ -135,7 +140,7 @@ class SawJob(WalkFields, JobSpec):
 
     kind: Literal["saw"]
     """The kind of job."""
-    method: Annotated[Auto | SimpleGrowth | Perm | Smc | Pivot, ByName()] = Auto()
+    method: Annotated[Auto | SimpleGrowth | Perm | Smc | FlatHistogram | Pivot, ByName()] = Auto()
     """How to sample. `auto` gives counts up to 2,000 steps, and beyond that if `stop.on` names one."""
 
     def build(self, limits: Limits) -> Problem:
@@ -189,4 +194,16 @@ def _counting(walks: Walks, method: Method, name: str) -> Phase[Walks, Any]:
         return Rosenbluth(name)
     if name == "perm":
         return PermPilot()
-    raise unsuited(method, "walks", "'rosenbluth', 'perm' or 'smc'")
+    if name == FLAT_HISTOGRAM:
+        return FlatPilot(_levels(walks, method))
+    raise unsuited(method, "walks", "'rosenbluth', 'perm', 'smc' or 'flat_histogram'")
+
+
+def _levels(walks: Walks, method: Method) -> Levels:
+    """They count contacts, unless there is a wall and nothing asks about contacts."""
+    if obstacle := auto.flat_obstacle(walks):
+        raise unsuited(method, obstacle, "'perm'")
+    betas = tuple(map(float, method.betas or ())) if isinstance(method, FlatHistogram) else ()
+    if any(abs(beta) > LARGEST_BETA for beta in betas):
+        raise SpecError("/method/betas", f"Each beta must lie between −{LARGEST_BETA} and {LARGEST_BETA}.")
+    return Levels(walks.has_wall and not (walks.beta or walks.sequence or betas), betas)

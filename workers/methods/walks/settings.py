@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from workers.core import cost
 from workers.stats.verdict import VERDICT
 from workers.targets.walks import CONTACTS, Couplings, Walks
 
@@ -75,6 +76,51 @@ class PermSettings:
 
 
 @dataclass(frozen=True)
+class FlatSettings:
+    """Flat-histogram tours and their excursions."""
+
+    longest: int = 500
+    """In steps. The table of thresholds, which every chunk carries, grows as the square of this."""
+    most_cells: int = 1 << 26
+    """Of a grid, which allows 250 steps on the cubic lattice."""
+    chunks: float = 2.0
+    """The work of one chunk, which must outlast the sending of that table."""
+    work_limit_by_cell: int = 50
+    """A usual tour makes about one step for each cell of the table."""
+    first_tours: int = 30
+    pilot_tours_by_step: int = 40
+    least_pilot_chunks: float = 0.5
+    pilot_chunks: float = 60.0
+    link_chunks: float = 5.0
+    """The most work for one link of the pilot."""
+    steps_by_hit: float = 20_000.0
+    """If growth takes more steps to hit the highest level that it has found, excursions are quicker."""
+    gate_share: float = 0.3
+    """Excursions take over above the last level that has this share of the hits of the level with most."""
+    gains: tuple[float, ...] = (30.0, 10.0, 3.0, 1.0)
+    """What each Wang–Landau stage adds in all to the log count of an average level."""
+    search_moves_by_squared_steps: int = 4000
+    chain_effort: float = 3.0
+    """The work of the excursions, as a multiple of that of growth."""
+    homopolymer_moves: tuple[int, ...] = (88, 4, 96, 8, 20, 40)
+    protein_moves: tuple[int, ...] = (12, 12, 16, 32, 128, 56)
+    """Of 256 moves: backbites, other rewirings, and transfers of an end site, any site, a pair, and a pair to or
+    from an end."""
+    move_cost: float = 5 * cost.UNPREDICTABLE_BRANCH
+    negligible_log_share: float = 10.0
+    fading: float = 0.3
+    """Above the last level that is not negligible at any beta asked for, excursions visit each e^−fading as often."""
+    groups: int = 64
+    """The independent groups of tours behind the errors."""
+    first_review: int = 4
+    """In chunks."""
+    trusted_hits: float = 5.0
+    tolerated_change: float = 0.7
+    """A new phase starts if the log count of a level that matters would change by this much."""
+    largest_series_error: float = 0.3
+
+
+@dataclass(frozen=True)
 class PopulationSettings:
     """Resampled populations of walks, for `smc` and for pilots."""
 
@@ -143,4 +189,4 @@ class OutputSettings:
 
 
 STEERING, GUIDE, PERM = SteeringSettings(), GuideSettings(), PermSettings()
-POPULATION, PIVOT, OUTPUT = PopulationSettings(), PivotSettings(), OutputSettings()
+FLAT, POPULATION, PIVOT, OUTPUT = FlatSettings(), PopulationSettings(), PivotSettings(), OutputSettings()

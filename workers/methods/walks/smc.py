@@ -82,7 +82,7 @@ class WalkSmc(Replicated[Walks]):
         one = Replicates.one(size, weights.log_mean, means, weights.ess, series, draws, survivors=survivors, begun=size)
         shares, _ = binned(model, population.values[0], weights.logs)
         distances = Mean.of(shares[:, None], np.array([weights.log_mean + math.log(size)]))
-        best = best_fold(model, population.walker)
+        best = best_fold(model, population.walker.best)
         return WalkReplicates(one.tally, one.series, one.draws, one.sums, distances=distances, best=best)
 
     def report(self, model: Walks, tally: Replicates) -> Report:

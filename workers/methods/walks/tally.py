@@ -1,7 +1,7 @@
 """What growth samplers hand back, and how it becomes a report, a series and draws."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -53,7 +53,6 @@ class WalkTally(ChunkTally):
 class Batch:
     """A run of independent walks or tours. It is one unit for the errors of the tables."""
 
-    size: int
     log_weights: Floats
     """Of those that reached full length: shape (survivors,)."""
     values: Floats
@@ -87,11 +86,7 @@ class IndependentGrowth(Phase[Walks, WalkTally]):
 
     def grow(self, walks: Walks, size: int, quota: int, rng: np.random.Generator) -> WalkTally:
         """The tally of `size` walks or tours, with up to `quota` draws."""
-        grower, batches = self.grower(walks), []
-        for batch_size in batch_sizes(size):
-            batches.append(grower(batch_size, min(quota, batch_size), rng))
-            quota -= len(batches[-1].paths)
-        return _tally_batches(walks, batches)
+        return grow_batches(walks, self.grower(walks), size, quota, rng)
 
     def series(self, model: Walks, tally: WalkTally) -> Mapping[str, Any]:
         return series_table(model, tally.levels, self.lengths(model))
@@ -100,13 +95,16 @@ class IndependentGrowth(Phase[Walks, WalkTally]):
         return {**super().tables(model, tally), "extension": distance_table(model, tally.distances)}
 
 
-def batch_sizes(size: int) -> list[int]:
+def batch_sizes(size: int) -> Ints:
     count = OUTPUT.batches
-    return [(size + count - 1 - index) // count for index in range(min(count, size))]
+    return (size + count - 1 - np.arange(min(count, size))) // count
 
 
-def _tally_batches(walks: Walks, batches: Sequence[Batch]) -> WalkTally:
-    sizes = np.array([float(batch.size) for batch in batches])
+def grow_batches(walks: Walks, grower: Grower, size: int, quota: int, rng: np.random.Generator) -> WalkTally:
+    batches, sizes = list[Batch](), batch_sizes(size).astype(float)
+    for batch_size in batch_sizes(size).tolist():
+        batches.append(grower(batch_size, min(quota, batch_size), rng))
+        quota -= len(batches[-1].paths)
     log_weights = np.concatenate([batch.log_weights for batch in batches])
     values = observables.tally_rows(walks, np.concatenate([batch.values for batch in batches], axis=1))
     log_z, means, survival = (np.stack([batch.series[part] for batch in batches], axis=-1) for part in range(3))

@@ -31,6 +31,11 @@ class Grid:
         return 2 * self.origin + 1
 
     @property
+    def wrapped_cells(self) -> int:
+        """A power of two modulo which no two sites of one walk, or their neighbours, share a cell."""
+        return 1 << self.origin.bit_length()
+
+    @property
     def offsets(self) -> Ints:
         """By direction."""
         return self.lattice.moves @ np.array(self.lattice.to_cells).T @ self._strides

@@ -50,7 +50,7 @@ class Interleaved:
         series = np.log(total / size) + lengths * log_growth, extension[None], alive / size
         log_weights = np.log(found[0, :survivors]) + steps * log_growth
         paths = self.grid.in_space(sites[:survivors] // LANES)
-        return Batch(size, log_weights, found[1:, :survivors], found[1, :survivors], series, paths)
+        return Batch(log_weights, found[1:, :survivors], found[1, :survivors], series, paths)
 
 
 @lean_inlined

@@ -1,5 +1,6 @@
 """What kernels measure on a walk as it grows, and the weighted sums in which they keep it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,15 @@ def empty_moments(walks: Walks) -> Floats:
 
 
 @lean_inlined
-def add_values(row: Floats, weight: float, values: Values) -> None:
+def add_scaled(row: Floats, weight: float, log_factor: float, values: Values) -> None:
+    """Add a walk whose weight is `weight` × exp(`log_factor`). The row's unit is the largest such factor."""
+    if log_factor != row[LOG_UNIT]:
+        if log_factor > row[LOG_UNIT] or row[WEIGHT] == 0:
+            shrink = math.exp(min(0.0, row[LOG_UNIT] - log_factor))
+            for column in range(WEIGHT, len(row)):
+                row[column] *= shrink
+            row[LOG_UNIT] = log_factor
+        weight *= math.exp(log_factor - row[LOG_UNIT])
     row[WEIGHT] += weight
     row[FIRST_VALUE] += weight * values[0]
     for column in range(FIRST_VALUE + 1, len(row)):

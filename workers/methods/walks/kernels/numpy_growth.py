@@ -75,7 +75,7 @@ def grow_arrays(walks: Walks, method: str, size: int, drawn: int, rng: np.random
         contacts = values[OBSERVABLES.index(CONTACTS)]
         best = Conformation(int(contacts.max()), _points(walks, route[:, [contacts.argmax()]])[0])
     paths = _points(walks, route[:, :drawn])
-    return Batch(size, log_weights, values[: walks.width], values[0], (log_z, means, survival), paths, best)
+    return Batch(log_weights, values[: walks.width], values[0], (log_z, means, survival), paths, best)
 
 
 def _neighbours(walks: Walks, tips: Ints, exits: Ints) -> Ints:

@@ -43,7 +43,7 @@ def as_batch(walks: Walks, tally: TourTally, survivors: int, lengths: Ints, log_
     survival = np.cumsum(tally.ends[::-1])[::-1][lengths] / size
     series = (*totals_and_means(tally.sums[lengths], log_units - math.log(size)), survival)
     paths = unpack(tally.paths[:survivors]) @ walks.lattice.basis.T
-    return Batch(size, log_weights, tally.values[:, :survivors], tally.picked[:survivors], series, paths)
+    return Batch(log_weights, tally.values[:, :survivors], tally.picked[:survivors], series, paths)
 
 
 @lean_inlined

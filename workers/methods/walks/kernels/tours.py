@@ -66,7 +66,7 @@ def run_tours(
     control = Control(np.exp(-np.diff(log_thresholds)), work_limit, np.empty(steps), np.zeros(steps, np.int64))
     tally, lengths = empty_tour_tally(walks, size, drawn), series_lengths(steps)
     batch = as_batch(walks, tally, _tours(walker, control, tally, kernel_seed(rng)), lengths, log_thresholds[lengths])
-    return replace(batch, best=best_fold(walks, walker))
+    return replace(batch, best=best_fold(walks, walker.best))
 
 
 @lean

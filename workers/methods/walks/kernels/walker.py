@@ -17,11 +17,9 @@ from workers.compiled import lean_inlined, random_unit
 from workers.core import cost
 from workers.methods.walks.kernels.guide import Guide, oriented_moves
 from workers.methods.walks.kernels.measures import (
-    LOG_UNIT,
-    WEIGHT,
     Values,
     add_moments,
-    add_values,
+    add_scaled,
     empty_moments,
     gyration_at,
 )
@@ -124,11 +122,11 @@ def new_walker(walks: Walks, guide: Guide, steering: Couplings, avoids_collision
     )
 
 
-def best_fold(walks: Walks, walker: Walker) -> Conformation | None:
-    """Of a sequence, the whole walk with most contacts that `walker` has observed."""
-    if not walks.sequence or walker.best[0] < 0:
+def best_fold(walks: Walks, best: Ints) -> Conformation | None:
+    """Of a sequence, what a `Walker` keeps as its `best`."""
+    if not walks.sequence or best[0] < 0:
         return None
-    return Conformation(int(walker.best[0]), unpack(walker.best[1:]) @ walks.lattice.basis.T)
+    return Conformation(int(best[0]), unpack(best[1:]) @ walks.lattice.basis.T)
 
 
 def step_cost(walks: Walks) -> float:
@@ -201,7 +199,8 @@ def retreat(walker: Walker, tip: int, length: int) -> int:
 
 
 @lean_inlined
-def observe(walker: Walker, length: int) -> Values:
+def observe(walker: Any, length: int) -> Values:
+    """This and `keep_if_best` serve any grower whose fields have the names of a `Walker`'s."""
     node = walker.nodes[np.uint64(length)]
     contacts = float(node["contacts"])
     return (
@@ -215,7 +214,7 @@ def observe(walker: Walker, length: int) -> Values:
 
 
 @lean_inlined
-def keep_if_best(walker: Walker) -> None:
+def keep_if_best(walker: Any) -> None:
     """Call this on every walk of full length."""
     if walker.nodes[-1]["contacts"] > walker.best[0]:
         walker.best[0] = walker.nodes[-1]["contacts"]
@@ -226,12 +225,4 @@ def keep_if_best(walker: Walker) -> None:
 @lean_inlined
 def record(walker: Walker, sums: Floats, length: int, weight: float) -> None:
     """Enter the walk at `length` in the series."""
-    row, residual = sums[np.uint64(length)], walker.nodes[np.uint64(length)]["residual"]
-    if residual != row[LOG_UNIT]:
-        if residual > row[LOG_UNIT] or row[WEIGHT] == 0:
-            shrink = math.exp(min(0.0, row[LOG_UNIT] - residual))
-            for column in range(WEIGHT, len(row)):
-                row[column] *= shrink
-            row[LOG_UNIT] = residual
-        weight *= math.exp(residual - row[LOG_UNIT])
-    add_values(row, weight, observe(walker, length))
+    add_scaled(sums[np.uint64(length)], weight, walker.nodes[np.uint64(length)]["residual"], observe(walker, length))
