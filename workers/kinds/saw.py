@@ -17,6 +17,7 @@ from workers.limits import Limits
 from workers.methods.walks import auto
 from workers.methods.walks.flat_histogram import FLAT_HISTOGRAM
 from workers.methods.walks.flat_pilot import FlatPilot
+from workers.methods.walks.joining import JOINED_HALVES, JoiningPilot
 from workers.methods.walks.kernels.flat_grower import Levels
 from workers.methods.walks.kernels.population import largest_population
 from workers.methods.walks.perm import PermPilot
@@ -194,6 +195,8 @@ def _counting(walks: Walks, method: Method, name: str) -> Phase[Walks, Any]:
         return Rosenbluth(name)
     if name == "perm":
         return PermPilot()
+    if name == JOINED_HALVES:
+        return JoiningPilot()
     if name == FLAT_HISTOGRAM:
         return FlatPilot(_levels(walks, method))
     raise unsuited(method, "walks", "'rosenbluth', 'perm', 'smc' or 'flat_histogram'")

@@ -1,6 +1,7 @@
 """Which method `auto` picks for walks."""
 
 from workers.methods.walks.flat_histogram import FLAT_HISTOGRAM
+from workers.methods.walks.joining import JOINED_HALVES
 from workers.methods.walks.kernels import interleaved
 from workers.methods.walks.kernels.flat_tours import grid_cells
 from workers.methods.walks.pivot_with_perm import PIVOT_WITH_PERM
@@ -23,6 +24,8 @@ def choose(walks: Walks, can_pivot: bool) -> str:
         return FLAT_HISTOGRAM
     if can_pivot and walks.steps > LONGEST_COUNTED:
         return "pivot"
+    if walks.is_plain and walks.steps > LONGEST_COUNTED:
+        return JOINED_HALVES
     # Attraction helps growth and hinders pivots.
     if can_pivot and walks.steps > LONGEST_PERM and walks.beta <= 0:
         return PIVOT_WITH_PERM

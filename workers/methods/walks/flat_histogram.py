@@ -170,9 +170,9 @@ class FlatTours(Phase[Walks, FlatTally]):
         known = levels[self.log_counts > -np.inf]
         logs = np.interp(levels, known, self.log_counts[known]) - log_unit(walks, self.levels)
         logs += FLAT.fading * np.maximum(levels + 1 - self._wanted(walks, self.log_counts).stop, 0)
-        # Each unit of launches costs a move for each level above the gate, and about two that fail to rise.
+        # Each unit of launches costs a move for each level above the gate, and about three that fail to rise.
         moves = FLAT.chain_effort * self.steps_by_tour * step_cost(walks) / FLAT.move_cost
-        return Gate(self.gate_level, np.exp(logs), moves / (max(known[-1] - self.gate_level, 0) + 2))
+        return Gate(self.gate_level, np.exp(logs), moves / (max(known[-1] - self.gate_level, 0) + 3))
 
 
 _OF_THE_METHOD = ("steps", "survival_rate", "survival_rate_std_error")

@@ -17,16 +17,16 @@ from workers.core import cost
 from workers.core.phase import SAMPLING, Phase
 from workers.core.records import Record
 from workers.methods.walks import observables
+from workers.methods.walks.first_walk import assembly_moves, first_walk
 from workers.methods.walks.kernels.pivot_moves import (
     ACCEPTED,
     FIRST_BIN,
     SQUARED_EXTENSION,
-    assemble,
     build,
     run_chain,
     trace,
 )
-from workers.methods.walks.kernels.tree import Tree, leaf_rows, new_tree
+from workers.methods.walks.kernels.tree import Tree, new_tree
 from workers.methods.walks.settings import PIVOT
 from workers.methods.walks.tally import distance_table, kept_walks, walk_draws
 from workers.report import Report
@@ -73,7 +73,7 @@ class Pivot(Phase[Walks, Round]):
     def size(self, model: Walks, position: int, room: int | None) -> int:
         # A round of a long walk must outlast the rebuilding of its tree.
         full = max(cost.affordable(move_cost(model), cost.round_chunks(self.number)), model.steps / 2)
-        first = max(PIVOT.first_round_moves, model.steps / 4)
+        first = max(PIVOT.first_round_moves, model.steps / 20)
         size = int(min(full, first * PIVOT.round_growth ** min(self.number, 60)))
         return size if room is None else min(size, math.ceil(room / (CHAINS - position)))
 
@@ -81,8 +81,7 @@ class Pivot(Phase[Walks, Round]):
         return SAMPLING if self.number else "burning in its chains"
 
     def cost_to_estimate(self, model: Walks) -> float:
-        # Assembling a walk takes about as long as two moves a step.
-        return (PIVOT.burn_in(model) + 2 * model.steps + self.size(model, 0, None)) * move_cost(model)
+        return (PIVOT.burn_in(model) + assembly_moves(model) + self.size(model, 0, None)) * move_cost(model)
 
     def run(self, model: Walks, position: int, size: int, rng: np.random.Generator) -> Round:
         if self.number:
@@ -90,16 +89,15 @@ class Pivot(Phase[Walks, Round]):
             tree = new_tree(model, np.frombuffer(zlib.decompress(chain.turns), np.uint8).copy())
             build(tree)
         else:
-            tree, chain = _start(model, rng)
+            tree, contacts = first_walk(model, rng)
+            chain = Chain(b"", contacts, 0, np.zeros(FIRST_BIN + observables.bin_count(model)))
         totals = chain.totals.copy()
         contacts = run_chain(
             tree, model.beta, chain.contacts, size, totals, observables.bin_width(model), kernel_seed(rng)
         )
         draws = None
         if self.number * CHAINS + position < kept_walks(model) and (draws_requested() or not self.number):
-            points = np.empty((model.steps + 1, 3), np.int64)
-            trace(tree, points)
-            draws = walk_draws(points[None] @ model.lattice.basis.T, np.zeros(1))
+            draws = tree_draw(model, tree)
         return Round((Chain(zlib.compress(tree.turns.tobytes(), 1), contacts, chain.moves + size, totals),), draws)
 
     def successor(self, model: Walks, tally: Round, folded: int) -> "Pivot | None":
@@ -145,15 +143,13 @@ class Pivot(Phase[Walks, Round]):
         return moves, np.array([chain.totals for chain in chains]).T / moves
 
 
+def tree_draw(walks: Walks, tree: Tree) -> Draws | None:
+    points = np.empty((walks.steps + 1, 3), np.int64)
+    trace(tree, points)
+    return walk_draws(points[None] @ walks.lattice.basis.T, np.zeros(1))
+
+
 def move_cost(walks: Walks) -> float:
     """Nanoseconds for one attempted move, which visits about log²(steps) nodes; twice as many to count contacts."""
     nodes = 40 + walks.lattice.dimensions * math.log2(walks.steps) ** 2
     return cost.TREE_NODE * nodes * (1 + walks.counts_contacts)
-
-
-def _start(walks: Walks, rng: np.random.Generator) -> tuple[Tree, Chain]:
-    tree = new_tree(walks, rng.integers(len(leaf_rows(walks.lattice)), size=walks.steps + 1, dtype=np.uint8))
-    contacts = assemble(tree, walks.beta, PIVOT.assembly_effort, kernel_seed(rng))
-    totals = np.zeros(FIRST_BIN + observables.bin_count(walks))
-    contacts = run_chain(tree, walks.beta, contacts, PIVOT.burn_in(walks), totals.copy(), 1, kernel_seed(rng))
-    return tree, Chain(b"", contacts, 0, totals)

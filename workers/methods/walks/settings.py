@@ -1,5 +1,6 @@
 """The tuning of the walk samplers. It decides how fast they are; their estimates are unbiased for any values."""
 
+import math
 from dataclasses import dataclass
 
 from workers.core import cost
@@ -102,10 +103,10 @@ class FlatSettings:
     search_moves_by_squared_steps: int = 4000
     chain_effort: float = 3.0
     """The work of the excursions, as a multiple of that of growth."""
-    homopolymer_moves: tuple[int, ...] = (88, 4, 96, 8, 20, 40)
-    protein_moves: tuple[int, ...] = (12, 12, 16, 32, 128, 56)
-    """Of 256 moves: backbites, other rewirings, and transfers of an end site, any site, a pair, and a pair to or
-    from an end."""
+    homopolymer_moves: tuple[int, ...] = (64, 0, 64, 16, 0, 0, 112)
+    protein_moves: tuple[int, ...] = (12, 12, 16, 32, 128, 56, 0)
+    """Of 256 moves: backbites, other rewirings, and transfers of an end site, of any site, and of a pair to nearby,
+    to or from an end, and to anywhere."""
     move_cost: float = 5 * cost.UNPREDICTABLE_BRANCH
     negligible_log_share: float = 10.0
     fading: float = 0.3
@@ -151,6 +152,10 @@ class PivotSettings:
     round_growth: float = 1.4
     assembly_effort: float = 8.0
     """Pivots after each join in a first walk, as a multiple of the root of the part's length."""
+    snapshot_sites: int = 1 << 15
+    """A walk of over twice as many sites is assembled from parts of up to this size, which are snapshots of a chain."""
+    moves_by_snapshot: int = 3000
+    """They renew all but the finest detail of a part."""
     allowed_betas: tuple[tuple[int, float], ...] = ((30, 2.0), (100, 1.0))
     allowed_beta_when_long: float = 0.5
     """Pivots move a compact walk so slowly that a chain would not forget its start. So up to each length, beta may be
@@ -166,7 +171,26 @@ class PivotSettings:
             return 20_000 + 60 * walks.steps
         if CONTACTS in walks.observables:
             return 3000 + 30 * walks.steps
-        return 3000 + walks.steps * (5 if walks.beta else 1)
+        return 3000 + (5 * walks.steps if walks.beta else min(walks.steps, 20 * math.isqrt(walks.steps)))
+
+
+@dataclass(frozen=True)
+class JoiningSettings:
+    """Counts of very long walks from their halves."""
+
+    grown_sites: int = 1024
+    """Tours count parts of up to this size. Joining still shorter ones would add more error than it saves."""
+    burn_in: int = 1500
+    """In tries. Whether two halves fit is forgotten within about twenty."""
+    moves_by_try: int = 3
+    variance_by_try: float = 30.0
+    variance_by_step: float = 0.025
+    """Relative variances: of a try, its autocorrelation included, and of a tour for each of its steps."""
+    least_share_of_whole: float = 0.03
+    fewest_samples: int = 1000
+    """Of each part in a chunk, so that none comes out as zero."""
+    work_by_start: float = 10.0
+    chunk_growth: float = 1.05
 
 
 @dataclass(frozen=True)
@@ -190,3 +214,4 @@ class OutputSettings:
 
 STEERING, GUIDE, PERM = SteeringSettings(), GuideSettings(), PermSettings()
 FLAT, POPULATION, PIVOT, OUTPUT = FlatSettings(), PopulationSettings(), PivotSettings(), OutputSettings()
+JOINING = JoiningSettings()

@@ -22,8 +22,11 @@ from workers.targets.sites import ORIGIN, coordinates, pack
 from workers.targets.walks import Walks
 
 _EMPTY, _INERT, _STICKY = 0, 1, 2
-_BACKBITE, _REWIRING, _ENDS, _SINGLE, _PAIR, _PAIR_AND_END = range(6)
-"""The kinds of move. The last four are transfers: of a site between the ends or anywhere, and of a pair."""
+_BACKBITE, _REWIRING, _ENDS, _SINGLE, _PAIR, _PAIR_AND_END, _PAIR_ANYWHERE = range(7)
+"""The kinds of move. All but the first two are transfers: of a site between the ends or nearby, and then of a pair."""
+_TRIES = 16
+"""A pair that may go anywhere tries so many places. The walk without it is the same for the move and its reverse, and
+so is the chance that a try fails."""
 
 
 class Chain(NamedTuple):
@@ -63,7 +66,7 @@ def new_chain(walks: Walks, counts: Floats, best: Ints) -> Chain:
     x, y, z = (grid.side ** np.arange(lattice.dimensions) @ np.array(lattice.to_cells)).tolist()
     return Chain(
         counts,
-        np.repeat(np.arange(6, dtype=np.uint8), FLAT.protein_moves if walks.sequence else FLAT.homopolymer_moves),
+        np.repeat(np.arange(7, dtype=np.uint8), FLAT.protein_moves if walks.sequence else FLAT.homopolymer_moves),
         np.where(walks.sticky, _STICKY, _INERT).astype(np.uint8),
         grid.offsets,
         pack(lattice.moves),
@@ -128,6 +131,13 @@ def wander(
             if stop < 0 or stop > sites - run or not _can_remove(chain, start, stop, run):
                 continue
             fits, first, second = _new_run(chain, start, stop, run, direction, other)
+            for _ in range(_TRIES if kind == _PAIR_ANYWHERE else 0):
+                state, more = random_bits(state)
+                stop = _digit(more >> np.uint64(32), sites - 1)[1]
+                more, direction = _digit(more, len(chain.offsets))
+                fits, first, second = _new_run(chain, start, stop, run, direction, _digit(more, len(chain.offsets))[1])
+                if fits:
+                    break
             if not fits:
                 continue
             painted, gained = _paint_transfer(chain, start, stop, run, first, second)
@@ -234,7 +244,7 @@ def _places(chain: Chain, kind: Any, run: int, is_far: bool, bits: Any, more: An
         return end, last * toss
     if kind == _PAIR_AND_END:
         return (start, end) if toss else (end, start)
-    if run == 1 and chain.is_bipartite:
+    if kind == _PAIR_ANYWHERE or (run == 1 and chain.is_bipartite):
         return start, start
     # Sliding changes the letters on the way, so short distances are the likelier to succeed.
     unit = np.int64(more) * 2.0**-32

@@ -50,7 +50,7 @@ def launch(
     chain, gate, counters = excursions.chain, excursions.gate, levels.counters
     mass = weight / chain.counts[level]
     # Few moves rise by several levels, so walks further below the gate are tried less often.
-    expected = excursions.launches * min(mass, MOST_COPIES) / (1 + gate - level) ** 2
+    expected = excursions.launches * min(mass, MOST_COPIES) / (1 + (gate - level) ** 4 / 16)
     state, unit = random_unit(state)
     remaining, period = int(expected + unit), 2 * len(start)
     while remaining:

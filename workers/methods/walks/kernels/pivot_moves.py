@@ -65,20 +65,43 @@ def _pivot(tree: Tree, site: int, top: int, beta: float, state: np.uint64) -> tu
     return state, True, gained
 
 
+@lean_inlined
+def _joint(tree: Tree, node: int) -> tuple[int, int]:
+    """The first leaf of the second half of `node`, and its site."""
+    leaf = 2 * node + 1
+    while leaf < len(tree.turns):
+        leaf *= 2
+    return leaf, (leaf - leaf_of(tree, 0)) % len(tree.turns)
+
+
+@lean_inlined
+def _pivot_halves(tree: Tree, node: int, joint: int, beta: float, state: np.uint64) -> tuple[np.uint64, int]:
+    """Try a move in each half of `node`, as a walk of its own. Every scale of distance from the joint is as likely."""
+    contacts = 0
+    for half in range(2):
+        sites = tree.nodes[tree.nodes[node, RIGHT if half else LEFT], SITES]
+        state, unit = random_unit(state)
+        if sites > 1:
+            site = joint + int(sites**unit) * (2 * half - 1)
+            state, _, gained = _pivot(tree, site, 2 * node + half, beta, state)
+            contacts += gained
+    return state, contacts
+
+
 @lean
-def assemble(tree: Tree, beta: float, effort: float, state: np.uint64) -> int:
+def assemble(tree: Tree, first_part: int, beta: float, effort: float, state: np.uint64) -> int:
     """Make the walk self-avoiding from the leaves up, and give its contacts (Clisby's pseudo-dimerisation).
 
     Two self-avoiding halves are pivoted near their joint until they fit together. To remove the bias of that search,
-    the whole then gets `effort` × √length more pivots, at all distances from the joint.
+    the whole then gets `effort` × √length more pivots, at all distances from the joint. The nodes from `first_part` on
+    must already avoid themselves, and have no contacts that count.
     """
     contacts = 0
     for node in range(len(tree.turns) - 1, 0, -1):
         refresh(tree, node, node)
-        leaf = 2 * node + 1
-        while leaf < len(tree.turns):
-            leaf *= 2
-        joint = (leaf - leaf_of(tree, 0)) % len(tree.turns)
+        if node >= first_part:
+            continue
+        leaf, joint = _joint(tree, node)
         before, after = tree.nodes[tree.nodes[node, LEFT], SITES], tree.nodes[tree.nodes[node, RIGHT], SITES]
         while True:
             state, unit = random_unit(state)
@@ -87,12 +110,8 @@ def assemble(tree: Tree, beta: float, effort: float, state: np.uint64) -> int:
             state, unit = random_unit(state)
             if found != COLLISION and unit < math.exp(min(beta, 0.0) * (found - 1)):
                 break
-            for half in range(2):
-                state, unit = random_unit(state)
-                site = joint + int(after**unit) if half else joint - int(before**unit)
-                if (after if half else before) > 1:
-                    state, _, gained = _pivot(tree, site, 2 * node + half, beta, state)
-                    contacts += gained
+            state, gained = _pivot_halves(tree, node, joint, beta, state)
+            contacts += gained
         _set_turn(tree, leaf, turn, node)
         contacts += max(0, found - 1)
         for move in range(int(effort * (math.sqrt(before + after) - 1.4))):
@@ -116,14 +135,38 @@ def run_chain(
         if made:
             extension, gyration = _shape(tree)
             contacts += gained
-        totals[0] += extension
-        totals[1] += gyration
-        totals[2] += contacts
-        totals[5] += contacts * contacts
-        totals[min(FIRST_BIN + int(math.sqrt(extension) / bin_width), len(totals) - 1)] += 1
+        _add(totals, extension, gyration, contacts, bin_width)
         totals[ACCEPTED] += made
-        totals[SQUARED_EXTENSION] += extension * extension
     return contacts
+
+
+@lean
+def run_joins(tree: Tree, tries: int, totals: Floats, bin_width: int, state: np.uint64) -> None:
+    """Move the two halves of a plain walk, each without regard to the other, and after each move try a random joint.
+
+    The halves that fit are `ACCEPTED`, and their observables join `totals`.
+    """
+    root = int(np.int64(1))
+    leaf, joint = _joint(tree, root)
+    for _ in range(tries):
+        state, _gained = _pivot_halves(tree, root, joint, 0.0, state)
+        state, unit = random_unit(state)
+        turn = int(unit * tree.kinds)
+        if neighbours_across(tree, leaf, turn, root) != COLLISION:
+            _set_turn(tree, leaf, turn, root)
+            extension, gyration = _shape(tree)
+            _add(totals, extension, gyration, 0, bin_width)
+            totals[ACCEPTED] += 1
+
+
+@lean_inlined
+def _add(totals: Floats, extension: float, gyration: float, contacts: int, bin_width: int) -> None:
+    totals[0] += extension
+    totals[1] += gyration
+    totals[2] += contacts
+    totals[5] += contacts * contacts
+    totals[SQUARED_EXTENSION] += extension * extension
+    totals[min(FIRST_BIN + int(math.sqrt(extension) / bin_width), len(totals) - 1)] += 1
 
 
 @lean_inlined

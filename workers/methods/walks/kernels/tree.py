@@ -86,6 +86,17 @@ def new_tree(walks: Walks, turns: Ints) -> Tree:
     )
 
 
+def leaf_of_first_site(sites: int) -> int:
+    return 1 << (sites - 1).bit_length()
+
+
+def part_sites(sites: int, node: int) -> int:
+    """How many of a tree's `sites` lie under `node`."""
+    places = leaf_of_first_site(sites) >> node.bit_length() - 1
+    deepest = min(max(2 * sites - node * places, 0), places)
+    return deepest + (places - deepest) // 2
+
+
 @lean_inlined
 def leaf_of(tree: Tree, site: int) -> int:
     """The deepest row of the heap holds the first sites."""
