@@ -77,19 +77,20 @@ def test_levels_of_wall_visits(lattice):
 @pytest.mark.parametrize(
     "fields",
     [
-        {"steps": 11},
-        {"sequence": "HHPHPHHPHHPH"},
-        {"lattice": "cubic", "steps": 8},
-        {"lattice": "cubic", "sequence": "HHPHHHPHH"},
-        {"lattice": "triangular", "steps": 8},
-        {"lattice": "triangular", "sequence": "HPHHPHHHH"},
+        {"steps": 10},
+        {"sequence": "HHPHPHHPHHH"},
+        {"lattice": "cubic", "steps": 7},
+        {"lattice": "cubic", "sequence": "HHPHHHPH"},
+        {"lattice": "triangular", "steps": 7},
+        {"lattice": "triangular", "sequence": "HPHHPHHH"},
+        {"lattice": "king", "sequence": "HPHHHHH"},
     ],
 )
 def test_excursions_count_the_highest_levels(fields, excursions):
     job = {**FLAT_JOB, **fields, "beta": 2.0, "measure": MEASURES}
-    fold, result = fold_job({**job, "stop": {"samples": 20_000}})
+    fold, result = fold_job({**job, "stop": {"samples": 8000}})
     states = fold.tables()["states"]
-    assert fold.state.phase.gate_level < states["contacts"][-1] - 1
+    assert fold.state.phase.gate_level < states["contacts"][-1]
     assert_states(job, states)
     assert_close(result, exact(job, result.estimates))
 

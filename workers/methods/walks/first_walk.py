@@ -25,6 +25,7 @@ def first_walk(walks: Walks, rng: np.random.Generator) -> tuple[Tree, int]:
 def assembled(walks: Walks, rng: np.random.Generator) -> tuple[Tree, int]:
     """The same without its burn-in."""
     sites = walks.steps + 1
+    turns: Ints
     if walks.counts_contacts or sites <= 2 * PIVOT.snapshot_sites:
         turns, first_part = rng.integers(len(leaf_rows(walks.lattice)), size=sites, dtype=np.uint8), sites
     else:

@@ -56,8 +56,8 @@ class FlatTally(WalkTally):
         return (self.pooled or self.tally).means
 
     def summary(self, method: str, names: Sequence[str], advice: str) -> Report:
-        """In the cold, the levels that tours reach differ so much in weight that single tours seem to have a heavy tail,
-        however many reach the highest. So the verdict looks at whether any one group decides the error."""
+        """In the cold, levels differ so much in weight that single tours seem to have a heavy tail, however many reach
+        the highest. So the verdict looks at whether any one group decides the error."""
         return (self.pooled or self.tally).summary(method, names, advice, samples=self.tally.ess)
 
     def merge(self, other: Self) -> Self:

@@ -88,6 +88,8 @@ class FlatSettings:
     """The work of one chunk, which must outlast the sending of that table."""
     work_limit_by_cell: int = 50
     """A usual tour makes about one step for each cell of the table."""
+    surplus: float = 1.04
+    """Walks a tour at each length and level. At exactly 1, the shortest would vary too rarely for errors to show it."""
     first_tours: int = 30
     pilot_tours_by_step: int = 40
     least_pilot_chunks: float = 0.5

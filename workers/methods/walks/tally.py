@@ -229,4 +229,6 @@ def _weights_can_differ(walks: Walks, method: str) -> bool:
     """They can once a walk may step back, or meet a neighbour. Without beta, one met at the last step is harmless."""
     steps = walks.steps if walks.beta else walks.steps - 1
     can_meet = replace(walks, steps=steps, sequence="").can_touch
-    return can_meet or not walks.steps_are_alike or (method == "naive" and walks.steps > 1)
+    return (
+        can_meet or not walks.steps_are_alike or method == "flat_histogram" or (method == "naive" and walks.steps > 1)
+    )

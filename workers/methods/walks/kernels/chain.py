@@ -57,7 +57,7 @@ class Chain(NamedTuple):
 def suits(walks: Walks) -> bool:
     """The moves are known to reach all walks only in open space. On the honeycomb they would need longer runs."""
     is_open = walks.steps_are_alike and not walks.side and not walks.lattice.alternates
-    return is_open and walks.steps >= 8
+    return is_open and walks.steps >= 6
 
 
 def new_chain(walks: Walks, counts: Floats, best: Ints) -> Chain:
@@ -115,7 +115,7 @@ def wander(
         counts[np.uint64(level)] *= gain
         state, bits = random_bits(state)
         state, more = random_bits(state)
-        kind, end = chain.kinds[bits & np.uint64(255)], (sites - 1) * np.int64(bits >> np.uint64(8) & np.uint64(1))
+        kind, end = chain.kinds[bits & np.uint64(255)], (sites - 1) * int(np.int64(bits >> np.uint64(8) & np.uint64(1)))
         more, direction = _digit(more, len(chain.offsets))
         more, other = _digit(more, len(chain.offsets))
         first = second = run = 0

@@ -72,7 +72,7 @@ class FlatGrower:
             self.tally.found[:] = thresholds.totals
         self.flattening = Flattening(
             self.tally.found if learns else thresholds.totals,
-            float(thresholds.tours),
+            thresholds.tours * (1.0 if learns else FLAT.surplus),
             learns,
             levels.by_visits,
             max(PERM.least_work_limit, FLAT.work_limit_by_cell * thresholds.totals.size),
@@ -102,5 +102,5 @@ class FlatGrower:
         log_totals, means = totals_and_means(self.tally.sums, walks.steps * log_growth - math.log(size))
         self.log_counts.append(log_totals - self._log_weights)
         self.means.append(means)
-        batch = as_batch(walks, tally, self.tally.counters[SURVIVORS], lengths, lengths * log_growth)
+        batch = as_batch(walks, tally, self.tally.counters[SURVIVORS], lengths, lengths.astype(float) * log_growth)
         return replace(batch, best=best_fold(walks, self.walker.best))

@@ -130,7 +130,7 @@ def grow_tours(
                 state = _branch(walker, flat, levels.found, length, weight, tours, state)
             else:
                 keep_if_best(walker)
-                level = np.int64(node["visits"] if flat.by_visits else node["contacts"])
+                level = int(np.int64(node["visits"] if flat.by_visits else node["contacts"]))
                 if level <= excursions.gate:
                     state = deposit(tally, levels, level, weight, node["residual"], values, walker.positions, state)
                     if excursions.launches:
