@@ -11,7 +11,7 @@ import math
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -54,11 +54,11 @@ def exact_log_likelihood(returns: list[float]) -> float:
     return total
 
 
-def rival_python(environment: Path) -> Path:
+def rival_python(environment: Path, installs: Sequence[list[str]] = INSTALLS) -> Path:
     python, ready = environment / "bin" / "python", environment / "ready"
     if not ready.exists():
         subprocess.run([sys.executable, "-m", "venv", environment], check=True)
-        for packages in INSTALLS:
+        for packages in installs:
             subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True, stdout=sys.stderr)
         ready.touch()
     return python

@@ -14,14 +14,16 @@ from workers.kinds.mathematics import (
     check_column_names,
     check_estimate_names,
 )
-from workers.kinds.methods import Smc, check_particles, unsuited
+from workers.kinds.methods import Smc, check_particles, check_searchable, unsuited
 from workers.language import Scope, child_pointer, log_likelihoods
 from workers.language.distributions import Interval
 from workers.language.syntax import shorten
 from workers.methods.ais import AisPlan
-from workers.methods.auto import AutoDensity
+from workers.methods.auto import AutoDensity, density_pilot
+from workers.methods.hmc import HmcPlan
 from workers.methods.importance import DensityImportance, SupportCheck
-from workers.methods.pilots.density import DensityPilot, most_particles
+from workers.methods.pilots.density import most_particles
+from workers.methods.pilots.gradient import GradientPilot, has_gradient
 from workers.methods.smc import SmcPlan
 from workers.result import Code, JobWarning
 from workers.stats.draws import DEFAULT_DRAWS
@@ -114,9 +116,19 @@ def density_problem(density: Density, method: Method) -> Problem:
     names = estimate_names(density)
     if method.name == "importance":
         return Problem(density, SupportCheck() if density.space.uncovered else DensityImportance(), method.name, names)
+    if method.name == "hmc":
+        if discrete := [name for name, measure in density.space.measures.items() if measure.discrete]:
+            raise unsuited(method, f"a discrete variable, such as '{discrete[0]}'", "auto or smc, or sum it out")
+        return Problem(density, GradientPilot(HmcPlan()), method.name, names)
     particles = method.particles if isinstance(method, Smc) else None
     plans = {"auto": AutoDensity(), "ais": AisPlan(), "smc": SmcPlan(particles)}
     if method.name not in plans:
         raise unsuited(method, "a density model", "auto or smc")
+    if not has_gradient(density):
+        check_searchable(
+            density.space.dimension,
+            "/model/variables",
+            "More must all be continuous, in a formula.",
+        )
     check_particles(particles, most_particles(density))
-    return Problem(density, DensityPilot(plans[method.name]), method.name, names)
+    return Problem(density, density_pilot(density, plans[method.name]), method.name, names)

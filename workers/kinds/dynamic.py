@@ -10,6 +10,7 @@ from workers.errors import SpecError
 from workers.fields import ANY_CASE, WHOLE
 from workers.kinds.base import Method
 from workers.kinds.density import estimate_names
+from workers.kinds.methods import check_searchable
 from workers.methods.dynamic.density import DynamicPlan
 from workers.methods.dynamic.dwis import most_members
 from workers.methods.dynamic.population import Rules
@@ -93,6 +94,7 @@ class Sdwis(DynamicWeighting):
 
 
 def dynamic_problem(density: Density, method: Dwis | Sdwis) -> Problem:
+    check_searchable(density.space.dimension, "/model/variables", "Use the method auto.")
     if isinstance(method, Dwis):
         rules = method.rules(method.burn_in, method.iterations, most_members(density, method.iterations))
     else:

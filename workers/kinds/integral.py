@@ -17,7 +17,7 @@ from workers.kinds.mathematics import (
     check_column_names,
     check_estimate_names,
 )
-from workers.kinds.methods import Importance, proposal_unused
+from workers.kinds.methods import Importance, check_searchable, proposal_unused
 from workers.language import Expression, Scope, child_pointer
 from workers.limits import Limits
 from workers.methods import adaptive
@@ -92,6 +92,7 @@ class IntegralJob(Mathematics, JobSpec):
         estimates = (*names, "log_z", "z") if log_density else names
         if method != "adaptive":
             return Problem(model, Independent(method), method, estimates, notes)
+        check_searchable(space.dimension, "/variables", "Use the method plain or importance.")
         options = self.method if isinstance(self.method, Adaptive) else Adaptive(name="adaptive")
 
         def start(goal: Goal) -> adaptive.Preview:

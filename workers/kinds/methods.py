@@ -10,6 +10,7 @@ from workers.kinds.base import Method
 from workers.result import Code, JobWarning
 
 Particles = Annotated[int, Field(ge=2, le=10_000_000), WHOLE]
+MOST_SEARCHED_DIMENSIONS = 2000
 
 
 class Importance(Method):
@@ -64,6 +65,13 @@ def check_compiled(method: Method, subject: str, advice: str = "Leave out 'backe
 def check_particles(particles: int | None, most: int) -> None:
     if particles and particles > most:
         raise SpecError("/method/particles", f"At most {most:,} particles of this model fit in a worker's memory.")
+
+
+def check_searchable(dimension: int, pointer: str, advice: str) -> None:
+    """For a pilot that moves thousands of particles and fits their covariance."""
+    if dimension > MOST_SEARCHED_DIMENSIONS:
+        limit = f"this method's pilot fits in a worker's memory only up to {MOST_SEARCHED_DIMENSIONS:,}"
+        raise SpecError(pointer, f"The variables hold {dimension:,} numbers, and {limit}. {advice}")
 
 
 def proposal_unused(method: str, user: str = "importance") -> JobWarning:

@@ -8,7 +8,7 @@ from workers.core.phase import Problem
 from workers.errors import SpecError
 from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.mathematics import Formula, Formulas, Mathematics, check_column_names
-from workers.kinds.methods import Particles, check_particles
+from workers.kinds.methods import Particles, check_particles, check_searchable
 from workers.limits import Limits
 from workers.methods.tempering import TemperedRuns, most_particles
 from workers.targets.objective import Objective
@@ -56,5 +56,6 @@ class OptimizeJob(Mathematics, JobSpec):
         objective = Objective(space, space.scope.expression(text, pointer), sign)
         space.scope.check_unused_definitions()
         particles = self.method.particles if isinstance(self.method, Tempering) else None
+        check_searchable(space.dimension, "/variables", "Use fewer.")
         check_particles(particles, most_particles(objective))
         return Problem(objective, TemperedRuns(particles), "tempering", ("optimum",))

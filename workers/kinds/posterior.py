@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field
 from workers.core.phase import Problem
 from workers.fields import tag_in_any_case
 from workers.kinds.autologistic import AutologisticModel
-from workers.kinds.base import Auto, ByName, JobSpec
+from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.density import DensityModel, density_problem
 from workers.kinds.dynamic import Dwis, Mcdwis, Sdwis, dynamic_problem
 from workers.kinds.mathematics import Mathematics
@@ -22,6 +22,13 @@ EXAMPLE: dict[str, Any] = {
 }
 
 
+class Hmc(Method):
+    """Self-tuning Hamiltonian Monte Carlo for continuous variables; errors come from independent chains."""
+
+    name: Literal["hmc"]
+    """The method's name."""
+
+
 class PosteriorJob(Mathematics, JobSpec):
     """Each variable's posterior mean, standard deviation and quantiles."""
 
@@ -31,7 +38,7 @@ class PosteriorJob(Mathematics, JobSpec):
     """The kind of job."""
     model: Annotated[DensityModel | AutologisticModel, Field(discriminator="type"), tag_in_any_case("type")]
     """The priors and the likelihood."""
-    method: Annotated[Auto | Smc | Dwis | Sdwis | Mcdwis, ByName()] = Auto()
+    method: Annotated[Auto | Hmc | Smc | Dwis | Sdwis | Mcdwis, ByName()] = Auto()
     """How to sample the posterior."""
 
     def limited_estimates(self, problem: Problem) -> int:
@@ -43,7 +50,7 @@ class PosteriorJob(Mathematics, JobSpec):
         if isinstance(self.model, AutologisticModel):
             return self.model.problem(self.scope(limits), self.method, limits)
         if isinstance(self.method, Mcdwis):
-            raise unsuited(self.method, "a density model", "auto, smc, dwis or sdwis")
+            raise unsuited(self.method, "a density model", "auto, hmc, smc, dwis or sdwis")
         density = self.model.density(self.scope(limits), self.method, posterior=True)
         method = self.method
         problem = (

@@ -7,7 +7,7 @@ from pydantic import ConfigDict
 from workers.core.phase import Phase, Problem
 from workers.kinds.base import Auto, ByName, JobSpec, Method
 from workers.kinds.mathematics import Formula, Formulas, Mathematics, OptionalFormulas, check_column_names
-from workers.kinds.methods import Importance, Particles, check_particles, proposal_unused
+from workers.kinds.methods import Importance, Particles, check_particles, check_searchable, proposal_unused
 from workers.limits import Limits
 from workers.methods.auto import AutoEvent
 from workers.methods.cross_entropy import CrossEntropyPlan
@@ -77,4 +77,6 @@ class RareEventJob(Mathematics, JobSpec):
             start, method = EventPilot(ProposalCheck()), "importance"
         else:
             start = EventPilot(plans[method]) if method in plans else DirectSampling(method)
+        if isinstance(start, EventPilot):
+            check_searchable(space.dimension, "/variables", "Use the method plain.")
         return Problem(event, start, method, ("probability", "log_probability"), notes)

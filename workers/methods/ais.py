@@ -11,7 +11,7 @@ from workers.core import cost
 from workers.core.phase import Phase
 from workers.inference.smc import final_population
 from workers.inference.tempering import Ladder
-from workers.methods.pilots.density import ADVICE, FEWEST_VECTORISED, DensityFit, DensityPlan, quickest_ladder
+from workers.methods.pilots.density import ADVICE, DensityFit, DensityPlan, quickest_ladder
 from workers.methods.tallies import density_report, tally_points
 from workers.report import Report
 from workers.stats.tally import ChunkTally
@@ -46,11 +46,14 @@ class DensityAis(Phase[Density, ChunkTally]):
         return Ladder(np.array(temperatures), (None, *tunings[1:])) if steps else coarse
 
     def size(self, model: Density, position: int, room: int | None) -> int:
-        size = max(FEWEST_VECTORISED, cost.chunk_size(position, self.fit.particle_cost(model, self.ladder), None))
+        size = max(
+            self.fit.fewest_particles(model),
+            cost.chunk_size(position, self.fit.particle_cost(model, self.ladder), None),
+        )
         return min(size, self.fit.most_particles(model), room or size)
 
     def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> ChunkTally:
-        target, tempering = model.targets[self.fit.index], self.fit.tempering(model, self.ladder)
+        target, tempering = self.fit.target(model), self.fit.tempering(model, self.ladder)
         particles, weights = final_population(tempering, size, rng, ess_threshold=0)
         return tally_points(model, target.transform.locate(particles.points)[0].values, weights.logs)
 

@@ -8,7 +8,7 @@ import numpy as np
 from workers.core import cost
 from workers.inference.replicates import Populations, Replicated, Replicates
 from workers.inference.smc import run_smc
-from workers.methods.pilots.density import ADVICE, FEWEST_VECTORISED, DensityFit, DensityPlan, quickest_ladder
+from workers.methods.pilots.density import ADVICE, DensityFit, DensityPlan, quickest_ladder
 from workers.methods.tallies import density_report, tally_population
 from workers.report import Report
 from workers.result import Code
@@ -33,9 +33,11 @@ class SmcPlan(DensityPlan):
             return DensitySmc(Populations.fixed(self.particles), fit)
         each = fit.particle_cost(model, fit.ladder)
         # Each temperature step adds about 2 / N to the variance of log Ẑ.
-        first = max(FEWEST_VECTORISED, 12 * len(fit.ladder.tunings))
+        first = max(fit.fewest_particles(model), 12 * len(fit.ladder.tunings))
         largest = max(first, cost.affordable(each, _LONGEST_POPULATION, most=fit.most_particles(model)))
-        return DensitySmc(Populations(first, 16, largest, cost.affordable(each, 1, 2000, largest)), fit)
+        return DensitySmc(
+            Populations(first, 16, largest, cost.affordable(each, 1, 8 * fit.fewest_particles(model), largest)), fit
+        )
 
 
 class DensitySmc(Replicated[Density]):
@@ -55,7 +57,7 @@ class DensitySmc(Replicated[Density]):
         for step, (particles, weights) in enumerate(steps):
             log_z[step], means[0, step] = weights.log_mean, weights.average(particles.log_likelihood)
         means[1, -1] = means[0, -1] - means[0, -2]
-        located, _ = model.targets[self.fit.index].transform.locate(particles.points)
+        located, _ = self.fit.target(model).transform.locate(particles.points)
         return tally_population(model, located.values, weights, rng, series=(log_z, means))
 
     def report(self, model: Density, tally: Replicates) -> Report:

@@ -1,6 +1,7 @@
 """The model of an evidence or a posterior: an unnormalised density over a job's variables."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -8,12 +9,15 @@ from workers.arrays import Floats
 from workers.language import Evaluator, Expression
 from workers.targets.elements import elements
 from workers.targets.formula import FormulaTarget
+from workers.targets.hierarchy import Hierarchy
 from workers.targets.hints import Formula
 from workers.targets.space import Points, Space
 from workers.targets.transforms import SpaceTransform, transforms_for
 
 TOTALS = ("log_z", "z")
 _MOST_PROBED_EXPECTATIONS = 50
+_MOST_WIDE_WORK = 2000
+"""Wide arithmetic is a hundred times slower. A longer likelihood is a sum over data, and is in logarithms already."""
 
 
 class DensityTarget(FormulaTarget):
@@ -56,6 +60,11 @@ class Density:
         self.expectations = Evaluator(list(expectations.values()))
         self.quantities_cost = self.expectations.cost + 15 * len(self.names)
 
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        """The density as the gradient samplers see it. Its variables must be continuous."""
+        return Hierarchy(self.prior, self.likelihood.program.outputs)
+
     def quantities(self, values: Mapping[str, Floats], log_weights: Floats) -> Floats:
         """The rows that `names` average, (names, n)."""
         rows = [self.space.flatten(values) if self.posterior else np.empty((0, len(log_weights)))]
@@ -72,6 +81,9 @@ class Density:
                 rows += list(self.expectations.wide(expression, values, everywhere)[2].reshape(-1, len(everywhere)))
             else:
                 rows += [rows[0] - np.inf] * expression.node.size
-        terms = (self.likelihood.wide(term, values, everywhere)[0] for term in self.likelihood.expressions)
+        if self.likelihood.program.work > _MOST_WIDE_WORK:
+            terms = self.likelihood.program(values, len(everywhere))
+        else:
+            terms = [self.likelihood.wide(term, values, everywhere)[0] for term in self.likelihood.expressions]
         logs = np.array(rows) + sum(terms, points.log_weight)
         return np.where(logs < np.inf, logs, -np.inf)

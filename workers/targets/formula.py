@@ -33,14 +33,18 @@ class FormulaTarget(Target):
     def exact_gradient(self, points: Floats) -> Floats:
         return self._gradient(points)
 
-    def hints(self, bases: Floats, rng: np.random.Generator) -> Hints:
+    def hinted_values(self, bases: Floats, rng: np.random.Generator) -> Hints:
+        """The formula's hints, as rows of the variables' own values."""
         space = self.space
 
         def judge(values: Floats) -> Floats:
             named = space.unflatten(values)
             return self.log_likelihood(Points(named, np.fmax(space.log_measure(named), -np.inf)), strict=False)
 
-        hints = self.formula.hints(bases, self.transform, judge, self.cost, rng)
+        return self.formula.hints(bases, self.transform, judge, self.cost, rng)
+
+    def hints(self, bases: Floats, rng: np.random.Generator) -> Hints:
+        space, hints = self.space, self.hinted_values(bases, rng)
         points = self.transform.coordinates(space.unflatten(hints.points)) if hints.points.size else bases[:, :0]
         points = np.hstack([points, self._rare_outcomes(bases[:, 0], rng)])
         return Hints(points[:, np.isfinite(points).all(axis=0)], hints.incomplete)

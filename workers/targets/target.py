@@ -169,6 +169,10 @@ class Target(Function):
     def value(self, points: Floats) -> Floats:
         return self.evaluate(points, strict=False).log_target()
 
+    def tempered_gradient(self, points: Floats, inverse_temperature: float) -> Floats:
+        reference = (1 - inverse_temperature) * _Reference(self.transform).gradient(points)
+        return reference + inverse_temperature * self.gradient(points)
+
     def draw(self, count: int, rng: np.random.Generator) -> Particles:
         return self.evaluate(self.transform.draw(count, rng))
 
@@ -226,8 +230,7 @@ class Tempered:
 
     def gradient(self, points: Floats) -> Floats:
         """Of the log density."""
-        reference = (1 - self.inverse_temperature) * _Reference(self.target.transform).gradient(points)
-        return reference + self.inverse_temperature * self.target.gradient(points)
+        return self.target.tempered_gradient(points, self.inverse_temperature)
 
 
 class _Reference(Function):

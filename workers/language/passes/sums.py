@@ -1,17 +1,24 @@
 """Sum a log likelihood over its observations with as little work for each observation as algebra allows."""
 
+import math
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Floats, Ints
+from workers.language.backends.llvm.lowering import Map
 from workers.language.functions import fold, matmul, stack, subscript
-from workers.language.graph import Node
+from workers.language.graph import Node, in_order
+from workers.language.operations.base import ByElement
 
 _DEEPEST = 12
 _FEWEST_ROWS = 32
-_LARGEST_DESIGN = 2_000_000
+_LARGEST_DESIGN, _MOST_COLUMNS = 2_000_000, 200
+_DENSE_GAIN = 10
+"""A matrix product does about so many multiplications in the time that an indexed observation takes."""
+_LONGEST_FUNCTION = 100
 
 # A vector that is linear in a few varying numbers: each one's column of coefficients, with None for the offset.
 Linear = dict[Node | None, Floats]
@@ -32,14 +39,24 @@ def total(node: Node, depth: int = _DEEPEST) -> Node:
     if node.op == "multiply" and not first.shape:
         return first * total(last, depth - 1)
     if node.op == "multiply" and first.shape == last.shape:
+        for weights, other in ((first, last), (last, first)):
+            if weights.value is not None and (groups := _Groups.of(other)):
+                return matmul(node.graph.constant(groups.sums(weights.value)), groups.values)
         return matmul(first, last)
     if node.op == "square" and first.op == "divide" and not first.args[1].shape:
         return total(first.args[0].apply("square"), depth - 1) / first.args[1] / first.args[1]
-    if node.op == "square" and (design := _design(first)):
+    if groups := _Groups.of(node):
+        return matmul(node.graph.constant(groups.counts), groups.values)
+    if node.op == "square" and first.op == "subtract" and first.args[0].shape == node.shape:
+        observed, fitted = first.args
+        if observed.value is not None and (groups := _Groups.of(fitted)):
+            return groups.squares(observed.value)
+    # A matrix has a column for each group of an index, so it pays only while those are few.
+    if node.op == "square" and (design := _design(first, math.isqrt(_DENSE_GAIN * node.size))):
         # |Aθ|² = |Rθ|² for A = QR, so a linear model's residuals cost nothing for each observation.
         triangle = node.graph.constant(np.linalg.qr(design[0], mode="r"))
         return fold("sum", matmul(triangle, design[1]).apply("square"))
-    if node.op in ("softplus", "exp") and (design := _design(first)):
+    if node.op in ("softplus", "exp") and (design := _design(first, _DENSE_GAIN)):
         first = matmul(node.graph.constant(design[0]), design[1])
         node = first.apply(node.op)
     if node.op == "softplus":
@@ -47,12 +64,69 @@ def total(node: Node, depth: int = _DEEPEST) -> Node:
     return fold("sum", node)
 
 
-def _design(node: Node) -> tuple[Floats, Node] | None:
+@dataclass(frozen=True)
+class _Groups:
+    """A long vector that only repeats a few `values`, as any function of `theta[group]` does."""
+
+    values: Node
+    labels: Ints
+    """The place in `values` of each element."""
+
+    @staticmethod
+    def of(node: Node) -> "_Groups | None":
+        vectors = _vectors_behind(node) if len(node.shape) == 1 and node.size >= _FEWEST_ROWS else []
+        indices = {each.args[1] for each in vectors if each.op == "take"}
+        if len(indices) != 1:
+            return None
+        used, labels = np.unique(np.asarray(indices.pop().value), return_inverse=True)
+        if 2 * len(used) > node.size:
+            return None
+        graph, short = node.graph, dict[Node, Node]()
+        for each in vectors:
+            if each.op == "take":
+                whole = np.array_equal(used, np.arange(each.args[0].size))
+                short[each] = each.args[0] if whole else subscript(each.args[0], graph.constant(used))
+            else:
+                args = tuple(short.get(arg, arg) for arg in each.args)
+                short[each] = graph.make(each.op, args, used.shape, each.settings)
+        return _Groups(short[node], labels)
+
+    @property
+    def counts(self) -> Floats:
+        return np.bincount(self.labels).astype(float)
+
+    def sums(self, numbers: Floats) -> Floats:
+        return np.asarray(np.bincount(self.labels, numbers), float)
+
+    def squares(self, observed: Floats) -> Node:
+        """Σ (observed − the long vector)², split into the parts between and within groups."""
+        graph, means = self.values.graph, self.sums(observed) / self.counts
+        between = matmul(graph.constant(self.counts), (graph.constant(means) - self.values).apply("square"))
+        return between + float(np.square(observed - means[self.labels]).sum())
+
+
+def _vectors_behind(root: Node) -> list[Node]:
+    """The vectors behind `root` in order, if it is made element by element from numbers and indexed vectors alone."""
+    leaves, seen, pending = set[Node](), {root}, [root]
+    while pending:
+        node = pending.pop()
+        if not node.shape or (node.op == "take" and node.shape == root.shape):
+            leaves.add(node)
+            continue
+        plain = node.args and isinstance(node.operation.derivative, ByElement)
+        if not (plain and isinstance(node.operation.lowering, Map)) or len(seen) > _LONGEST_FUNCTION:
+            return []
+        pending += [arg for arg in node.args if arg not in seen]
+        seen.update(node.args)
+    return [node for node in in_order([root], leaves=leaves) if node.shape]
+
+
+def _design(node: Node, most_groups: int = _MOST_COLUMNS) -> tuple[Floats, Node] | None:
     """A constant matrix A and a short vector θ with `node` = Aθ, if there are such."""
     if len(node.shape) != 1 or node.size < _FEWEST_ROWS or node.value is not None:
         return None
     with np.errstate(all="ignore"):
-        columns = _Lineariser(node.size).expand(node, 3 * _DEEPEST)
+        columns = _Lineariser(node.size, most_groups).expand(node, 3 * _DEEPEST)
     if columns is None or not all(np.isfinite(column).all() for column in columns.values()):
         return None
     matrix = np.column_stack([np.broadcast_to(column, node.shape) for column in columns.values()])
@@ -80,8 +154,8 @@ def _vector(numbers: list[Node]) -> Node:
 
 
 class _Lineariser:
-    def __init__(self, rows: int) -> None:
-        self.most_columns = min(rows // 2, _LARGEST_DESIGN // rows, 200)
+    def __init__(self, rows: int, most_groups: int) -> None:
+        self.most_columns, self.most_groups = min(rows // 2, _LARGEST_DESIGN // rows, _MOST_COLUMNS), most_groups
         self.column_work = rows + 2000
 
     def expand(self, node: Node, depth: int) -> Linear | None:
@@ -119,6 +193,8 @@ class _Lineariser:
         """`design @ theta`, or `theta[group]`."""
         constant, vector = node.args if node.op == "matmul" else node.args[::-1]
         if constant.value is None or vector.size > self.most_columns:
+            return None
+        if node.op == "take" and vector.size > self.most_groups:
             return None
         matrix = constant.value if node.op == "matmul" else np.eye(vector.size)[constant.value.astype(int)]
         return {subscript(vector, node.graph.node(i)): matrix[:, i] for i in range(vector.size)}

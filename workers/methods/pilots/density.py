@@ -4,7 +4,7 @@ It does so in each of the density's transforms in turn, until the method's plan 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +32,12 @@ from workers.targets.target import Particles, Target
 from workers.targets.transforms import Latent
 
 ADVICE = "Give a proposal near the mass, narrow the priors, or write the model so that its scales are alike."
+
+OUT_OF_RANGE = Fault(
+    ALL,
+    Code.OUT_OF_RANGE,
+    f"Mass reaches the edge of what float64 can hold: the density may be improper, or far in a prior's tail. {ADVICE}",
+)
 
 
 class PilotSettings(Record):
@@ -99,11 +105,21 @@ class DensityFit(Record):
         sound = self.complete and not self.heavy_tailed and self.efficiency >= PILOT.good_efficiency
         return sound and self.log_z - self.log_z_tempered < PILOT.largest_shortfall
 
+    def target(self, model: Density) -> Target:
+        return model.targets[self.index]
+
+    def typical_values(self, model: Density) -> dict[str, Floats]:
+        assert self.typical is not None
+        return self.target(model).transform.locate(self.typical)[0].values
+
+    def fewest_particles(self, model: Density) -> int:
+        return FEWEST_VECTORISED
+
     def tempering(self, model: Density, ladder: Ladder | None = None) -> Tempering[Particles]:
-        return Tempering(KernelMoves(model.targets[self.index], self.tries), ladder or self.ladder)
+        return Tempering(KernelMoves(self.target(model), self.tries), ladder or self.ladder)
 
     def particle_cost(self, model: Density, ladder: Ladder) -> float:
-        target = model.targets[self.index]
+        target = self.target(model)
         moving = sum((moves.sweeps + 0.5) * moves.kernel.cost(target) for moves in ladder.tunings if moves)
         return moving + self.tries * target.cost + model.quantities_cost
 
@@ -120,8 +136,7 @@ class DensityFit(Record):
         if moved and max(self.sweeps_needed, default=0) > 5 * MOST_SWEEPS:
             facts.append(Fault(ALL, Code.STUCK_CHAINS, f"At some temperatures the particles hardly move. {ADVICE}"))
         if self.out_of_range:
-            message = "Mass reaches the edge of what float64 can hold: the density may be improper, or far in a prior's"
-            facts.append(Fault(ALL, Code.OUT_OF_RANGE, f"{message} tail. {ADVICE}"))
+            facts.append(OUT_OF_RANGE)
         return facts
 
     def patched(self, target: Target, size: int, rng: np.random.Generator) -> "DensityFit":
@@ -158,6 +173,10 @@ class DensityPlan(Record):
 
     def production(self, model: Density, fits: Sequence[DensityFit]) -> Phase[Density, Any]:
         raise NotImplementedError
+
+    def diverted(self, model: Density, fit: DensityFit, following: "DensityPilot") -> Phase[Density, Any]:
+        """What follows a fit that did not satisfy, with others still to try in `following`."""
+        return following
 
 
 def most_particles(model: Density, components: int = 1) -> int:
@@ -211,10 +230,13 @@ class DensityPilot(Round[Density]):
     def after(self, model: Density, fit: DensityFit, rng: np.random.Generator) -> Phase[Density, Any]:
         fits = (*self.fits, fit)
         if not self.plan.satisfied(fit) and len(fits) < len(model.targets):
-            return replace(self, fits=fits)
+            return self.plan.diverted(model, fit, replace(self, fits=fits))
         bound = max(each.log_z_bound for each in fits)
         best = best_proposal([replace(each, log_z_bound=bound) for each in fits])
-        faults = (*_divergences(model, best, rng), *best.faults)
+        faults = (
+            *(() if best.typical is None else endless_tails(model, best.typical_values(model), rng)),
+            *best.faults,
+        )
         return self.plan.production(model, [replace(each, log_z_bound=bound, faults=faults) for each in fits])
 
 
@@ -370,13 +392,11 @@ def _with_best_tails(mixture: Mixture, particles: Particles) -> Defensive:
     return proposals[int(np.argmin(np.add(scores, [0.0, 0.05, 0.1])))]
 
 
-def _divergences(model: Density, fit: DensityFit, rng: np.random.Generator) -> list[Fault]:
+def endless_tails(model: Density, typical: Mapping[str, Floats], rng: np.random.Generator) -> list[Fault]:
     """An evidence that is infinite, and means that do not exist."""
-    if fit.typical is None:
-        return []
-    points = Latent(model.prior).coordinates(model.targets[fit.index].transform.locate(fit.typical)[0].values)
+    points = Latent(model.prior).coordinates(typical)
     # Particles that have run far out along a divergence leave no room to look further.
-    bases = points[:, np.argsort(np.abs(points).max(axis=0))[[0, 8, 16]]]
+    bases = points[:, np.argsort(np.abs(points).max(axis=0))[np.arange(3) * (points.shape[1] // 8)]]
     lost = probe_tails(model.prior, model.log_sizes, bases, points.std(axis=1) + 1e-300, True, rng)
     if not lost:
         return []
