@@ -125,3 +125,20 @@ def test_a_mean_that_does_not_exist_is_called_divergent():
 def test_a_nan_where_the_process_never_goes_fails_no_job():
     job = walk("sqrt(s + 12) * 0 + (s > 5)", steps=1, method="adaptive", stop=STOP)
     assert_close(run_job(job), {"value": stats.norm.sf(5)})
+
+
+@pytest.mark.parametrize("seed", [5, 7])
+def test_a_tilt_from_a_lucky_probe_is_strengthened(seed):
+    job = {
+        "kind": "process",
+        "initial": {"heads": "0"},
+        "transition": {"toss": "bernoulli(0.3)", "heads": "prev(heads) + toss"},
+        "until": "heads >= 21 or t >= 30",
+        "steps": 100,
+        "value": "heads >= 21",
+        "method": "adaptive",
+        "stop": {"samples": 20_000},
+    }
+    result = run_job(job, seed)
+    assert_close(result, {"value": stats.binom.sf(20, 30, 0.3)})
+    assert result.diagnostics.ess > 1000

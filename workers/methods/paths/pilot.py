@@ -154,9 +154,8 @@ class Search(Pilot[StoppedProcess]):
         if probes.overflows:
             message = "The value grows faster than its outcomes become rare, so its mean is infinite or beyond a float."
             return replace(production, facts=(Fault(ALL, Code.DIVERGENT, message),))
-        if not model.steps and Lengths.of(sample.ended, sample.log_weights, count).cut_change[
-            0
-        ] > _CUT_SHARE * count * math.exp(min(log_mass, 700)):
+        cut_change = Lengths.of(sample.ended, sample.log_weights, count).cut_change[0]
+        if not model.steps and cut_change > _CUT_SHARE * count * math.exp(min(log_mass, 700)):
             return production  # No sampler can help, and the paths that are cut off will say so.
         settled = not len(neglected := probes.neglected(log_mass))
         if not settled:

@@ -36,6 +36,8 @@ class PathSearchSettings(Record):
     adaptation: AdaptationSettings = AdaptationSettings(
         rounds=12, good_efficiency=1.0, patience=2, measurable_efficiency=0.01
     )
+    strengthening: float = 1.5
+    """A tilt under which no path is neglected is multiplied by this."""
     kept_share: float = 0.1
     """Weights are tempered to keep this share of the ESS in each round."""
     least_share: float = 0.05
@@ -167,12 +169,19 @@ def _fit(
 
     def fit(each: Tilt, sample: WeightedSample) -> Tilt | None:
         if not sample.weights.ess:
-            return None
+            return _stronger(each)
         return _scoring_step(process, proposal, each, latest[0].sample, sample.weights.tempered(SEARCH.kept_share))
 
     best = Adaptation.start(SEARCH.adaptation, tilt).run(draw, fit).best
     converged = best.efficiency > SEARCH.adaptation.measurable_efficiency
     return Fit(best.proposal, latest[0], converged, best.log_z + math.log(best.efficiency * count or 1))
+
+
+def _stronger(tilt: Tilt) -> Tilt | None:
+    """The heaviest probe is often one that got there by luck, under a tilt too weak to do it again."""
+    start, steps = SEARCH.strengthening * tilt.start, SEARCH.strengthening * tilt.steps
+    within = 0 < max(np.abs(start).max(), np.abs(steps).max()) <= SEARCH.largest_tilt
+    return replace(tilt, start=start, steps=steps) if within else None
 
 
 def _scoring_step(
