@@ -473,8 +473,10 @@ class _Builder:
         x, distribution = self.stable(tree.parts[0]), self.distribution(tree.parts[1])
         if isinstance(distribution, Interval):
             raise ExpressionError(f"an interval has no {name}; use uniform")
-        self.charge(6)
-        return DENSITY_FUNCTIONS[name](distribution, x)
+        known = len(self.graph.nodes)
+        node = DENSITY_FUNCTIONS[name](distribution, x)
+        self.charge(max(6, (len(self.graph.nodes) - known) // 8))
+        return node
 
     def _function(self, call: Syntax) -> Node:
         function, parts, keywords = FUNCTIONS[call.text], call.parts, {}

@@ -1,37 +1,23 @@
 """The families of counts."""
 
-import math
-from collections.abc import Callable
-
-import numpy as np
-from scipy import special
-
+from workers.language.distributions.beta_binomial import BETA_BINOMIAL
 from workers.language.distributions.family import (
     Family,
     half_line,
     inverted,
     lgamma,
+    log_ways,
     standard_exponential,
     times_log,
     unit_range,
 )
-from workers.language.functions import exp, fold, log, where
-from workers.language.graph import Node, common_shape
-from workers.language.loops import Carry, repeat
+from workers.language.functions import exp, log, where
+from workers.language.graph import Node
 from workers.language.passes.bounds import bounds
-
-MOST_VARYING_TRIALS = 10_000
-"""The tails of a beta-binomial are summed term by term. Where n has no known bound, a larger one gives NaN."""
-_USUAL_TRIALS = 100
-_MOST_TABULATED_TRIALS = 100_000
-
-
-def _log_ways(x: Node, n: Node) -> Node:
-    return -log(n + 1) - (n - x + 1).apply("betaln", x + 1)
 
 
 def _binomial_logpdf(x: Node, n: Node, p: Node) -> Node:
-    return times_log(x, p) + times_log(n - x, -p, "log1p") + _log_ways(x, n)
+    return times_log(x, p) + times_log(n - x, -p, "log1p") + log_ways(x, n)
 
 
 def _poisson_logpdf(x: Node, rate: Node) -> Node:
@@ -45,7 +31,7 @@ def _finite(eta: Node) -> Node:
 
 def _binomial_logit_logpdf(x: Node, n: Node, eta: Node) -> Node:
     eta = _finite(eta)
-    return (x - n * (eta > 0)) * eta - n * exp(-eta.apply("abs")).apply("log1p") + _log_ways(x, n)
+    return (x - n * (eta > 0)) * eta - n * exp(-eta.apply("abs")).apply("log1p") + log_ways(x, n)
 
 
 def _binomial_logit_from_normal(z: Node, n: Node, eta: Node) -> Node:
@@ -65,49 +51,6 @@ def _negative_binomial_cdf(x: Node, mean: Node, dispersion: Node) -> Node:
 
 def _geometric_from_exponential(wait: Node, p: Node) -> Node:
     return (wait / -(-p).apply("log1p")).apply("floor")
-
-
-def _beta_binomial_logpdf(x: Node, n: Node, a: Node, b: Node) -> Node:
-    return (x + a).apply("betaln", n - x + b) - a.apply("betaln", b) + _log_ways(x, n)
-
-
-def _summed_from_zero(goes_on: Callable[[Node, Node], Node], like: Node, n: Node, a: Node, b: Node) -> list[Node]:
-    """The first count k of a beta-binomial at which `goes_on(k, logcdf)` is false, or n, and that logcdf."""
-    graph, shape = n.graph, common_shape(each.shape for each in (like, n, a, b))
-    bounded = bounds(n).high < math.inf
-    most, usual = (int(bounds(n).high), None) if bounded else (MOST_VARYING_TRIALS, _USUAL_TRIALS)
-    k, term, total = (graph.placeholder(shape) for _ in range(3))
-    onward = (goes_on(k, total) & (k < n)).apply("fmax", 0)
-    following = term + log((n - k) / (k + 1) * ((k + a) / (n - k - 1 + b)))
-    first = where(n <= most, a.apply("betaln", n + b) - a.apply("betaln", b), math.nan)
-    carries = [
-        Carry(k, graph.node(0), k + onward),
-        Carry(term, first, where(onward, following, term)),
-        Carry(total, first, where(onward, total.apply("logaddexp", following), total)),
-    ]
-    done = 1 - fold("max", onward)
-    return repeat(
-        most + 1, graph.placeholder(()), carries, [k, total], until=done, redraw=False, usual_steps=usual
-    ).finals
-
-
-def _beta_binomial_tails(x: Node, n: Node, a: Node, b: Node) -> tuple[Node, Node]:
-    """The upper tail is the lower tail of the failures."""
-    below = _summed_from_zero(lambda k, _: k < x, x, n, a, b)[1]
-    return below, _summed_from_zero(lambda k, _: k < n - x - 1, x, n, b, a)[1]
-
-
-def _beta_binomial_from_normal(z: Node, n: Node, a: Node, b: Node) -> Node:
-    graph = z.graph
-    if 0 < n.sole_value <= _MOST_TABULATED_TRIALS and not math.isnan(a.sole_value + b.sole_value):
-        counts = graph.constant(np.arange(n.sole_value + 1))
-        logs = np.asarray(_beta_binomial_logpdf(counts, *(graph.node(each.sole_value) for each in (n, a, b))).value)
-        before, onward = np.logaddexp.accumulate([-np.inf, *logs[:-1]]), np.logaddexp.accumulate(logs[::-1])[::-1]
-        starts = np.where(before < onward, 1, -1) * special.ndtri_exp(np.minimum(before, onward))
-        return graph.make("pick", (z, graph.constant(starts), counts), z.shape, work=20 * z.size)
-    tail, upper = (-z.apply("abs")).apply("log_ndtr"), z > 0
-    count, total = _summed_from_zero(lambda _, total: total < tail, z, n, where(upper, b, a), where(upper, a, b))
-    return where(total.apply("isnan"), math.nan, where(upper, n - count, count)).apply("floor")
 
 
 COUNTS: dict[str, Family] = {
@@ -183,14 +126,5 @@ COUNTS: dict[str, Family] = {
         support=half_line,
         discrete=True,
     ),
-    "beta_binomial": Family(
-        {"n": "count", "a": "positive", "b": "positive"},
-        logpdf=_beta_binomial_logpdf,
-        cdf=None,
-        log_tails=_beta_binomial_tails,
-        from_normal=_beta_binomial_from_normal,
-        draw=lambda sampler, n, a, b: sampler("binomial", n, sampler("beta", a, b)),
-        support=lambda n, a, b: (0, n),
-        discrete=True,
-    ),
+    "beta_binomial": BETA_BINOMIAL,
 }

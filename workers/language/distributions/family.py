@@ -50,6 +50,11 @@ def lgamma(x: Node) -> Node:
     return x.apply("gammaln")
 
 
+def log_ways(x: Node, n: Node) -> Node:
+    """The log of n choose x."""
+    return -log(n + 1) - (n - x + 1).apply("betaln", x + 1)
+
+
 def nearer_tail(z: Node) -> Node:
     return (-z.apply("abs")).apply("ndtr")
 

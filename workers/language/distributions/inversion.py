@@ -8,6 +8,8 @@ from workers.language.graph import Node
 from workers.language.loops import Carry, repeat
 from workers.language.operations import TINY
 
+FOLDED_STEP = 5000
+"""What a step counts for in a loop over constants, which NumPy runs while the job is checked."""
 _MOST_STEPS, _USUAL_STEPS = 200, 10
 _CLOSE = 1e-9  # in the log of the tail; one more step of Newton's then leaves only rounding
 _NARROW = 4e-16
@@ -53,7 +55,11 @@ def search(distribution: Distribution, z: Node, low: Node, high: Node) -> Node:
 
 def _iterated(carries: list[Carry], result: Node, done: Node) -> Node:
     counter = result.graph.placeholder(())
-    return repeat(_MOST_STEPS, counter, carries, [result], until=done, redraw=False, usual_steps=_USUAL_STEPS).finals[0]
+    (final,) = repeat(
+        _MOST_STEPS, counter, carries, [result], until=done, redraw=False, usual_steps=_USUAL_STEPS
+    ).finals
+    result.graph.charge_constant(0 if final.value is None else _USUAL_STEPS * FOLDED_STEP)
+    return final
 
 
 def _miss(distribution: Distribution, x: Node, z: Node) -> tuple[Node, Node]:

@@ -9,9 +9,12 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from workers.language.functions import matmul, subscript
-from workers.language.graph import ExpressionError, Node
+from workers.language.functions import cumsum, matmul, subscript
+from workers.language.graph import Node
+from workers.language.loops import Carry, repeat
 from workers.language.operations.arrays import reshaped, transpose
+
+_LONGEST_PRODUCT = 40  # Up to so many rows, a product with a triangle of ones is quicker than a loop.
 
 
 def downwards(x: Node) -> Node:
@@ -30,11 +33,16 @@ def along(op: str, x: Node) -> Node:
 
 def running(x: Node) -> Node:
     """The sum of each element and those before it."""
+    graph, length = x.graph, x.shape[0]
     if len(x.shape) == 1:
-        return x.graph.make("cumsum", (x,), x.shape)
-    if (work := x.size * x.shape[0]) > (limit := x.graph.limits.max_sample_work):
-        raise ExpressionError(f"this takes {work:,} operations; the limit is {limit:,}")
-    return matmul(x.graph.constant(np.tri(x.shape[0])), x)
+        return cumsum(x)
+    if x.value is not None:
+        return graph.constant(np.cumsum(x.value, axis=0))
+    if length <= _LONGEST_PRODUCT:
+        return matmul(graph.constant(np.tri(length)), x)
+    row, total = graph.placeholder(()), graph.placeholder(x.shape[1:])
+    carry = Carry(total, graph.node(0), total + subscript(x, row))
+    return repeat(length, row, [carry], recorded=[carry.update], redraw=False).histories[0]
 
 
 def remaining(x: Node) -> Node:
