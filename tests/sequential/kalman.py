@@ -1,6 +1,7 @@
 """Exact answers for linear normal state-space models, and jobs that describe them."""
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 SERIES = [0.4, 1.1, -0.2, 1.9, 2.3, 0.7]
@@ -39,3 +40,13 @@ def autoregression(series=SERIES, **fields):
 def exact_autoregression(series=SERIES):
     logs, means = kalman(series, 0.7, 1, 1, 1)
     return logs, means[:, 0]
+
+
+def smoothed(series, move, move_cov, noise_cov, first_cov):
+    """The means by step given all the data, from the joint normal law of all states."""
+    move, move_cov, noise_cov, first_cov = map(np.atleast_2d, (move, move_cov, noise_cov, first_cov))
+    data, steps = np.array(series, float).ravel(), len(series)
+    spread = np.linalg.inv(np.eye(len(data)) - np.kron(np.eye(steps, k=-1), move))
+    cov = spread @ block_diag(first_cov, *[move_cov] * (steps - 1)) @ spread.T
+    seen, observed = ~np.isnan(data), cov + np.kron(np.eye(steps), noise_cov)
+    return (cov[:, seen] @ np.linalg.solve(observed[np.ix_(seen, seen)], data[seen])).reshape(steps, -1)

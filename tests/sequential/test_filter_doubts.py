@@ -55,7 +55,13 @@ def test_a_proposal_that_is_too_narrow():
         ({"observe": {"y": "normal(prev(x), 1)"}}, "/observe/y", "t = 0"),
         ({"initial": {"x": "normal(0, 1)", "ess": 0}}, "/initial/ess", "column"),
         ({"method": {"name": "smc", "particles": 10**7}}, "/method/particles", "memory"),
-        ({"initial": {"x": 0, "k": 1}, "method": {"name": "smc", "quasi_random": True}}, "/method/quasi_random", "one"),
+        (
+            {"initial": {"x": 0, "k": [1] * 5}, "method": {"name": "smc", "quasi_random": True}},
+            "/method/quasi_random",
+            "5",
+        ),
+        ({"smooth": True, "method": "sis"}, "/method", "smooth"),
+        ({"smooth": True, "data": {"y": [0.0] * 40_000}}, "/smooth", "memory"),
     ],
 )
 def test_mistakes_are_refused(fields, pointer, words):

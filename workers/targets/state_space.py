@@ -14,26 +14,30 @@ import numpy as np
 from workers.arrays import Floats, Ints
 from workers.core import cost
 from workers.errors import SpecError
-from workers.language import Evaluator, Node, Program, Text, child_pointer, log_likelihoods
+from workers.language import Evaluator, Node, Program, Text, child_pointer, in_order, log_likelihoods
 from workers.language.backends.llvm.kernel import TooLargeError
 from workers.language.backends.llvm.population import PopulationKernel
 from workers.language.backends.stages import is_lowered
-from workers.language.functions import where
+from workers.language.functions import fold, where
 from workers.language.graph import Varies, inline
 from workers.language.observed import observed_data
 from workers.language.syntax import shorten
-from workers.targets.markov import Chain, Inputs, State, any_nan, take
+from workers.targets.markov import Chain, Inputs, State, any_nan, largest_population, take
 from workers.targets.space import Points, Route
 
 SERIES_NUMBERS = 100_000
 """Filtered means that a tally may hold. A longer series is reported at evenly spaced steps."""
+HISTORY_NUMBERS = 25_000_000
+"""Of past particles, that a worker may keep for smoothing."""
+PARENT = "place of the parent"  # no user's name has a space
+"""If particles have this entry, their offspring inherit it, and keep the variables that last for one step too."""
 
 
 class StateSpace:
     """A hidden Markov chain with the series that were observed from it."""
 
-    def __init__(self, chain: Chain, observe: Mapping[str, Text]) -> None:
-        self.chain = chain
+    def __init__(self, chain: Chain, observe: Mapping[str, Text], smooth: bool = False) -> None:
+        self.chain, self.smooth = chain, smooth
         present = _presence(chain, observe)
         self.observed = np.any(list(present.values()), axis=0)
         self.length = len(self.observed)
@@ -54,6 +58,14 @@ class StateSpace:
         """Rough nanoseconds for one particle and step."""
         stride = math.ceil(self.length * (len(self.labels) + 1) / SERIES_NUMBERS)
         self.reported_steps = np.arange(self.length - 1, -1, -stride)[::-1]
+
+    @property
+    def most_particles(self) -> int:
+        """That fit in a worker's memory."""
+        most = largest_population(self.chain.numbers)
+        if not self.smooth:
+            return most
+        return min(most, HISTORY_NUMBERS // (self.length * (sum(map(math.prod, self.shapes.values())) + 2)))
 
     def step(self, route: Route) -> Program:
         """Gives each variable, the log weight of its draw, and the whole log increment, which is NaN on any fault."""
@@ -77,7 +89,8 @@ class StateSpace:
         return step == self.length - 1
 
     def select(self, particles: State, ancestors: Ints) -> State:
-        return take(particles, self.remembered or list(particles)[:1], ancestors)
+        marks = [PARENT] if PARENT in particles else []
+        return take(particles, self.remembered + marks or list(particles)[:1], ancestors)
 
     def advance(
         self, particles: State, step: int, rng: np.random.Generator, unit: Floats | None = None
@@ -89,7 +102,29 @@ class StateSpace:
         values = dict(zip(self.shapes, arrays, strict=True))
         if not increments.max() < np.inf:
             increments = self.examine(Points(values, log_weight), inputs, step)
+        if PARENT in particles:
+            return values | {PARENT: particles[PARENT]}, increments
         return {name: values[name] for name in self.chain.first.shapes}, increments
+
+    @cached_property
+    def has_step_density(self) -> bool:
+        """Whether a particle could have come from another parent. It could not if it holds a function of its own."""
+        chain = self.chain
+        read = {node.settings[0] for node in in_order(chain.own.formulas.values()) if node.op == "input"}
+        return bool(self.remembered) and not chain.fixed and not any(f"prev({x})" in read for x in self.remembered)
+
+    def log_step_density(self, parents: State, children: State, step: int) -> Floats:
+        """Of the `children` and the observations at `step`, up to terms in which the `parents` play no part."""
+        return self._step_density(self.chain.inputs(parents, step) | children, _count(children))[0]
+
+    @cached_property
+    def _step_density(self) -> Program:
+        graph, own = self.chain.scope.graph, self.chain.own
+        past = {graph.input(f"prev({name})", self.shapes[name]) for name in self.remembered}
+        with graph.unmetered():
+            terms = [fold("sum", measure.logpdf(graph.input(x, own.shapes[x]))) for x, measure in own.measures.items()]
+            terms += [term.node for term in self.likelihood.expressions]
+            return Program([sum((term for term in terms if past & set(in_order([term]))), graph.node(0))])
 
     def examine(self, points: Points, inputs: Inputs, step: int) -> Floats:
         """Weighs a step at which something was undefined or infinite. That names the fault, or mends an overflow."""
@@ -117,8 +152,8 @@ class StateSpace:
 
     @property
     def in_kernel(self) -> bool:
-        """Whether many steps can be made in one call."""
-        return self.step("draw").compiled and all(map(is_lowered, self.step("draw").nodes))
+        """Whether many steps can be made in one call. Smoothing needs the particles of each."""
+        return not self.smooth and self.step("draw").compiled and all(map(is_lowered, self.step("draw").nodes))
 
     @cached_property
     def kernel(self) -> PopulationKernel | None:

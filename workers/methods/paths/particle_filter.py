@@ -1,7 +1,7 @@
 """The particle filter, with errors from independent populations.
 
 log Ẑ estimates log p(y_0, …, y_T), and the weighted mean of the particles at step t estimates E[x_t | y_0, …, y_t].
-Only those means are kept, (labels, reported steps), never the particles of past steps.
+Only those means are kept, (labels, reported steps), and the particles of past steps only for smoothing.
 """
 
 import math
@@ -17,6 +17,7 @@ from workers.inference.replicates import Populations, Replicated, Replicates
 from workers.inference.smc import run_smc
 from workers.methods.paths.leaps import Leaps
 from workers.methods.paths.quasi_filter import Islands, ordered_cost
+from workers.methods.paths.smoothing import History, SmoothedReplicates
 from workers.report import Report
 from workers.result import Code
 from workers.stats.diagnostics import TAILS, tail_shape
@@ -25,7 +26,7 @@ from workers.stats.facts import ALL, Fault
 from workers.stats.tally import Tally
 from workers.stats.verdict import VERDICT
 from workers.stats.weights import Resampling, Weights
-from workers.targets.markov import STEP_COST, State, largest_population, take
+from workers.targets.markov import STEP_COST, State, take
 from workers.targets.state_space import StateSpace
 
 # A step at which fewer particles than this count has probably missed where its weight lies.
@@ -60,10 +61,13 @@ class ParticleFilter(Replicated[StateSpace]):
         pauses = range(model.length) if probe.needed else sorted(step - 1 for step in inspected)
         course = Islands(model, count) if self.quasi_random else Leaps(model, self.ess_threshold, pauses)
         shapes: list[float] = []
+        history = History(model, count) if model.smooth else None
         for state, weights in run_smc(course, size, rng, self.ess_threshold, self.resampling):
             probe.look(state, weights, course.log_z, course.step, rng)
             if course.step + 1 in inspected and weights.ess:
                 shapes.append(_next_tail_shape(model, state, weights, course.step + 1, rng))
+            if history:
+                history.add(state, weights)
         log_z, means, ess = course.summaries.log_z, course.summaries.means, course.summaries.ess
         logs = weights.logs + np.repeat(course.log_z, size // count) if self.quasi_random else weights.logs
         chosen = rng.choice(size, min(size, count * _DRAWS_A_POPULATION), replace=False)
@@ -71,7 +75,10 @@ class ParticleFilter(Replicated[StateSpace]):
         sums |= {"tail_shapes": sum(shapes), "tails": len(shapes)}
         sizes = np.full(count, size / count)
         tallies = Tally.of(log_z[-1], np.empty((0, count)), sizes), Tally.of(log_z, means, sizes)
-        return Replicates(*tallies, final_draws(model, take(state, state, chosen), logs[chosen]), sums)
+        draws = final_draws(model, take(state, state, chosen), logs[chosen])
+        if history:
+            return SmoothedReplicates(*tallies, draws, sums, smoothed=history.smoothed(log_z[-1], sizes, rng))
+        return Replicates(*tallies, draws, sums)
 
     def successor(self, model: StateSpace, tally: Replicates, folded: int) -> Phase[StateSpace, Any] | None:
         too_small = tally.agreement < VERDICT.least_agreement or _collapse(tally) or _heavy_tail(tally)
@@ -87,6 +94,7 @@ class ParticleFilter(Replicated[StateSpace]):
         size, usual = sizes.first, max(sizes.first, sizes.usual)
         while True:
             together = _TOGETHER_NANOSECONDS / (size * ordered_cost(model)) if self.quasi_random else 1
+            together = min(together, model.most_particles / size)
             count = 2 ** int(math.log2(min(max(together, 1), _FIRST_POPULATIONS // 2)))
             if size == usual or position < stage // count:
                 return count, size, before + position * count
@@ -105,6 +113,14 @@ class ParticleFilter(Replicated[StateSpace]):
         columns = {"t": model.reported_steps, "ess": ess, "ess_fraction": ess / tally.sums["particles"]}
         return columns | tally.levels.columns(model.labels)
 
+    def tables(self, model: StateSpace, tally: Replicates) -> Mapping[str, Mapping[str, Any] | None]:
+        tables = dict(super().tables(model, tally))
+        if isinstance(tally, SmoothedReplicates) and tally.smoothed:
+            columns = tally.smoothed.columns(model.labels)
+            del columns["log_z"], columns["log_z_std_error"]
+            tables["smoothed"] = {"t": model.reported_steps, **columns}
+        return tables
+
 
 def populations(model: StateSpace, particles: int | None, quasi_random: bool) -> Populations:
     if particles:
@@ -113,7 +129,7 @@ def populations(model: StateSpace, particles: int | None, quasi_random: bool) ->
     nanoseconds = model.length * each
     # With fewer particles than this, most of a step's time would go to Python. A kernel returns only to resample.
     worthwhile = max(128, STEP_COST / each / (4 if model.in_kernel and not quasi_random else 1))
-    largest = min(max(32 * worthwhile, cost.LONGEST_CHUNK / nanoseconds), largest_population(model.chain.numbers))
+    largest = min(max(32 * worthwhile, cost.LONGEST_CHUNK / nanoseconds), model.most_particles)
     usual = min(max(cost.FULL_CHUNK / nanoseconds, 16 * worthwhile), 64 * worthwhile, largest)
     if quasi_random:
         first = max(_FEWEST_ORDERED, 2e5 / nanoseconds)

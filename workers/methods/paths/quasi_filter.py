@@ -1,9 +1,10 @@
-"""Sequential quasi-Monte Carlo (Gerber and Chopin 2015), for a filter that remembers a single number.
+"""Sequential quasi-Monte Carlo (Gerber and Chopin 2015), for a filter that remembers up to five numbers.
 
-Particles are kept in order of that number, so stratified resampling at every step inverts the filtering
-distribution on an even grid. Offspring i then moves by the point frac(i α + shift) of a Kronecker sequence. With a
-fresh uniform shift, each point is uniform and independent of its ancestor, so Ẑ stays unbiased; together they
-fill the (ancestor, noise) space evenly, so its error falls almost as 1/N.
+Particles are kept in order along a Hilbert curve through those numbers, so stratified resampling at every step
+spreads evenly over the filtering distribution. Offspring i then moves by the point frac(i α + shift) of a Kronecker
+sequence. With a fresh uniform shift, each point is uniform and independent of its ancestor, so Ẑ stays unbiased.
+Together they fill the (ancestor, noise) space evenly, so its error falls faster than 1/√N: almost as 1/N for a state
+of one number.
 """
 
 import math
@@ -13,6 +14,7 @@ import numpy as np
 
 from workers.arrays import Floats, Ints
 from workers.core import cost
+from workers.inference.hilbert import hilbert_places
 from workers.methods.paths.leaps import Summaries
 from workers.stats.mean import exponentiate
 from workers.targets.markov import State, take
@@ -21,13 +23,19 @@ from workers.targets.state_space import StateSpace
 # Fractions of quadratic irrationals, whose multiples avoid each other and the whole numbers.
 _STRIDES = np.array([(1 + math.sqrt(5)) / 2, *np.sqrt([2, 3, 7, 11, 13])])
 _EDGE = 2.0**-53
+_MOST_NUMBERS = 5
+_KEY_BITS = 16
+
+
+def remembered_numbers(model: StateSpace) -> int:
+    return sum(math.prod(model.shapes[name]) for name in model.remembered)
 
 
 def obstacle(model: StateSpace) -> str | None:
     """Why the model cannot be run in this way, if it cannot."""
     chain = model.chain
-    if sum(math.prod(chain.first.shapes[name]) for name in model.remembered) > 1:
-        return "more than one number passes from each step to the next"
+    if remembered_numbers(model) > _MOST_NUMBERS:
+        return f"more than {_MOST_NUMBERS} numbers pass from each step to the next"
     if max(chain.first.dimension, chain.own.dimension) > len(_STRIDES):
         return f"a step draws more than {len(_STRIDES)} random numbers"
     return None
@@ -35,7 +43,7 @@ def obstacle(model: StateSpace) -> str | None:
 
 def ordered_cost(model: StateSpace) -> float:
     """Rough nanoseconds for one particle and step."""
-    return model.step("unit").cost + 2 * cost.RESAMPLING
+    return model.step("unit").cost + (1.5 + remembered_numbers(model) / 2) * cost.RESAMPLING
 
 
 class Islands:
@@ -74,7 +82,8 @@ class Islands:
         self.log_z = self.log_z + gains
         self.summaries.add_weighted(self.step, self.log_z, scaled, self.model.chain.first.flatten(state))
         if self.model.remembered:
-            order = _ranks(state[self.model.remembered[0]].reshape(self.count, size)).argsort(kind="stable")
+            rows = [row for name in self.model.remembered for row in state[name].reshape(-1, len(logs))]
+            order = _places(rows).reshape(self.count, size).argsort(kind="stable")
         else:
             order = np.tile(np.arange(size), (self.count, 1))
         order += size * np.arange(self.count)[:, None]
@@ -87,12 +96,25 @@ class Islands:
         return take(state, state, order.ravel()), (logs.take(order) - gains[:, None]).ravel()
 
 
-def _ranks(values: Floats) -> Ints:
-    """Sixteen bits that rise with the values, however long their tails. These sort ten times as fast as floats."""
+def _places(rows: list[Floats]) -> Ints:
+    """Sixteen bits for each particle's place along the curve. These sort ten times as fast as floats."""
+    if len(rows) == 1:
+        return _ranks(rows[0], 1.0)
+    # The grid is coarse, so its cells are made to hold about equal numbers of particles.
+    bits, cells = _KEY_BITS // len(rows), np.zeros(len(rows[0]), np.uint16)
+    for row in rows:
+        cells <<= bits
+        cells |= (_ranks(row, 0.3).view(np.uint16) ^ 0x8000) >> (_KEY_BITS - bits)
+    return hilbert_places(len(rows), bits).take(cells)
+
+
+def _ranks(values: Floats, width: float) -> Ints:
+    """Sixteen bits that rise with the values, however long their tails. Half of their range goes to values within
+    `width` times the spread of the middle."""
     sample = np.sort(values.ravel()[:: max(1, values.size // 61)])
     low, middle, high = sample[len(sample) // 8], sample[len(sample) // 2], sample[-1 - len(sample) // 8]
     offsets = values - middle
-    offsets /= np.abs(offsets) + (high - low or 1.0)
+    offsets /= np.abs(offsets) + (width * (high - low) or 1.0)
     offsets *= 32767
     return offsets.astype(np.int16)
 
