@@ -75,7 +75,7 @@ def contest(service: Service, textbook: Path) -> list[object]:
     ours = theirs = 0.0
     # The two take turns, so that a change in the machine's speed falls on both.
     for seed in range(ROUNDS):
-        result = service.run(job(TRANSITION, seed, seconds=SECONDS))["result"]
+        result = service.measure(job(TRANSITION, seed, seconds=SECONDS))
         ours += result["estimates"]["log_z"]["std_error"] ** 2 * result["cpu_seconds"] / ROUNDS
         command = [textbook, "muca", "16", str(TRANSITION["beta"]), str(SECONDS), str(seed), "10"]
         run = json.loads(subprocess.check_output(command))

@@ -85,10 +85,11 @@ def spins():
     rng = np.random.default_rng(11)
     edges = [[int(i), int(j), round(rng.normal(), 2)] for i, j in exact.grid_edges(4, 4)]
     model = {"type": "ising", "sites": 16, "edges": edges, "beta": 0.9, "field": 0.2}
-    targets = {"sis": 0.005, "ais": 0.005, "smc": 0.005, "sdwis": 0.02, "auto": 0.005}
+    targets = {"sis": 0.005, "ais": 0.005, "smc": 0.005, "sdwis": 0.02, "auto": 0.005, "flat_histogram": 0.02}
     yield from cases("random-bond Ising", evidence(model), exact.ising(16, edges, 0.9, 0.2), targets)
     model = {"type": "potts", "shape": [3, 3], "colors": 4, "beta": 1.3, "boundary": "free"}
-    yield from cases("Potts", evidence(model), exact.potts(3, 3, 4, 1.3), {"sis": 0.005, "ais": 0.005, "smc": 0.005})
+    targets = {"sis": 0.005, "ais": 0.005, "smc": 0.005, "flat_histogram": 0.02}
+    yield from cases("Potts", evidence(model), exact.potts(3, 3, 4, 1.3), targets)
 
 
 def evidence(model, **fields):
