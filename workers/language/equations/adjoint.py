@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from workers.language.backends.llvm.frame import Array, Buffer, Frame
 from workers.language.backends.llvm.ir import Index, Real, Variable
 from workers.language.equations.newton import NewtonMatrix
-from workers.language.equations.stepper import Interval, Method, Step, Stepper, row
+from workers.language.equations.stepper import Interval, Method, Step, Stepper, add_multiple, row
 from workers.language.equations.tableaux import MOST_STAGES, NODE
 
 _MOST_TAPED_NUMBERS = 600_000
@@ -69,7 +69,7 @@ class _Adjoint:
             direct = Array(self.shape, lambda i: last.where(self.costate.at(i), 0.0))
             weights = frame.buffer(self.shape).assign(Array(self.shape, lambda i: direct.at(i) * method.diagonal))
             with code.range(method.stages, start=stage + 1) as later:
-                _add(weights, row(self._stages, later), method.at(later, stage))
+                add_multiple(weights, row(self._stages, later), method.at(later, stage))
             weights.assign(Array(self.shape, lambda i: weights.at(i) * step.length))
             time = interval.inside(method.at(stage, NODE).fma(step.length, step.time))
             point = row(self.tape.points, place * MOST_STAGES + stage)
@@ -81,27 +81,23 @@ class _Adjoint:
             )
             with frame.each(self.shape) as (i,):
                 self._stages.put((stage, i), own.at(i) + direct.at(i))
-            _add(before, row(self._stages, stage), code.real(1))
+            add_multiple(before, row(self._stages, stage), code.real(1))
             for total, term in zip(self.totals, others, strict=True):
                 with frame.each(total.shape) as position:
                     total.put(position, total.at(*position) + step.lanes.where(term.at(*position), 0.0))
         self.costate.assign(Array(self.shape, lambda i: step.lanes.where(before.at(i), self.costate.at(i))))
 
 
-def _add(total: Buffer, term: Array, factor: Real) -> None:
-    total.assign(Array(total.shape, lambda i: term.at(i).fma(factor, total.at(i))))
-
-
-def write_adjoint(stepper: Stepper, gradient: Array, solution: Array, initial: Array, stops: Array) -> Array:
+def write_adjoint(stepper: Stepper, gradient: Array, solution: Array, initial: Array, stops: Array) -> Buffer:
     """One flat vector: the gradients with respect to the initial state, the stops, and each parameter."""
     frame, code, adjoint = stepper.frame, stepper.code, _Adjoint(stepper)
-    count, by_stop = frame.integer(solution.shape[0]), frame.buffer(stops.shape).fill(0)
+    count, by_stop = frame.integer(solution.shape[0]), frame.buffer(stops.shape, in_memory=True).fill(0)
     unused = Variable(code.real(0).equals(0))
     with code.range(count) as from_end:
         k = count - 1 - from_end
         interval, first = Interval(stops.at(k), stops.at(k + 1)), k.equals(0)
         earlier = row(solution, first.select(k, k - 1))
-        _add(adjoint.costate, row(gradient, k), code.real(1))
+        add_multiple(adjoint.costate, row(gradient, k), code.real(1))
         with frame.each(stepper.shape) as (i,):
             unused.value &= gradient.at(k, i).equals(0)
             stepper.failed.value |= solution.at(k, i).is_nan()
@@ -116,8 +112,8 @@ def write_adjoint(stepper: Stepper, gradient: Array, solution: Array, initial: A
     return _flattened(frame, [adjoint.costate, by_stop, *adjoint.totals], stepper, fallback)
 
 
-def _flattened(frame: Frame, parts: Sequence[Array], stepper: Stepper, fallback: Real) -> Array:
-    out = frame.buffer((sum(math.prod(part.shape) for part in parts),))
+def _flattened(frame: Frame, parts: Sequence[Array], stepper: Stepper, fallback: Real) -> Buffer:
+    out = frame.buffer((sum(math.prod(part.shape) for part in parts),), in_memory=True)
     place = Variable(frame.code.index(0))
     for part in parts:
         with frame.each(part.shape) as position:

@@ -57,6 +57,17 @@ class Step(NamedTuple):
     lanes: Mask
 
 
+class _Outcome(NamedTuple):
+    """Of a step. The error is in multiples of what is allowed, and `misfit` speaks for the other method."""
+
+    squared_error: Variable[Real]
+    misfit: Variable[Mask]
+
+
+def add_multiple(total: Buffer, term: Array, factor: Real) -> None:
+    total.assign(Array(total.shape, lambda i: term.at(i).fma(factor, total.at(i))))
+
+
 def row(matrix: Array, number: Index) -> Array:
     return Array(matrix.shape[1:], lambda i: matrix.at(number, i))
 
@@ -71,7 +82,7 @@ class Stepper:
         self.derivative, self.accuracy, self.parameters = derivative, accuracy, parameters
         self.state, self.slope, self._peaks, self._floors = (frame.buffer(self.shape) for _ in range(4))
         self.first_slope = frame.buffer(self.shape)
-        self.points, self._slopes = (frame.buffer((MOST_STAGES, *self.shape), in_memory=True) for _ in range(2))
+        self.points = frame.buffer((MOST_STAGES, *self.shape), in_memory=True)
         self._trial, self._trial_slope = frame.buffer(self.shape), frame.buffer(self.shape)
         self._matrix = NewtonMatrix(frame, derivative, parameters, transposed=False)
         self._span = stops.at(frame.integer(stops.shape[0] - 1)) - stops.at(self.code.index(0))
@@ -96,7 +107,7 @@ class Stepper:
         frame, code, time = self.frame, self.code, Variable(interval.start)
         self.slope.assign(self.derivative.write(frame, self.parameters, interval.inside(interval.start), self.state))
         self.first_slope.assign(self.slope)
-        self.failed.value |= ~(interval.start <= interval.end) | self._largest(self.state.at).is_nan()
+        self.failed.value |= ~(interval.start <= interval.end) | self._squares(self.state.at).is_nan()
         with code.loop() as loop:
             active = (time.value < interval.end) & ~self.failed.value
             loop.leave_if(~active.any())
@@ -107,7 +118,12 @@ class Stepper:
                 wanted = wanted.at_most(self._span * self.frame.real(1 / self.accuracy.fewest_steps))
             arrives = left <= wanted * _STRETCH
             step = Step(method, time.value, arrives.where(left, wanted), method.implicit.select(active, explicit))
-            error, stiffness = self._attempt(step, interval)
+            outcome = _Outcome(Variable(code.real(0)), Variable(code.constant(Mask, 0)))
+            with code.when(~method.implicit):
+                self._try_explicit(step, interval, outcome, keep=record is not None)
+            with code.when(method.implicit):
+                self._try_implicit(step, interval, outcome)
+            error = outcome.squared_error.value
             accepted = step.lanes & (error <= 1.0)
             if record:
                 with code.when(accepted.any()):
@@ -117,62 +133,81 @@ class Stepper:
             length = step.length * _step_factor(error, method.implicit)
             length = (accepted & arrives).where(length.at_least(wanted), length)
             self._length.value = step.lanes.where(length, self._length.value)
-            self._vote(accepted, stiffness, method.implicit)
+            self._vote(accepted, outcome.misfit.value)
             self._charge(step, stuck=~(length > abs(step.time).fma(_ULP, self._span * 1e-30)))
 
-    def _attempt(self, step: Step, interval: Interval) -> tuple[Real, Real]:
-        """Fills the stages. Gives the error in multiples of what is allowed, and step × the fastest rate."""
+    def _try_explicit(self, step: Step, interval: Interval, outcome: _Outcome, keep: bool) -> None:
+        """Its stages are written out, so that a short state stays in registers."""
+        frame, table = self.frame, EXPLICIT.table()
+        points, slopes = [self.state], [self.slope]
+        for coefficients in EXPLICIT.rows[1:]:
+            rise, point = _combination(coefficients, slopes), frame.buffer(self.shape)
+            with frame.each(self.shape) as (i,):
+                point.put((i,), rise(i).fma(step.length, self.state.at(i)))
+            time = interval.inside(step.length.fma(sum(coefficients), step.time))
+            points.append(point)
+            slopes.append(frame.buffer(self.shape).assign(self.derivative.write(frame, self.parameters, time, point)))
+        for stage, point in enumerate(points if keep else ()):
+            with frame.each(self.shape) as (i,):
+                self.points.put((self.code.index(stage), i), point.at(i))
+        self._trial.assign(points[-1])
+        self._trial_slope.assign(slopes[-1])
+        scales = frame.buffer(self.shape).assign(Array(self.shape, lambda i: 1 / self._allowed(i, step.time)))
+        error = _combination(table[:, ERROR].tolist(), slopes)
+        outcome.squared_error.value = self._squares(lambda i: error(i) * step.length * scales.at(i))
+        # The last two stages are at one time, so they give the fastest rate (Hairer and Wanner).
+        turn = self._squares(lambda i: (slopes[-1].at(i) - slopes[-2].at(i)) * step.length * scales.at(i))
+        gap = self._squares(lambda i: (points[-1].at(i) - points[-2].at(i)) * scales.at(i))
+        outcome.misfit.value = turn > gap * SOLVER.stiff_from**2
+
+    def _try_implicit(self, step: Step, interval: Interval, outcome: _Outcome) -> None:
         frame, code, method = self.frame, self.code, step.method
-        stiffness, unsolved = Variable(code.real(0)), Variable(code.constant(Mask, 0))
-        with code.when(method.implicit):
-            rate = self._matrix.factor(interval.inside(step.time), self.state, step.length * DIAGONAL)
-            stiffness.value = step.length * rate
+        slopes, unsolved = frame.buffer(self.points.shape, in_memory=True), Variable(code.constant(Mask, 0))
+
+        def keep(stage: Index) -> None:
+            with frame.each(self.shape) as (i,):
+                self.points.put((stage, i), self._trial.at(i))
+                slopes.put((stage, i), self._trial_slope.at(i))
+
+        def rise(weight: Callable[[Index], Real], stages: Index | int) -> Buffer:
+            total = frame.buffer(self.shape).fill(0)
+            with code.range(stages) as stage:
+                add_multiple(total, row(slopes, stage), weight(stage) * step.length)
+            return total
+
+        rate = self._matrix.factor(interval.inside(step.time), self.state, step.length * DIAGONAL)
+        outcome.misfit.value = step.length * rate < SOLVER.stiff_from
         self._trial.assign(self.state)
         self._trial_slope.assign(self.slope)
-        self._keep(code.index(0))
-        with code.range(method.stages, start=1) as stage:
-            known = self._combination(lambda earlier: method.at(stage, earlier), stage)
-            known.assign(Array(self.shape, lambda i: known.at(i).fma(step.length, self.state.at(i))))
+        keep(code.index(0))
+        with code.range(len(IMPLICIT.rows), start=1) as stage:
+            known = rise(lambda earlier: method.at(stage, earlier), stage)
+            add_multiple(known, self.state, code.real(1))
             time = interval.inside(method.at(stage, NODE).fma(step.length, step.time))
             unsolved.value |= self._solve_stage(step, time, known)
-            self._keep(stage)
-        errors = self._combination(lambda stage: method.at(stage, ERROR), method.stages)
-        with code.when(method.implicit):
-            self._matrix.solve(errors)  # The embedded method does not damp what is stiff (Shampine).
-        scales = frame.buffer(self.shape).assign(Array(self.shape, lambda i: 1 / self._allowed(i, step.time)))
-        error = self._largest(lambda i: errors.at(i) * scales.at(i)) * step.length
-        with code.when(~method.implicit):
-            # The last two stages are at one time, so they give a rate (Hairer and Wanner).
-            before = code.index(len(EXPLICIT.rows) - 2)
-            rise = self._largest(lambda i: (self._trial_slope.at(i) - self._slopes.at(before, i)) * scales.at(i))
-            run = self._largest(lambda i: (self._trial.at(i) - self.points.at(before, i)) * scales.at(i))
-            stiffness.value = step.length * rise / run
-        overflown = self._largest(self._trial.at).equals(math.inf)
-        return (unsolved.value | overflown | error.is_nan()).where(math.inf, error), stiffness.value
+            keep(stage)
+        errors = rise(lambda stage: method.at(stage, ERROR), len(IMPLICIT.rows))
+        self._matrix.solve(errors)  # The embedded method does not damp what is stiff (Shampine).
+        error = self._squares(lambda i: errors.at(i) / self._allowed(i, step.time))
+        outcome.squared_error.value = unsolved.value.where(math.inf, error)
 
     def _solve_stage(self, step: Step, time: Real, known: Array) -> Mask:
-        """trial = known + diagonal × step × f(trial), by Newton's method if implicit. Gives the lanes that fail."""
+        """trial = known + diagonal × step × f(trial), by Newton's method. Gives the lanes that fail."""
         frame, code, trial, slope = self.frame, self.code, self._trial, self._trial_slope
-        own = step.length * step.method.diagonal
-        pending, iterations = Variable(code.constant(Mask, 0)), Variable(code.index(0))
-        trial.assign(known)
-        with code.when(step.method.implicit):
-            trial.assign(Array(self.shape, lambda i: slope.at(i).fma(own, known.at(i))))
-            pending.value = step.lanes
+        own, pending, iterations = step.length * DIAGONAL, Variable(step.lanes), Variable(code.index(0))
+        trial.assign(Array(self.shape, lambda i: slope.at(i).fma(own, known.at(i))))
         with code.loop() as loop:
-            slope.assign(self.derivative.write(frame, self.parameters, time, trial))
-            loop.leave_if(~step.method.implicit)
-            change = frame.buffer(self.shape)
-            change.assign(Array(self.shape, lambda i: slope.at(i).fma(own, known.at(i) - trial.at(i))))
+            found, change = self.derivative.write(frame, self.parameters, time, trial), frame.buffer(self.shape)
+            change.assign(Array(self.shape, lambda i: found.at(i).fma(own, known.at(i) - trial.at(i))))
             self._matrix.solve(change)
             trial.assign(Array(self.shape, lambda i: trial.at(i) + pending.value.where(change.at(i), 0.0)))
-            # The slope that the stage implies. f(trial) would magnify what Newton's method has left over.
-            reciprocal = 1 / own
-            slope.assign(Array(self.shape, lambda i: (trial.at(i) - known.at(i)) * reciprocal))
-            size = self._largest(lambda i: change.at(i) / self._allowed(i, step.time))
-            pending.value &= ~(size < SOLVER.newton_tolerance)
+            size = self._squares(lambda i: change.at(i) / self._allowed(i, step.time))
+            pending.value &= ~(size < SOLVER.newton_tolerance**2)
             iterations.value += 1
             loop.leave_if(~pending.value.any() | iterations.value.equals(SOLVER.newton_iterations))
+        # The slope that the stage implies. f(trial) would magnify what Newton's method has left over.
+        reciprocal = 1 / own
+        slope.assign(Array(self.shape, lambda i: (trial.at(i) - known.at(i)) * reciprocal))
         return pending.value
 
     def _allowed(self, i: Index, time: Real) -> Real:
@@ -181,19 +216,6 @@ class Stepper:
         speed = abs(self.slope.at(i)).at_least(abs(self._trial_slope.at(i)))
         rounding = abs(time).fma(1e-14, self._span * 1e-22)
         return size.fma(self.frame.real(self.accuracy.tolerance), speed.fma(rounding, 1e-300))
-
-    def _keep(self, stage: Index) -> None:
-        with self.frame.each(self.shape) as (i,):
-            self.points.put((stage, i), self._trial.at(i))
-            self._slopes.put((stage, i), self._trial_slope.at(i))
-
-    def _combination(self, weight: Callable[[Index], Real], stages: Index) -> Buffer:
-        """Of the slopes of so many stages."""
-        total = self.frame.buffer(self.shape).fill(0)
-        with self.code.range(stages) as stage:
-            factor = weight(stage)
-            total.assign(Array(self.shape, lambda i: self._slopes.at(stage, i).fma(factor, total.at(i))))
-        return total
 
     def _accept(self, lanes: Mask) -> None:
         with self.frame.each(self.shape) as (i,):
@@ -205,12 +227,11 @@ class Stepper:
 
     def _set_floors(self) -> None:
         share = self.frame.real(self.accuracy.floor)
-        least = self._largest(self._peaks.at) * share
+        least = self._total(lambda i: abs(self._peaks.at(i))) * share
         self._floors.assign(Array(self.shape, lambda i: abs(self._peaks.at(i)).at_least(least) * share))
 
-    def _vote(self, lanes: Mask, stiffness: Real, implicit: Flag) -> None:
-        stiff = stiffness > SOLVER.stiff_from
-        votes = self._votes.value + lanes.where(implicit.select(~stiff, stiff).where(1.0, -1.0), 0.0)
+    def _vote(self, lanes: Mask, misfit: Mask) -> None:
+        votes = self._votes.value + lanes.where(misfit.where(1.0, -1.0), 0.0)
         changes = votes >= SOLVER.votes
         self._stiff.value ^= changes
         self._votes.value = changes.where(0.0, votes.at_least(0.0))
@@ -223,20 +244,31 @@ class Stepper:
         self._allowance.value -= step.lanes.where(step.method.implicit.select(implicit, explicit), 0.0)
         self.failed.value |= step.lanes & (stuck | (self._allowance.value < 0.0))
 
-    def _largest(self, element: Callable[[Index], Real]) -> Real:
-        """In size, or NaN if any is."""
-        largest = Variable(self.code.real(0))
+    def _total(self, element: Callable[[Index], Real]) -> Real:
+        total = Variable(self.code.real(0))
         with self.frame.each(self.shape) as (i,):
-            size = abs(element(i))
-            largest.value = size.is_nan().where(size, largest.value.at_least(size))
-        return largest.value
+            total.value += element(i)
+        return total.value
+
+    def _squares(self, element: Callable[[Index], Real]) -> Real:
+        return self._total(lambda i: (x := element(i)) * x)
 
 
-def _step_factor(error: Real, implicit: Flag) -> Real:
+def _combination(weights: Sequence[float], vectors: Sequence[Array]) -> Callable[[Index], Real]:
+    def at(i: Index) -> Real:
+        total = vectors[0].at(i) * weights[0]
+        for weight, vector in zip(weights[1:], vectors[1:], strict=False):
+            total = vector.at(i).fma(weight, total) if weight else total
+        return total
+
+    return at
+
+
+def _step_factor(squared_error: Real, implicit: Flag) -> Real:
     """Roughly error^(−1/5), or error^(−1/4) if implicit. A float's bits are nearly its logarithm."""
-    bits, one = error.at_least(1e-10).at_most(1e10).as_bits(), bits_of(1.0)
-    powers = []
-    for shifts in ((2,), (3, 4, 6)):
+    bounded = (squared_error < 1e20).where(squared_error.at_least(1e-20), 1e20)
+    bits, one, powers = bounded.as_bits(), bits_of(1.0), []
+    for shifts in ((3,), (4, 5, 7)):
         power = bits.like(one + sum(one >> shift for shift in shifts))
         for shift in shifts:
             power -= bits >> shift

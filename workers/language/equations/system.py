@@ -8,8 +8,9 @@ from itertools import accumulate
 import numpy as np
 
 from workers.arrays import Floats
-from workers.language.backends.llvm.frame import Array, Frame
+from workers.language.backends.llvm.frame import Array, Buffer, Frame
 from workers.language.backends.llvm.kernel import Kernel
+from workers.language.backends.llvm.subroutine import Subroutine
 from workers.language.backends.stages import is_lowered
 from workers.language.equations.adjoint import write_adjoint
 from workers.language.equations.problem import SOLVER, Accuracy, Derivative
@@ -66,6 +67,7 @@ class System:
     derivative: Derivative
     accuracy: Accuracy
     _kernels: dict[str, tuple[Kernel, list[Node]]] = field(default_factory=dict, init=False)
+    _subroutines: dict[str, Subroutine] = field(default_factory=dict, init=False)
 
     @cached_property
     def refined(self) -> "System":
@@ -83,18 +85,24 @@ class System:
         values = {node.settings[0]: argument for node, argument in zip(inputs, arguments, strict=True)}
         out[...] = kernel(values, out.shape[-1], None)[0]
 
-    def write(self, frame: Frame, node: Node, initial: Array, stops: Array, *parameters: Array) -> Array:
-        out = frame.buffer(node.shape)
+    def write(self, frame: Frame, node: Node, *arguments: Array) -> Array:
+        if node.op not in self._subroutines:
+            write = self._write_solution if node.op == "ode" else self._write_adjoint
+            self._subroutines[node.op] = Subroutine([argument.shape for argument in arguments], write)
+        return self._subroutines[node.op].call(frame, arguments)
+
+    def _write_solution(self, frame: Frame, initial: Array, stops: Array, *parameters: Array) -> Buffer:
+        out = frame.buffer((stops.shape[0] - 1, *initial.shape), in_memory=True)
         with frame.unrolling():
             stepper = Stepper(frame, self.derivative, self.accuracy, parameters, stops)
             stepper.start_from(initial)
-            with frame.code.range(frame.integer(node.shape[0])) as k:
+            with frame.code.range(frame.word(out.shape[0])()) as k:
                 stepper.advance(Interval(stops.at(k), stops.at(k + 1)))
                 with frame.each(initial.shape) as (i,):
                     out.put((k, i), stepper.result(i))
         return out
 
-    def write_adjoint(self, frame: Frame, *arguments: Array) -> Array:
+    def _write_adjoint(self, frame: Frame, *arguments: Array) -> Buffer:
         gradient, solved, initial, stops, *parameters = arguments
         with frame.unrolling():
             stepper = Stepper(frame, self.derivative, self.accuracy, parameters, stops)

@@ -59,9 +59,10 @@ class Buffer(Array):
 
     def __init__(self, frame: "Frame", shape: Shape, in_memory: bool = False) -> None:
         super().__init__(shape, lambda *position: self._address(position).load(Real))
-        self._frame, self._start = frame, frame.word(frame.scratch_words)
+        self.offset = frame.scratch_words
+        self._frame, self._start = frame, frame.word(self.offset)
         self._registers = None
-        if not shape or (frame.unrolls(shape) and not in_memory):
+        if not in_memory and (not shape or frame.unrolls(shape)):
             self._registers = frame.code.allocate(f"[{math.prod(shape)} x {Real.type}]" if shape else Real.type)
         self._columns = frame.slot(shape[-1]) if len(shape) == 2 else None
         frame.scratch_words += LANES * math.prod(shape)
@@ -118,8 +119,8 @@ class Frame:
         self.words: list[int] = []
         self.scratch_words = self._last_branch = 0
         self._unrolling = False
-        self.kept: list[NDArray[Any]] = []
-        """The arrays whose addresses are in `words`."""
+        self.kept: list[object] = []
+        """The arrays and subroutines whose addresses are in `words`."""
 
     @contextmanager
     def unrolling(self) -> Iterator[None]:
@@ -168,7 +169,7 @@ class Frame:
         return lambda position: (start() + position).load(Index)
 
     def buffer(self, shape: Shape, in_memory: bool = False) -> Buffer:
-        """`in_memory` is for one whose rows are picked as the kernel runs."""
+        """`in_memory` is for one whose rows are picked as the kernel runs, or that a subroutine shares."""
         return Buffer(self, shape, in_memory)
 
     def limit_block(self) -> None:

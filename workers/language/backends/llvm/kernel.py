@@ -57,6 +57,11 @@ class Executable:
         self._kept, self._table = frame.kept, np.array(frame.words, np.int64)
         self._table_address, self._scratch_words = self._table.ctypes.data, frame.scratch_words
 
+    @property
+    def entry(self) -> tuple[int, int]:
+        """The addresses of the code and of its table."""
+        return self._machine_code.address, self._table_address
+
     def __call__(self, *arguments: int | NDArray[Any], state: NDArray[np.uint64] | None = None) -> int:
         words = [id(each) if isinstance(each, np.ndarray) else each for each in arguments]
         scratch, generator = _SCRATCH.reserve(self._scratch_words), id(self._table if state is None else state)
