@@ -6,6 +6,7 @@ import { number } from "./format.js";
 
 const TITLES = {
   constants: "Constants",
+  definitions: "Objects in define",
   distributions: "Distributions",
   functions: "Functions",
   operators: "Operators",

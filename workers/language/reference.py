@@ -12,6 +12,9 @@ _ABOUT = {
     "sf": "The probability of more than x",
     "quantile": "The least x at which the cdf reaches p",
     "prev": "In a process, a filter or a recurrence, the value of x one step earlier",
+    "recurrence": "A recurrence. Element 0 is initial, and element t the transition, in which prev(name) is the last",
+    "differential equation": "A differential equation's state at each time. In the derivative, the entry's name is the "
+    "present state and t the time",
     **ABOUT,
     **dict.fromkeys(("infinity", "∞"), "The same as inf"),
     "inf": "Infinity, as in interval(0, inf)",
@@ -28,6 +31,10 @@ def describe() -> dict[str, list[dict[str, str]]]:
     groups = {
         "functions": {name: f"{name}({parameters})" for name, parameters in arguments.items()},
         "distributions": {name: signature(name) for name in MEASURES},
+        "definitions": {
+            "recurrence": '{"initial": …, "transition": …, "length": …}',
+            "differential equation": '{"initial": …, "derivative": …, "times": …, "start": 0}',
+        },
         "constants": {name: name for name in CONSTANTS},
         "operators": {name: f"a {name} b" for name in OPERATORS} | {"not": "not a"},
     }
