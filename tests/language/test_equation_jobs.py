@@ -20,11 +20,26 @@ def test_an_integral_holds_the_solvers_error_in_its_error_bar():
 
 
 def test_a_coarse_solver_is_reported():
-    swing = {"initial": "[1, 0]", "derivative": "[z[1], -(1 + k / 100) * z[0]]", "times": 100, "tolerance": 1e-3}
+    swing = {"initial": [1, 0], "derivative": ["z[1]", "-(1 + k / 100) * z[0]"], "times": 100, "tolerance": 1e-3}
     job = {"kind": "integral", "variables": UNIFORM, "define": {"z": swing}, "integrand": "z[0]"}
     result = run_job(job | {"stop": {"samples": 5000}})
     assert not result.diagnostics.reliable
     assert warning_codes(result) == ["solver_error"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fields", "integrand"),
+    [
+        ({"initial": 1, "derivative": "-(60 + k) * z", "times": 1}, "log(z)"),
+        ({"initial": 1, "derivative": "pdf(t, normal(32 + k, 0.02))", "times": 100}, "z + k"),
+    ],
+)
+def test_what_the_solver_cannot_see_is_reported(fields, integrand):
+    job = {"kind": "integral", "variables": UNIFORM, "define": {"z": fields}, "integrand": integrand}
+    result = run_job(job | {"method": "plain", "stop": {"samples": 1000}})
+    assert not result.diagnostics.reliable
+    assert "solver_error" in warning_codes(result)
 
 
 def test_failures_have_weight_zero_and_are_counted():
@@ -82,10 +97,9 @@ def test_optima():
     result = run_job(job | {"minimize": "(z[0] - 0.5)^2", "define": DECAY})
     assert result.diagnostics.reliable
     assert result.estimates["optimum"].value == pytest.approx(0, abs=1e-12)
-    assert "solver_gave_up" in warning_codes(run_job(job | {"minimize": "1 / z", "define": BLOW_UP, "stop": SHORT}))
-
-
-SHORT = {"samples": 20_000}
+    assert "solver_gave_up" in warning_codes(
+        run_job(job | {"minimize": "1 / z", "define": BLOW_UP, "stop": {"samples": 1}})
+    )
 
 
 @pytest.mark.slow
@@ -93,6 +107,6 @@ SHORT = {"samples": 20_000}
 def test_failures_in_other_kinds_make_the_job_unreliable(kind):
     fields = KINDS[kind][0] | {"define": {"z": BLOW_UP["z"] | {"derivative": "1.1 * k * z^2"}}}
     fields |= {"event": "z < 0.25"} if kind == "rare_event" else {}
-    result = run_job({"kind": kind, **fields, "stop": SHORT})
+    result = run_job({"kind": kind, **fields, "stop": {"samples": 2000}})
     assert not result.diagnostics.reliable
     assert "solver_gave_up" in warning_codes(result)

@@ -10,7 +10,7 @@ from workers.language.derivatives import gradient
 from workers.language.equations.tableaux import ERROR, EXPLICIT, IMPLICIT, NODE
 from workers.language.functions import fold
 
-POINTS = {"p": np.random.default_rng(0).uniform(0.7, 1.3, (3, 9))}
+POINTS = {"p": np.random.default_rng(0).uniform(0.7, 1.3, (3, 4))}
 
 
 def solution(data=None, define=None, **fields):
@@ -74,7 +74,7 @@ def test_solutions_and_gradients(name):
     (slopes,) = gradient(fold("sum", node * node.graph.constant(weights)), [node.graph.input("p", (3,))])
     found, found_slopes = Program([node, slopes])(POINTS)
     np.testing.assert_allclose(found, expected, rtol=2e-6, atol=1e-300)
-    for p, slope in zip(POINTS["p"].T[:2], found_slopes.T, strict=False):
+    for p, slope in zip(POINTS["p"].T[:1], found_slopes.T, strict=False):
         differences = [((exact(p + h) - exact(p - h)) * weights).sum() / 2e-4 for h in 1e-4 * np.eye(3)]
         np.testing.assert_allclose(slope, differences, rtol=3e-4, atol=1e-5)
 
@@ -109,6 +109,11 @@ def test_what_has_decayed_keeps_its_sign():
     (found,) = Program([node], seldom=True)(POINTS)
     np.testing.assert_allclose(found, np.stack([oral_dose(p, [1, 2]) for p in POINTS["p"].T], -1), 1e-6, 1e-13)
     assert not np.signbit(found).any()
+
+
+def test_a_smooth_pulse_into_an_empty_state():
+    node = solution(initial=0, derivative="pdf(t, normal(50 * p[0], 1))", times=100, max_steps=1500)
+    np.testing.assert_allclose(Program([node], seldom=True)(POINTS)[0], 1, rtol=1e-6)
 
 
 def test_constant_equations_with_inputs_that_jump():

@@ -19,7 +19,7 @@ _MESSAGES = {
     Code.ROUNDING: "Rounding in {culprit} changes the result. {detail} Write it so that no nearly equal numbers are "
     "subtracted and nothing underflows; sf, logcdf, logsf, log1p and expm1 may help.",
     Code.SOLVER_ERROR: "The solver's error in {culprit} is not well under the Monte Carlo error. {detail} "
-    "A smaller tolerance there may help.",
+    "Lower its tolerance. If an element matters when it is under a millionth of its peak, solve for its logarithm.",
     Code.SOLVER_GAVE_UP: "The solver of {culprit} gives up at points that may matter{detail}. They have weight zero. "
     "The solution may blow up or be undefined there. If it only needs more steps, raise max_steps.",
 }

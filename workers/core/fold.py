@@ -308,7 +308,7 @@ class Fold:
         warnings = [*verdict.faults, *verdict.notes, *self.problem.notes]
         counts = {"solver_failures": self.state.failures} if self.state.failures else {}
         if counts:
-            message = f"The solver gave up at {self.state.failures:,} points, pilots included. They have weight zero."
+            message = f"The solver gave up at {self.state.failures:,} of the points tried, which have weight zero."
             warnings.append(JobWarning(code=Code.SOLVER_FAILURES, message=message))
         if stop_reason == "seconds" and self.report and self.stop.has_goal:
             reached = self.stop.target_reached(verdict, self.target)

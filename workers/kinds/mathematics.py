@@ -78,12 +78,24 @@ Data = Annotated[
 ]
 
 
+def _vector(value: Any) -> Any:
+    """A JSON list stands for the vector of its entries."""
+    return f"[{', '.join(str(_formula(each)) for each in value)}]" if isinstance(value, list) else _formula(value)
+
+
+VectorFormula = Annotated[
+    str | float,
+    PlainValidator(_vector),
+    WithJsonSchema({"type": ["string", "number", "array"], "items": {"type": ["string", "number"]}}),
+]
+
+
 class Recurrence(Spec):
     """A series in which each element follows from the one before. A vector state gives a row for each step."""
 
-    initial: Formula
+    initial: VectorFormula
     """Element 0."""
-    transition: Formula
+    transition: VectorFormula
     """Element `t`, in which `prev(name)` is element t − 1."""
     length: Formula
     """The number of elements, a constant such as `len(y)`."""
@@ -92,11 +104,11 @@ class Recurrence(Spec):
 class DifferentialEquation(Spec):
     """The solution of an ordinary differential equation. A vector state gives a row for each time."""
 
-    initial: Formula
+    initial: VectorFormula
     """The state at `start`."""
-    derivative: Formula
+    derivative: VectorFormula
     """The rate of change, in which the entry's own name is the present state and `t` the time."""
-    times: Formula
+    times: VectorFormula
     """The times at which the state is wanted, none before `start`."""
     start: Formula = 0
     """The time at which the state is `initial`."""

@@ -26,7 +26,7 @@ class SolverSettings:
     """Besides one for each time. It sets the cost of a sample, which cannot be known beforehand."""
     floor: float = 1e-6
     """An element under this share of its largest value so far is held to an absolute error. So is one under the
-    square of this share of the largest element."""
+    square of this share of all elements, or under its fifth power outright."""
     fewest_steps: int = 20
     """Over the whole span, if the derivative depends on time, so that a passing input is not stepped over."""
     stiff_from: float = 0.7
@@ -54,10 +54,11 @@ class Accuracy:
     floor: float = SOLVER.floor
     fewest_steps: int = SOLVER.fewest_steps
 
-    def refined(self) -> "Accuracy":
-        """Stricter in every way, to measure the error by."""
+    def refined(self, deeper: bool) -> "Accuracy":
+        """Stricter, to measure the error by. A `deeper` floor may lie under the rounding of the derivative."""
         tolerance = max(self.tolerance / 100, 1e-13)
-        return Accuracy(tolerance, 10 * self.most_steps, 5 * self.most_work, self.floor**3, 100 * self.fewest_steps)
+        floor = self.floor**3 if deeper else self.floor
+        return Accuracy(tolerance, 10 * self.most_steps, 5 * self.most_work, floor, 100 * self.fewest_steps)
 
 
 @dataclass(frozen=True, eq=False)

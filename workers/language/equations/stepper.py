@@ -227,7 +227,7 @@ class Stepper:
 
     def _set_floors(self) -> None:
         share = self.frame.real(self.accuracy.floor)
-        least = self._total(lambda i: abs(self._peaks.at(i))) * share
+        least = self._total(lambda i: abs(self._peaks.at(i))).fma(share, self.frame.real(self.accuracy.floor**4))
         self._floors.assign(Array(self.shape, lambda i: abs(self._peaks.at(i)).at_least(least) * share))
 
     def _vote(self, lanes: Mask, misfit: Mask) -> None:

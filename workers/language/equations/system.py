@@ -21,6 +21,7 @@ from workers.language.graph import ExpressionError, Node, in_order
 from workers.language.loops import hoisted
 from workers.language.operations.arrays import part, reshaped
 
+_MOST_CONSTANT = 12  # equations in a job that read no variable
 _ADJOINT_WORK = 3  # in solutions
 
 
@@ -46,14 +47,14 @@ def solution(
     stops, rows = stops_for(start, times, slope, time, state)
     args = (initial, stops, *captured)
     if all(arg.value is not None for arg in args):
-        # It is solved now, which may take all the work allowed, and no audit will check it.
-        graph.charge_constant(accuracy.most_work / 100)
-        accuracy = replace(accuracy.refined(), most_work=accuracy.most_work, floor=accuracy.floor)
+        # It is solved now, while the job's sender waits, and no audit will check it.
+        accuracy = replace(accuracy.refined(deeper=False), most_work=graph.limits.max_sample_work)
+        graph.charge_constant(accuracy.most_work / _MOST_CONSTANT)
     work = (stops.size + SOLVER.typical_steps) * derivative.explicit_work
     solved = graph.make("ode", args, (stops.size - 1, state.size), (System(name, derivative, accuracy),), work)
     if solved.value is not None and solved.extent.has_nan:
         reached = np.asarray(stops.value)[np.argmax(np.isnan(solved.value).any(axis=1)) + 1]
-        raise ExpressionError(f"the solver gives up before t = {reached:g}; the solution may blow up or be undefined")
+        raise ExpressionError(f"the solver gives up before t = {reached:g}; the solution may blow up or be too costly")
     in_order_already = rows.value is not None and np.array_equal(rows.value, np.arange(stops.size - 1))
     return solved if in_order_already else subscript(solved, rows)
 
@@ -70,8 +71,9 @@ class System:
     _subroutines: dict[str, Subroutine] = field(default_factory=dict, init=False)
 
     @cached_property
-    def refined(self) -> "System":
-        return replace(self, accuracy=self.accuracy.refined())
+    def refined(self) -> list["System"]:
+        """Stricter solvers, the strictest first."""
+        return [replace(self, accuracy=self.accuracy.refined(deeper)) for deeper in (True, False)]
 
     def run(self, op: str, arguments: Sequence[Floats], out: Floats) -> None:
         """The solver is written only once, so NumPy's back end too calls it as a kernel."""

@@ -40,7 +40,11 @@ class Refined(Arithmetic):
     """Float64, with every differential equation solved far more strictly."""
 
     def apply(self, node: Node, args: list[Array]) -> Array:
-        return reference(replace(node, settings=(node.settings[0].refined,)) if node.op == "ode" else node, args)
+        if node.op != "ode":
+            return reference(node, args)
+        strictest, fallback = (replace(node, settings=(system,)) for system in node.settings[0].refined)
+        solved = reference(strictest, args)
+        return np.where(np.isnan(solved), reference(fallback, args), solved) if np.isnan(solved).any() else solved
 
 
 def places(nodes: Sequence[Node]) -> str:
