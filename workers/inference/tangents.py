@@ -45,6 +45,8 @@ class TangentSearch(Record):
     climbers: Floats
     nearest: Floats
     """For each climber, the point of the region nearest the origin that it has stood on; +inf if none."""
+    strides: Floats
+    """For each climber, the whole step that it was last offered."""
     step: int = 0
     novelty: float = 1.0
     """The share of the latest starts that led somewhere new."""
@@ -53,7 +55,9 @@ class TangentSearch(Record):
     @staticmethod
     def start(starts: Floats, allowed: int) -> "TangentSearch":
         none = starts[:, :0]
-        return TangentSearch(starts[:, np.argsort(squared_lengths(starts))], allowed, none, none, none)._with_starts()
+        return TangentSearch(
+            starts[:, np.argsort(squared_lengths(starts))], allowed, none, none, none, none
+        )._with_starts()
 
     @property
     def asked(self) -> Floats:
@@ -66,7 +70,11 @@ class TangentSearch(Record):
         moved = tangent_step(here, values[:, 0], (values[:, 1:] - values[:, :1]).T / TANGENTS.difference)
         closer = (values[:, 0] >= 0) & (squared_lengths(here) < squared_lengths(self.nearest))
         nearest, allowed = np.where(closer, here, self.nearest), self.allowed - margins.size
-        settled = np.linalg.norm(moved - here, axis=0) < TANGENTS.settled
+        strides = moved - here
+        settled = np.linalg.norm(strides, axis=0) < TANGENTS.settled
+        # On a curved edge, whole steps swing from side to side. A secant through the last two finds the middle.
+        reversal = np.maximum(-(strides * self.strides).sum(axis=0), 0.0) / (squared_lengths(self.strides) + 1e-300)
+        moved = here + strides / (1 + reversal)
         going = ~settled & (np.linalg.norm(moved, axis=0) < FARTHEST_NORMAL) & (self.step + 1 < TANGENTS.steps)
         going &= np.cumsum(going) * (len(here) + 1) <= allowed
         # At a corner or a kink no tangent plane settles, but the nearest point that was met is still a lead.
@@ -74,7 +82,8 @@ class TangentSearch(Record):
         found = _joined(self.found, ends[:, np.isfinite(ends).all(axis=0)])
         new = (found.shape[1] - self.found.shape[1]) / TANGENTS.starts_at_once
         search = replace(self, allowed=allowed, found=found, climbers=moved[:, going], nearest=nearest[:, going])
-        search = replace(search, step=self.step + 1, novelty=new + (self.novelty if self.step else 0.0))
+        novelty = new + (self.novelty if self.step else 0.0)
+        search = replace(search, strides=strides[:, going], step=self.step + 1, novelty=novelty)
         return search if going.any() else search._with_starts()
 
     @property
@@ -100,7 +109,9 @@ class TangentSearch(Record):
             likeness[chosen] = np.inf
         starts = waiting[:, chosen]
         waiting, nearest = np.delete(waiting, chosen, axis=1), np.full(starts.shape, np.inf)
-        return replace(self, waiting=waiting, climbers=starts, nearest=nearest, step=0, barren=barren)
+        return replace(
+            self, waiting=waiting, climbers=starts, nearest=nearest, strides=0 * starts, step=0, barren=barren
+        )
 
 
 def _directions(points: Floats) -> Floats:

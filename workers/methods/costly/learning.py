@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from workers.arrays import Floats
+from workers.arrays import Floats, log_standard_normal
 from workers.core.records import Record
 from workers.inference.archive import Archive, log_ratios
 from workers.inference.design_points import shifted_normals
@@ -35,6 +35,8 @@ class LearningSettings(Record):
     widened: float = 0.2
     """A widened copy of the fit reaches the tails that the fit has missed."""
     reference: float = 0.03
+    design_shares: tuple[float, ...] = (0.2, 0.5, 0.85)
+    """The choices for unit normals at an event's design points."""
     wide: float = 0.1
     """A wide normal goes on looking for other parts of an event."""
     worthwhile: float = 2.0
@@ -113,7 +115,7 @@ def _variance(archive: Archive, logs: Floats, proposal: Defensive | None) -> flo
 def learn_event(
     archive: Archive, scores: Floats, design: Floats, spread: float, count: int, rng: np.random.Generator
 ) -> Lesson:
-    """By the cross-entropy method. Unit normals at any `design` points take the share that a fit cannot yet earn."""
+    """By the cross-entropy method. Unit normals at any `design` points stand beside the fit."""
     points, logs = archive.observed.points, archive.observed.measured[0]
     dimension, elite = len(points), int(LEARNING.elite * count)
     level = min(np.partition(scores, -elite)[-elite], 0.0) if len(scores) > elite else -np.inf
@@ -125,7 +127,7 @@ def learn_event(
     support = LEARNING.event_support * count
     weights = exact.tempered(min(support / len(chosen), 0.5)) if exact.ess < support else exact
     if weights.ess < FEWEST_POINTS:
-        mixture = _units(points[:, chosen])
+        mixture, trust = _units(points[:, chosen]), 0.0
     else:
         if weights.ess < 3 * dimension:
             fitted = Mixture.of(fit_upright(points[:, chosen], weights.normalised, weights.ess))
@@ -135,8 +137,10 @@ def learn_event(
         trust = math.exp(-fitted.parameters / weights.ess / 2)
         mixture = fitted.blended(_units(fitted.centres, fitted.shares), 1 - 0.7 * trust)
     if design.size:
-        earned = math.exp(-dimension / exact.ess) if level == 0 else 0.0
-        mixture = mixture.blended(shifted_normals(design), 1 - max(0.75 * earned, 0.2))
+        shifts, share = shifted_normals(design), LEARNING.design_shares[-1]
+        if level == 0:
+            share = _best_share(mixture, shifts, points[:, chosen], exact, trust)
+        mixture = mixture.blended(shifts, share)
     merits = np.minimum(scores, 0.0) - 1e4
     merits[chosen] = weights.logs - weights.logs.max()
     mixture = mixture.blended(wide.fitted, LEARNING.wide)
@@ -145,6 +149,13 @@ def learn_event(
     proposal = Defensive(mixture, wide.share)
     log_mass = float(np.logaddexp.reduce(archive.log_weights + logs))
     return Lesson(proposal, bool(level == 0 and exact.ess >= support), merits, log_mass)
+
+
+def _best_share(fitted: Mixture, shifts: Mixture, points: Floats, weights: Weights, trust: float) -> float:
+    """The share for `shifts` that would give the least variance. The fit has seen these points, so it is discounted."""
+    own, others = (np.exp(each.log_density(points) - log_standard_normal(points)) for each in (fitted, shifts))
+    squares = [weights.average(1 / ((1 - s) * trust**2 * own + s * others + 1e-300)) for s in LEARNING.design_shares]
+    return LEARNING.design_shares[int(np.argmin(squares))]
 
 
 def _fitted(points: Floats, weights: Weights, rng: np.random.Generator) -> Mixture:

@@ -65,7 +65,9 @@ class CostlySettings(Record):
     """From here on rounds count as samples even if nothing has settled, so that `stop.samples` ends the job."""
     spreads: tuple[float, ...] = (2.0, 3.0, 4.5)
     hits_wanted: float = 0.06
-    """The search for an event widens until this share of a round's points has hit it."""
+    fewest_hits: int = 18
+    """The search for an event widens until this share of a round's points, and at least so many, have hit it. With
+    fewer, a second region could well have none."""
     common: float = 0.2
     """An event this likely is simply counted."""
     design_search: int = 8
@@ -319,8 +321,9 @@ def _scouted(model: Event, plan: Plan, known: Knowledge) -> Phase[Model, Any]:
         if plan.then:
             return _with_own_proposal(model, plan.then, archive)
         return Sampling(Plan("plain", plan.count, adapts=False), plan.count, None, None, True)
-    if inside.sum() < COSTLY.hits_wanted * plan.count and known.rounds < len(COSTLY.spreads):
-        spread = COSTLY.spreads[known.rounds]
+    wanted = max(COSTLY.hits_wanted * plan.count, COSTLY.fewest_hits)
+    if inside.sum() < wanted and at.count < len(COSTLY.spreads) * max(plan.count, COSTLY.round_size):
+        spread = COSTLY.spreads[min(known.rounds, len(COSTLY.spreads) - 1)]
         return Sampling(
             plan,
             plan.count,
