@@ -1,16 +1,19 @@
 """Functions in expressions: shapes, counting and every kind of job."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
 import reweigh
 from service.functions.catalogue import load_functions
 from service.settings import FunctionsError, Settings
-from tests.functions.support import MODELS, limits_with, mean_of, run_with
+from tests.functions.support import MODELS, fold_with, limits_with, mean_of, run_with
 from tests.support import assert_close, run_job, warning_codes
+from workers.core.fold import Fold
 from workers.errors import SpecError
 from workers.kinds import parse_job
+from workers.limits import Limits
 
 
 @pytest.mark.parametrize(
@@ -69,12 +72,25 @@ def test_a_noisy_function_is_asked_again_at_the_same_point():
 WALK = {"initial": {"s": 0}, "transition": {"s": "normal(same(prev(s)) + 1, 1)"}}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["smc", "hmc"])
+def test_methods_with_markov_moves_take_differences_for_gradients(method):
+    model = {"type": "density", "variables": {"m": "normal(0, 1)"}, "observe": {"y": "normal(same(m), 1)"}}
+    result = run_with(
+        {"kind": "posterior", "model": model, "data": {"y": 2}, "method": method, "stop": {"rel_error": 0.03}}
+    )
+    assert_close(result, {"m": 1})
+    assert (result.method, result.evaluations > 0) == (method, True)
+
+
+@pytest.mark.slow
 def test_a_process_calls_a_function_at_each_step():
-    result = run_with({"kind": "process", **WALK, "steps": 3, "value": "s", "method": "sis", "stop": {"samples": 3000}})
+    result = run_with({"kind": "process", **WALK, "steps": 3, "value": "s", "stop": {"samples": 3000}})
     assert_close(result, {"value": 3})
     assert result.evaluations >= 2 * 3000
 
 
+@pytest.mark.slow
 def test_a_filter_calls_a_function_at_each_step():
     job = {"kind": "filter", "initial": {"s": "normal(0, 1)"}, "transition": {"s": "normal(0, 1)"}}
     job |= {"observe": {"y": "normal(cheap_square(s)^0.5 * sign(s), 1)"}, "data": {"y": [0.5, -1]}}
@@ -117,6 +133,15 @@ def test_bad_options_are_refused_at_once(options):
         reweigh.function(**{"name": "f", **options})(lambda x: x)
 
 
+def test_a_checkpoint_is_refused_by_another_version_of_its_function():
+    fold, _ = fold_with(mean_of("same(x)"))
+    edited = {"same": replace(limits_with().offer.available["same"], version="edited")}
+    Fold(fold.problem, fold.stop, fold.state)
+    with pytest.raises(ValueError, match="has changed"):
+        Fold(parse_job(mean_of("same(x)")).problem(Limits().offering(edited)), fold.stop, fold.state)
+
+
+@pytest.mark.slow
 def test_a_version_follows_the_modules_beside_the_file(tmp_path):
     def version():
         return load_functions(Settings(functions=[str(tmp_path / "mine.py")]))["f"].version

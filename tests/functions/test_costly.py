@@ -71,6 +71,7 @@ def test_evidence_and_posterior_of_a_line():
     assert evidence.estimates["log_z"].std_error < 0.03
 
 
+@pytest.mark.slow
 def test_an_optimum_takes_a_few_thousand_evaluations():
     variables, valley = {"x": "interval(-2, 2, size=2)"}, "same(1 + (1 - x[0])^2 + 10 * (x[1] - x[0]^2)^2)"
     result = run_with({"kind": "optimize", "variables": variables, "minimize": valley, "stop": STOP})
@@ -112,6 +113,7 @@ def test_a_budget_that_is_too_small_says_so(limit):
     assert result.evaluations <= limit
 
 
+@pytest.mark.slow
 def test_an_extended_job_keeps_a_sound_pilot_and_replaces_a_starved_one():
     fold, starved = fold_with({**PLANE, "stop": {"evaluations": 300}})
     sound = extend_job(fold, {"evaluations": 6000})

@@ -62,6 +62,7 @@ def test_a_function_that_waits_is_not_a_stalled_worker(service):
     assert "hung" not in service.log
 
 
+@pytest.mark.slow
 def test_a_changed_function_does_not_resume_and_one_that_is_gone_fails(start_service, tmp_path):
     def serving(text):
         (tmp_path / "mine.py").write_text(f"import reweigh\n@reweigh.function\n{text}")
@@ -81,6 +82,7 @@ def test_a_changed_function_does_not_resume_and_one_that_is_gone_fails(start_ser
     assert "unknown function 'f'" in extended(serving("def g(x): return x")).text
 
 
+@pytest.mark.slow
 def test_the_command_line_keeps_what_functions_print_out_of_its_output():
     command = [sys.executable, "-m", "reweigh", "run", "-", "--json", "--functions", "tests.functions.models"]
     job = json.dumps(mean_of("length([x, x])", evaluations=400))
@@ -89,6 +91,7 @@ def test_the_command_line_keeps_what_functions_print_out_of_its_output():
     assert "no part of a result" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_private_service_takes_closures():
     offset = 7
 

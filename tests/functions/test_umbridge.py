@@ -92,6 +92,7 @@ def test_a_bad_address_stops_the_start(server):
             load_functions(Settings(umbridge=[address]))
 
 
+@pytest.mark.slow
 def test_a_job_waits_for_its_server_and_keeps_to_the_calls_in_flight(start_service, tmp_path):
     with closing(Server(tmp_path)) as server:
         service = start_service(workers=2, umbridge=f"{server.url}#calls=1&cost=0.01&prefix=my")

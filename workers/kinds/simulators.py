@@ -8,7 +8,8 @@ from pydantic import BaseModel
 
 from workers.core.phase import Goal, Phase, Problem
 from workers.methods.costly.multistart import Multistart
-from workers.methods.costly.sampling import Plan, first_phase
+from workers.methods.costly.pilot import first_phase
+from workers.methods.costly.plan import Plan
 from workers.methods.costly.subjects import subject_of
 from workers.simulators.simulator import Simulator
 from workers.targets.density import Density

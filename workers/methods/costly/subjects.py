@@ -34,7 +34,7 @@ _MOST_ROWS = 16
 
 
 class Subject:
-    """What is estimated. `own` asks for the user's proposal, or the variables' own laws, as the reference."""
+    """What is estimated."""
 
     space: Space
     roots: Sequence[Sequence[Node]]
@@ -52,7 +52,7 @@ class Subject:
         raise NotImplementedError
 
     def log_sizes(self, points: Points) -> Floats:
-        """log |term| at weighted points, a row for each of `rows`; −inf where it is undefined."""
+        """log |term| at weighted points, a row for each estimate that is a mass; −inf where it is undefined."""
         raise NotImplementedError
 
     def report(self, tally: Any, method: str, blind_spots: Sequence[BlindSpots]) -> Report:
@@ -181,7 +181,7 @@ class IntegralSubject(Subject):
 
 
 def subject_of(model: Model, own: bool) -> Subject:
-    """Kept with the model, since it holds programs."""
+    """With `own`, its reference is just the user's proposal or the variables' laws. It is kept with the model."""
     subjects = vars(model).setdefault("costly_subjects", {})
     if own not in subjects:
         match model:
