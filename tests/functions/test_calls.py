@@ -43,7 +43,7 @@ def test_a_function_gives_what_its_formula_does(hidden, written, backend):
         ("length()", "takes 1 to 2 argument(s), not 0"),
         ("line([x, x], [1, 2, 3])[3]", "3"),
         ("line([x, x], [1, 2, 3]) + [1, 2]", "cannot combine a vector of 3 with a vector of 2"),
-        ("plan(x)", "did you mean 'plane'?"),
+        ("palne(x)", "did you mean 'plane'?"),
     ],
 )
 def test_calls_are_checked_at_submission(integrand, message):

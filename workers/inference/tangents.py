@@ -76,9 +76,15 @@ class TangentSearch(Record):
         reversal = np.maximum(-(strides * self.strides).sum(axis=0), 0.0) / (squared_lengths(self.strides) + 1e-300)
         moved = here + strides / (1 + reversal)
         going = ~settled & (np.linalg.norm(moved, axis=0) < FARTHEST_NORMAL) & (self.step + 1 < TANGENTS.steps)
+        # Climbers that meet would ask for the same values again, so only the first goes on.
+        twins = np.full(len(going), False)
+        for index in np.flatnonzero(going).tolist():
+            others = np.hstack([self.found, moved[:, :index][:, (going & ~twins)[:index]]])
+            twins[index] = squared_lengths(others - moved[:, [index]]).min(initial=np.inf) < TANGENTS.settled**2
+        going &= ~twins
         going &= np.cumsum(going) * (len(here) + 1) <= allowed
         # At a corner or a kink no tangent plane settles, but the nearest point that was met is still a lead.
-        ends = np.where(settled, moved, nearest)[:, ~going]
+        ends = np.where(settled, moved, nearest)[:, ~going & ~twins]
         found = _joined(self.found, ends[:, np.isfinite(ends).all(axis=0)])
         new = (found.shape[1] - self.found.shape[1]) / TANGENTS.starts_at_once
         search = replace(self, allowed=allowed, found=found, climbers=moved[:, going], nearest=nearest[:, going])
