@@ -18,7 +18,7 @@ from workers.methods.importance import DirectSampling, FittedImportance
 from workers.methods.pilots.bridge import BridgePlan
 from workers.methods.pilots.density import DensityFit, DensityPilot, DensityPlan, best_proposal
 from workers.methods.pilots.event import EventPilot, EventSearch
-from workers.methods.pilots.gradient import GradientPilot, GradientPlan, has_gradient
+from workers.methods.pilots.gradient import GradientPilot, GradientPlan, has_gradient, may_hide_modes
 from workers.methods.smc import SmcPlan
 from workers.methods.splitting import SplittingRuns
 from workers.stats.tally import ChunkTally
@@ -36,6 +36,8 @@ class AutoSettings(Record):
     tempered_dimensions: int = 40
     tempering_budget: float = 250.0
     """Full chunks of work. Tempering finds modes best, so it goes first within both of these."""
+    hierarchy_budget: float = 15.0
+    """In place of `tempering_budget`, for a hierarchy whose formula does not suggest several modes."""
     fallback_dimensions: int = 200
     """Up to here, tempering takes over if the chains of a warm-up never agree."""
     common: float = 0.1
@@ -51,12 +53,19 @@ def density_pilot(model: Density, plan: DensityPlan) -> Phase[Density, Any]:
     """For `auto`, `smc` and `ais`: tempering from the prior, or a warm-up by gradients where that would be slow."""
     tempering, dimension = DensityPilot(plan), model.space.dimension
     few = dimension <= AUTO.tempered_dimensions
-    if not has_gradient(model) or (few and tempering.cost_to_estimate(model) < AUTO.tempering_budget * cost.FULL_CHUNK):
+    if not has_gradient(model) or (few and _tempers_quickly(model, tempering)):
         return tempering
     by_gradients: GradientPlan = BridgePlan(plan)
     if isinstance(plan, AutoDensity):
         by_gradients, tempering = _by_gradients(model), DensityPilot(AutoDensity(gradients=False))
     return GradientPilot(by_gradients, fallback=tempering if dimension <= AUTO.fallback_dimensions else None, wary=few)
+
+
+def _tempers_quickly(model: Density, tempering: DensityPilot) -> bool:
+    chunks = tempering.cost_to_estimate(model) / cost.FULL_CHUNK
+    if chunks < AUTO.hierarchy_budget:
+        return True
+    return chunks < AUTO.tempering_budget and (may_hide_modes(model) or not model.hierarchy.effects)
 
 
 class AutoDensity(DensityPlan):

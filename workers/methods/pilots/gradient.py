@@ -45,7 +45,7 @@ class GradientSettings(Record):
     least_budget: float = 0.5
     """A cheap density is tuned for at least so long, which gives it a better metric."""
     step_iterations: int = 12
-    """For the step alone, under the last metric."""
+    """The fewest for the step alone, under the last metric."""
     kept_draws: tuple[int, int] = (384, 2048)
     kept_numbers: int = 1_500_000
     kept_a_chain: int = 6
@@ -55,6 +55,8 @@ class GradientSettings(Record):
     length: float = 2.0
     """Of a trajectory, in standard deviations of the slowest direction. Past π/2, successive draws fall on opposite
     sides of the mean, which makes their average better than that of independent ones."""
+    skewed_length: float = 3.0
+    """Where the slowest direction is twice as wide as the metric. That is far from normal, and its tails reach far."""
     agreed: float = 0.4
     apart: float = 0.9
     """Shares of a variance that lie between chains. Those `apart` for `patience` windows are in separate modes."""
@@ -176,7 +178,7 @@ def _starts(model: Density, density: Conditioned, count: int, rng: np.random.Gen
     points = np.hstack([converted(drawn.points), rng.uniform(-2, 2, (target.dimension, count * tries // 2))])
     best = density.value(points).reshape(count, tries).argmax(axis=1) + tries * np.arange(count)
     points = points[:, rng.permutation(best)]
-    if not (_may_hide_modes(model) and cost.affordable(2000 * target.cost, GRADIENT.hint_budget, least=0)):
+    if not (may_hide_modes(model) and cost.affordable(2000 * target.cost, GRADIENT.hint_budget, least=0)):
         return points, ""
     hints = target.hinted_values(drawn.points[:, np.argsort(-drawn.log_likelihood)[:tries]], rng)
     if hints.points.size:
@@ -187,7 +189,7 @@ def _starts(model: Density, density: Conditioned, count: int, rng: np.random.Gen
     return points, hints.incomplete
 
 
-def _may_hide_modes(model: Density) -> bool:
+def may_hide_modes(model: Density) -> bool:
     """Hints cost as much as a warm-up, and tell nothing about data that are observed from the plain families."""
     likelihood = model.likelihood
     if any(term.pointer.endswith("/log_density") for term in likelihood.expressions):
@@ -316,7 +318,8 @@ class _Tuning(_WindowRound):
         steps = Slowest.of(window.draws(chosen), logs, kernel.metric, rng).spread / kernel.step
         density, draws, metric = self.refitted(model, chosen, rng)
         slowest = Slowest.of(draws, logs, metric, rng)
-        length = settings.length * max(slowest.spread, 1.0) * max(1 - window.walled, 0.1)
+        spread = max(slowest.spread, 1.0)
+        length = spread * min(settings.length + spread - 1, settings.skewed_length) * max(1 - window.walled, 0.1)
         kernel = replace(
             kernel, metric=metric, length=length, most_steps=min(2 * kernel.most_steps, Hamiltonian.most_steps)
         )
@@ -337,7 +340,12 @@ class _Tuning(_WindowRound):
         awkward = window.divergent or window.walled > settings.wary_walled or steps > settings.wary_steps
         if self.pilot.fallback and (not warm.agreed or (self.pilot.wary and awkward)):
             return self.pilot.fallback
-        last = Window(replace(kernel, most_steps=Hamiltonian.most_steps), chains, settings.step_iterations, 0)
+        last = Window(
+            replace(kernel, most_steps=Hamiltonian.most_steps),
+            chains,
+            max(settings.step_iterations, window.iterations // 3),
+            0,
+        )
         return _LastStep(self.pilot, density.centring, last, number, warm)
 
 
