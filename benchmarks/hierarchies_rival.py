@@ -8,13 +8,14 @@ picks the better, which then runs for the given time. Only that run's CPU time c
 import json
 import sys
 import time
+from contextlib import suppress
 
 import arviz
 import numpy as np
 import nutpie
 import pymc as pm
 
-CHAINS, TRIAL_DRAWS = 4, 1000
+CHAINS, TRIAL_DRAWS = 4, 500
 
 
 def effect(name, mean, sd, size, centred):
@@ -47,10 +48,15 @@ def items(y, person, item, centred=False):
     pm.Bernoulli("y", logit_p=a[item] * (theta[person] - b[item]), observed=y)
 
 
-def run(compiled, adaptation, draws):
+def run(compiled, adaptation, draws, timeout=None):
     started = time.process_time()
     options = {"low_rank_modified_mass_matrix": adaptation == "low_rank", "progress_bar": False, "save_warmup": False}
-    trace = nutpie.sample(compiled, draws=draws, chains=CHAINS, cores=1, seed=1, **options)
+    sampler = nutpie.sample(compiled, draws=draws, chains=CHAINS, cores=1, seed=1, blocking=False, **options)
+    try:
+        trace = sampler.wait(timeout=timeout)
+    except TimeoutError:
+        sampler.cancel()
+        raise
     seconds = time.process_time() - started
     kept = trace.posterior[[name for name in trace.posterior if not name.endswith(("_raw", "__"))]]
     sizes = arviz.ess(kept, method="mean")
@@ -62,13 +68,18 @@ def run(compiled, adaptation, draws):
 def measure(compiled, seconds):
     """Tuning is a fixed cost, so a second trial that is all tuning tells what a long run of each would give."""
 
-    def forecast(adaptation):
-        short, trial = run(compiled, adaptation, 10), run(compiled, adaptation, TRIAL_DRAWS)
+    def forecast(adaptation, timeout):
+        short = run(compiled, adaptation, 10, timeout)
+        trial = run(compiled, adaptation, TRIAL_DRAWS)
         each = max(trial["seconds"] - short["seconds"], 0.1 * trial["seconds"]) / TRIAL_DRAWS
         draws = max(TRIAL_DRAWS, int((seconds - short["seconds"]) / each))
-        return trial["ess"] * draws / TRIAL_DRAWS / (short["seconds"] + each * draws), adaptation, draws
+        return trial["ess"] * draws / TRIAL_DRAWS / (short["seconds"] + each * draws), draws, trial
 
-    return run(compiled, *max(map(forecast, ("diag", "low_rank")))[1:])
+    forecasts = [forecast("diag", None)]
+    with suppress(TimeoutError):  # A setting that is still tuning when the other has finished cannot win.
+        forecasts.append(forecast("low_rank", max(seconds, forecasts[0][2]["seconds"])))
+    _, draws, trial = max(forecasts, key=lambda each: each[0])
+    return trial if draws == TRIAL_DRAWS else run(compiled, trial["adaptation"], draws)
 
 
 if __name__ == "__main__":

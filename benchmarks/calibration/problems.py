@@ -110,8 +110,16 @@ def densities():
     targets = {"importance": 0.01, "ais": 0.01, "smc": 0.02, "sdwis": 0.03, "auto": 0.003}
     yield from cases("normal-gamma", job, {"log_z": log_z, "centre": centre}, targets)
     job = {"kind": "posterior", "model": model, "data": {"y": y.tolist()}}
-    targets = {"smc": 0.005, "dwis": 0.005, "sdwis": 0.01, "auto": 0.002}
+    targets = {"hmc": 0.003, "smc": 0.005, "dwis": 0.005, "sdwis": 0.01, "auto": 0.002}
     yield from cases("normal-gamma", job, {"mean": centre, "precision": shape / rate}, targets, "abs_error")
+    y = np.sin(np.arange(48.0)) + 1
+    model = {
+        "type": "density",
+        "variables": {"mean": "normal(0, 2)", "effect": "normal(mean, 0.5, size=48)"},
+        "observe": {"y": "normal(effect, 1)"},
+    }
+    log_z = stats.multivariate_normal(cov=4 + 1.25 * np.eye(48)).logpdf(y)
+    yield from cases("48 groups", evidence(model, data={"y": y.tolist()}), {"log_z": log_z}, {"auto": 0.01})
     model = {
         "type": "density",
         "variables": {"x": "interval(-inf, inf, size=2)"},

@@ -48,8 +48,8 @@ class GradientSettings(Record):
     """The fewest for the step alone, under the last metric."""
     kept_draws: tuple[int, int] = (384, 2048)
     kept_numbers: int = 1_500_000
-    kept_a_chain: int = 6
-    """At the least."""
+    kept_a_chain: tuple[int, int] = (6, 14)
+    """At the least, and at the least where memory allows."""
     centring_draws: int = 256
     least_axes: int = 12
     length: float = 2.0
@@ -289,17 +289,11 @@ class _Search(_WindowRound):
 
 
 def _tuning_window(model: Density, kernel: Hamiltonian, chains: Chains, number: int) -> Window:
-    dimension = model.space.dimension
-    draws = min(
-        np.clip(6 * min(dimension, _most_axes(model)), *GRADIENT.kept_draws) << number // 2,
-        GRADIENT.kept_numbers // dimension,
-    )
-    return Window(
-        kernel,
-        chains,
-        GRADIENT.tuning_iterations[number],
-        max(GRADIENT.kept_a_chain, int(draws) // chains.count, 14 * (dimension < 2000)),
-    )
+    """Later windows keep more draws, as far as they fit."""
+    dimension, (fewest, usual) = model.space.dimension, GRADIENT.kept_a_chain
+    wanted = int(np.clip(6 * min(dimension, _most_axes(model)), *GRADIENT.kept_draws)) << number // 2
+    draws = min(max(wanted, usual * chains.count), GRADIENT.kept_numbers // dimension)
+    return Window(kernel, chains, GRADIENT.tuning_iterations[number], max(fewest, draws // chains.count))
 
 
 class _Tuning(_WindowRound):
