@@ -32,6 +32,7 @@ HELPER_IDLE_SECONDS = 60
 _small = ThreadPoolExecutor(2, "small-inputs")
 _medium = ThreadPoolExecutor(1, "medium-inputs")
 _large = ThreadPoolExecutor(1, "large-inputs")
+_running = ThreadPoolExecutor(1, "running-jobs")
 
 
 async def here(size: int, function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
@@ -55,6 +56,11 @@ async def apart_then_here(size: int, first: Callable[[], U], second: Callable[[U
     if size <= LARGE_BYTES:
         return await here(size, lambda: second(first()))
     return await here(size, second, await apart(size, first))
+
+
+def for_running_job(function: Callable[[], T]) -> asyncio.Future[T]:
+    """Call `function` on a thread where it waits for no request's check."""
+    return asyncio.get_running_loop().run_in_executor(_running, function)
 
 
 def interrupt() -> None:

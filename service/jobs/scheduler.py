@@ -5,9 +5,12 @@ furthest behind. A job that has just arrived starts a little behind the clock, s
 The clock moves on even then, so a stream of short jobs cannot starve a long one.
 """
 
+import copy
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
+from service import offload
 from service.jobs.run import Pending, Run
 from workers.engines.base import OVERDUE_SECONDS, Engine, Outcome
 
@@ -29,6 +32,9 @@ class _Account:
     run: Run
     weight: float
     virtual_time: float
+    prepared: object = None
+    """The latest phase whose cost has been, or is being, worked out."""
+    preparing: bool = False
 
     @property
     def in_flight(self) -> float:
@@ -59,6 +65,7 @@ class Scheduler:
         group.virtual_time = max(group.virtual_time, self._clock - HEAD_START_SECONDS)
         group.accounts.append(_Account(run, WEIGHTS[priority], group.clock - HEAD_START_SECONDS * head_start))
         self.engine.admit(run.recipe)
+        self._prepare(group.accounts[-1])
         self.dispatch()
 
     def remove(self, run: Run, owner: str) -> None:
@@ -81,7 +88,12 @@ class Scheduler:
                 if owner.virtual_time < self._clock or account.virtual_time < owner.clock:
                     return False  # It has a head start, and keeps the worker in case it needs another chunk.
                 continue
-            if run.over or self._must_wait(run) or (lending and not self.engine.has_room(run.patience)):
+            if (
+                run.over
+                or account.preparing
+                or self._must_wait(run)
+                or (lending and not self.engine.has_room(run.patience))
+            ):
                 continue
             try:
                 if pending := run.next_chunk(2 * workers + 2, min(RETURN_SECONDS * workers, self._longest_block)):
@@ -128,3 +140,21 @@ class Scheduler:
             run.advance()
         except Exception as error:
             run.crashed(error)
+        self._prepare(account)
+
+    def _prepare(self, account: _Account) -> None:
+        """Plan a large job's new phase on a thread first. Its cost models take a while, but keep their answers."""
+        run, phase = account.run, account.run.fold.state.phase
+        if run.over or phase is account.prepared or len(run.recipe.document) <= offload.SMALL_BYTES:
+            return
+        account.prepared, account.preparing, fold = phase, True, copy.copy(run.fold)
+
+        def plan() -> None:
+            with suppress(Exception):  # The plan that counts will meet it again.
+                fold.plan()
+
+        def go_on(_: object) -> None:
+            account.preparing = False
+            self.dispatch()
+
+        offload.for_running_job(plan).add_done_callback(go_on)

@@ -1,8 +1,10 @@
 """Checking a large job or reading a large table holds up nothing else. `benchmarks/responsiveness.py` times this."""
 
+import asyncio
 import gc
 import json
 import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -13,7 +15,9 @@ from benchmarks.harness import Service, eventually
 from benchmarks.responsiveness import many_numbers, many_terms, table
 from service.errors import ApiError
 from service.jobs import intake
+from tests.service.in_process import running
 from tests.service.support import ENDLESS, QUICK, bits, first_estimate, problem
+from workers.language.backends.interpreter import Interpreter
 from workers.limits import Limits
 
 
@@ -73,3 +77,24 @@ def test_a_checked_job_leaves_no_work_for_the_collector(stop):
         assert gc.collect() < 200  # Its graph alone has 3,000 objects.
     finally:
         gc.enable()
+
+
+def test_a_large_job_s_cost_is_not_worked_out_on_the_event_loop(tmp_path, monkeypatch):
+    threads, build = [], Interpreter.__init__
+
+    def noting(*arguments):
+        threads.append(threading.current_thread())
+        build(*arguments)
+
+    async def live():
+        async with running({"data_dir": tmp_path}) as replica:
+            job = {**many_terms(800), "method": {"name": "plain", "backend": "numpy"}}
+            job_id = await replica.submit(job)
+            while not replica.live[job_id].run.running:
+                await replica.settle()
+            assert threads
+            assert threading.current_thread() not in threads
+            assert (await replica.finish(job_id))["status"] == "succeeded"
+
+    monkeypatch.setattr(Interpreter, "__init__", noting)
+    asyncio.run(live())
