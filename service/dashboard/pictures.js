@@ -9,7 +9,18 @@ import { hasWall, walkKey, walkPicture } from "./walks.js";
 const MOST_PICTURES = 24,
   MOST_GRAPH_SITES = 40,
   FEWEST_FOR_HISTOGRAM = 30;
-const SPIN_COLOURS = ["#f0a13a", "#2f62d9", "#35b597", "#c95a9e", "#8fc4f5", "#6b4a2b"];
+const SPIN_COLOURS = [
+  "#f0a13a",
+  "#2f62d9",
+  "#35b597",
+  "#c95a9e",
+  "#8fc4f5",
+  "#6b4a2b",
+  "#e9dd55",
+  "#7a4fd1",
+  "#d8443c",
+  "#9aa0a8",
+];
 const total = (values) => values.reduce((sum, value) => sum + value, 0);
 
 export function drawsGallery({ log_weight: plain, log_contribution: contributions, ...columns }, spec) {

@@ -68,8 +68,10 @@ async function load() {
     const replies = await Promise.all(wanted.map((name) => get(tablePath(id, name))));
     if (turn !== asked) return; // Another job, or a later reply, is on show.
     const columnsOf = (name) => replies[wanted.indexOf(name)]?.columns ?? {};
+    // A flat histogram's series may be the very curves of `by_beta`.
+    const isRepeat = (name) => name === "series" && tables.includes("by_beta") && "beta" in columnsOf(name);
     for (const [name, make] of Object.entries(GALLERIES)) {
-      const gallery = make(columnsOf(name), spec);
+      const gallery = make(isRepeat(name) ? {} : columnsOf(name), spec);
       cardOf(name).hidden = !gallery.figures.length;
       showGallery(cardOf(name), gallery);
     }
