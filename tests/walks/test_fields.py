@@ -61,7 +61,7 @@ def test_all_fields_together(lattice, method):
     check({**everything(lattice, method), "method": method}, 200_000 if method == "naive" else 20_000)
 
 
-@pytest.mark.parametrize("method", ["perm", "smc"])
+@pytest.mark.parametrize("method", ["perm", pytest.param("smc", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "fields",
     [

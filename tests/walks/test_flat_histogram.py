@@ -79,11 +79,11 @@ def test_levels_of_wall_visits(lattice):
     [
         {"steps": 10},
         {"sequence": "HHPHPHHPHHH"},
-        {"lattice": "cubic", "steps": 7},
+        pytest.param({"lattice": "cubic", "steps": 7}, marks=pytest.mark.slow),
         {"lattice": "cubic", "sequence": "HHPHHHPH"},
         {"lattice": "triangular", "steps": 7},
-        {"lattice": "triangular", "sequence": "HPHHPHHH"},
-        {"lattice": "king", "sequence": "HPHHHHH"},
+        pytest.param({"lattice": "triangular", "sequence": "HPHHPHHH"}, marks=pytest.mark.slow),
+        pytest.param({"lattice": "king", "sequence": "HPHHHHH"}, marks=pytest.mark.slow),
     ],
 )
 def test_excursions_count_the_highest_levels(fields, excursions):
@@ -105,6 +105,7 @@ def test_extreme_beta(beta):
     check({**FLAT_JOB, "steps": 8, "beta": beta})
 
 
+@pytest.mark.slow
 def test_protein_has_its_published_ground_states():
     job = {"kind": "saw", "sequence": "HPHPPHHPHPPHPHHPPHPH", "beta": 3, "stop": {"rel_error": 0.02}}
     fold, result = fold_job(job)

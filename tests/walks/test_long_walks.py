@@ -37,6 +37,7 @@ def test_joined_halves_against_enumeration(lattice, steps, short_parts):
         assert_column(series, name, [answers[length - 1][name] for length in series["steps"]])
 
 
+@pytest.mark.slow
 def test_many_levels_of_halves(short_parts):
     assert_close(run_job({"kind": "saw", "steps": 71, "stop": {"on": "log_z", "rel_error": 0.05}}), SQUARE_71)
 
@@ -57,6 +58,7 @@ def test_a_walk_from_snapshots_avoids_itself(lattice, monkeypatch):
         assert len(np.unique(path.round(6), axis=0)) == 301
 
 
+@pytest.mark.slow
 def test_chains_from_snapshots_have_the_right_size(monkeypatch):
     monkeypatch.setattr(first_walk, "PIVOT", replace(PIVOT, snapshot_sites=128, moves_by_snapshot=12))
     result = run_job({"kind": "saw", "steps": 1000, "method": "pivot", "stop": {"rel_error": 0.005}})

@@ -17,7 +17,7 @@ from workers.core.phase import Phase
 from workers.methods.walks import observables
 from workers.methods.walks.flat_states import WalkStates
 from workers.methods.walks.kernels.flat_grower import FlatGrower, Gate, Levels, Thresholds
-from workers.methods.walks.kernels.level_tally import CUTS
+from workers.methods.walks.kernels.level_tally import CUTS, MOVES
 from workers.methods.walks.kernels.walker import step_cost
 from workers.methods.walks.settings import FLAT, OUTPUT
 from workers.methods.walks.tally import (
@@ -41,6 +41,7 @@ from workers.stats.tally import Tally, merge_optional
 from workers.targets.walks import Walks
 
 FLAT_HISTOGRAM = "flat_histogram"
+_OF_THE_METHOD = ("steps", "survival_rate", "survival_rate_std_error")
 _ADVICE = "Let the job run longer, shorten the walk, or weaken its attraction."
 
 
@@ -91,6 +92,7 @@ class FlatTours(Phase[Walks, FlatTally]):
             "found": grower.tally.found,
             "hits": grower.tally.hits,
             "cuts": grower.tally.counters[CUTS],
+            "moves": grower.tally.counters[MOVES],
             "chunks": 1,
         }
         return FlatTally(
@@ -109,8 +111,8 @@ class FlatTours(Phase[Walks, FlatTally]):
         states, hits = self._states(model, tally), np.asarray(tally.sums["hits"])
         found = states.log_counts
         # A level that few tours have hit is known only roughly, so it moves only part of the way.
-        trust = np.where(self.log_counts > -np.inf, hits / (hits + FLAT.trusted_hits), 1.0)
-        log_counts = np.where(hits == 0, self.log_counts, np.where(trust < 1, self._blend(found, trust), found))
+        blend = self.log_counts + hits / (hits + FLAT.trusted_hits) * (found - self.log_counts)
+        log_counts = np.where(hits == 0, self.log_counts, np.where(self.log_counts == -np.inf, found, blend))
         changes = np.where(hits > 0, np.abs(log_counts - self.log_counts), 0.0)
         if changes[self._wanted(model, log_counts)].max(initial=0.0) < FLAT.tolerated_change:
             return None
@@ -128,7 +130,8 @@ class FlatTours(Phase[Walks, FlatTally]):
         report = growth_report(model, replace(tally, pooled=states.by_group), FLAT_HISTOGRAM, steering, _ADVICE)
         if tally.sums["cuts"]:
             message = f"Some searches among the most compact walks were cut off. {_ADVICE}"
-            share, names = states.share_from(self.gate_level or 0), ("log_z", *model.sampled)
+            lost = min(1.0, FLAT.lost_by_cut * FLAT.most_moves * tally.sums["cuts"] / tally.sums["moves"])
+            share, names = lost * states.share_from(self.gate_level or 0), ("log_z", *model.sampled)
             sizes = [share, *(share * abs(report.estimates[name].value or 0.0) for name in model.sampled)]
             report = report.stating(Bias(names, Code.STEP_LIMIT, message, np.array(sizes)))
         return report.stating(*states.unreached_facts(_ADVICE)).with_figures(highest_level=states.highest)
@@ -151,10 +154,7 @@ class FlatTours(Phase[Walks, FlatTally]):
 
     def _states(self, walks: Walks, tally: FlatTally) -> WalkStates:
         assert tally.states
-        return WalkStates(walks, self.levels, tally.states, np.asarray(tally.sums["hits"]))
-
-    def _blend(self, found: Floats, trust: Floats) -> Floats:
-        return self.log_counts + trust * (found - self.log_counts)
+        return WalkStates(walks, self.levels, tally.states, np.asarray(tally.sums["hits"]), self.log_counts)
 
     def _wanted(self, walks: Walks, log_counts: Floats) -> slice:
         """The levels up to the highest that matters. For a sequence all do, since its best fold is wanted."""
@@ -173,9 +173,6 @@ class FlatTours(Phase[Walks, FlatTally]):
         # Each unit of launches costs a move for each level above the gate, and about three that fail to rise.
         moves = FLAT.chain_effort * self.steps_by_tour * step_cost(walks) / FLAT.move_cost
         return Gate(self.gate_level, np.exp(logs), moves / (max(known[-1] - self.gate_level, 0) + 3))
-
-
-_OF_THE_METHOD = ("steps", "survival_rate", "survival_rate_std_error")
 
 
 def log_unit(walks: Walks, levels: Levels) -> float:

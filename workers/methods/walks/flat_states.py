@@ -31,6 +31,8 @@ class WalkStates:
     """Their rows of values are the `tally_rows` of the walks."""
     hits: Ints
     """By level, the tours that reached it."""
+    guesses: Floats
+    """The log counts that earlier phases found; −inf where they reached no walk."""
 
     @property
     def log_counts(self) -> Floats:
@@ -84,9 +86,13 @@ class WalkStates:
 
     @property
     def _with_unreached(self) -> DensityOfStates:
-        """Each level next to one that was reached may hold a few times the walks that one hit stood for there."""
+        """Each level next to one that was reached may hold a few times the walks that one hit stood for there.
+
+        A level that an earlier phase reached is known not to be empty.
+        """
         by_hit = np.pad(self.log_counts - np.log(np.maximum(self.hits, 1)), 1, constant_values=-np.inf)
         most = np.maximum(by_hit[:-2], by_hit[2:]) + math.log(_RULE_OF_THREE)
+        most = np.where(self.guesses > -np.inf, np.maximum(self.guesses, self._least_log_count), most)
         possible = np.flatnonzero((self.hits == 0) & (most >= self._least_log_count))
         return replace(self._density, unreached=tuple(Unreached(-float(level), most[level]) for level in possible))
 

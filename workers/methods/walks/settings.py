@@ -110,6 +110,10 @@ class FlatSettings:
     """Of 256 moves: backbites, other rewirings, and transfers of an end site, of any site, and of a pair to nearby,
     to or from an end, and to anywhere."""
     move_cost: float = 5 * cost.UNPREDICTABLE_BRANCH
+    most_moves: int = 24_000_000
+    """In one chunk. An excursion that is still going then is cut off."""
+    lost_by_cut: float = 10.0
+    """Such an excursion is taken to have had up to this multiple of `most_moves` still to go."""
     negligible_log_share: float = 10.0
     fading: float = 0.3
     """Above the last level that is not negligible at any beta asked for, excursions visit each e^−fading as often."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.compiled import kernel_seed
-from workers.core import cost
 from workers.core.records import Record
 from workers.methods.walks.kernels.chain import new_chain
 from workers.methods.walks.kernels.excursions import Excursions
@@ -82,7 +81,7 @@ class FlatGrower:
             new_chain(walks, gate.counts.copy(), self.walker.best),
             gate.level,
             float(gate.launches),
-            int(cost.LONGEST_CHUNK / 2 / FLAT.move_cost),
+            FLAT.most_moves,
             float(walks.beta),
             walks.lattice.metric,
             np.zeros(sites, np.int64),

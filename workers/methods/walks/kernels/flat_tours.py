@@ -27,6 +27,7 @@ from workers.targets.sites import ORIGIN, coordinates, pack
 from workers.targets.walks import CLEAR_OF_WALL, FIRST_STEP, Couplings, Walks
 
 _OCCUPIED = 128
+_LEAST_THRESHOLD = 1e-300
 _NODE = np.dtype(
     [
         ("weights", "f8", (8,)),
@@ -185,6 +186,7 @@ def _branch(
     """Choose the children that survive. One random number serves them all, which keeps their number steady."""
     state, credit = random_unit(state)
     node, count, first = walker.nodes[np.uint64(length)], np.uint64(0), _first_exit(walker, length)
+    share = 1 / tours
     totals, arrivals = flat.totals[np.uint64(length + 1)], found[np.uint64(length + 1)]
     for way in range(np.uint64(walker.neighbours)):
         # Blocked steps go through the same sums with no weight, because a branch here would be a coin toss.
@@ -196,8 +198,8 @@ def _branch(
             # A tip that is shut in may have a contact more than any whole walk.
             level = np.uint64(min(node["contacts"] + _new_contacts(walker, length, way), len(totals) - 1))
         arrivals[level] += child
-        kept = max(child, totals[level] / tours)
-        credit += child / max(kept, 1e-300)
+        kept = max(child, totals[level] * share, _LEAST_THRESHOLD)
+        credit += child / kept
         node["directions"][count], node["weights"][count] = way, kept
         count, credit = count + np.uint64(credit >= 1), credit - (credit >= 1)
     node["waiting"] = count
