@@ -33,6 +33,8 @@ UmBridge = Annotated[
 
 
 class DecimalMark(StrEnum):
+    """What separates the whole part of a number from its fraction in a table."""
+
     point = "point"
     comma = "comma"
 

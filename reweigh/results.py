@@ -54,6 +54,8 @@ class Estimate:
 
 
 class JobWarning(NamedTuple):
+    """Something that the verdict found: a fixed code, and a message that says what to try."""
+
     code: str
     message: str
 

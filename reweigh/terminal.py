@@ -34,6 +34,8 @@ _IN_ASCII = {"±": "+/-", "−": "-", "…": "...", "×": "x", "–": "-"}
 
 
 class Exit(IntEnum):
+    """The command line's exit codes."""
+
     RELIABLE = 0
     FAILED = 1
     INVALID = 2

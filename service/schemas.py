@@ -14,6 +14,8 @@ MOST_POINTS = 10_000
 
 
 class FieldError(BaseModel):
+    """One mistake in a request, and where it is."""
+
     pointer: str = Field(description="A JSON pointer into the request's body; empty for the whole, or a parameter.")
     detail: str = Field(description="What is wrong there.")
 
@@ -49,6 +51,8 @@ class Job(BaseModel):
 
 
 class JobPage(BaseModel):
+    """One page of a list of jobs."""
+
     jobs: list[Job] = Field(description="Newest first.")
     next: str | None = Field(description="The `cursor` of the next page; null on the last.")
 
@@ -115,13 +119,19 @@ class Sweep(BaseModel):
 
 
 class SweepPage(BaseModel):
+    """One page of a list of sweeps."""
+
     sweeps: list[Sweep] = Field(description="Newest first.")
     next: str | None = Field(description="The `cursor` of the next page; null on the last.")
 
 
 class TableNames(BaseModel):
+    """The tables that a job has."""
+
     tables: list[str] = Field(description="The names of the tables that the job has so far.")
 
 
 class Table(BaseModel):
+    """One of a job's or a sweep's tables."""
+
     columns: Columns = Field(description="Columns of equal length, by name.")

@@ -28,6 +28,8 @@ in_registers = partial(compiled, forceinline=True)
 
 
 class LanesType(types.Type):  # type: ignore[misc]
+    """Numba's type for a short vector that one instruction works on."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")

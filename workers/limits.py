@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 
 class Limits(BaseModel):
+    """The largest job that a service accepts."""
+
     max_json_values: int = Field(5_000_000, gt=0, description="Values in a job's JSON.")
     max_json_arrays: int = Field(600_000, gt=0, description="Arrays in a job's JSON, such as rows or edges.")
     max_json_keys: int = Field(20_000, gt=0, description="Keys in a job's JSON.")

@@ -45,6 +45,8 @@ class Parsed:
 
 @dataclass(frozen=True)
 class Accepted:
+    """A job that has passed every check, ready to be stored."""
+
     kind: str
     spec: bytes
     """What is echoed."""

@@ -50,6 +50,8 @@ _END_SILENT_HOLDER = f"""
 
 
 class PostgresConnection(Connection):
+    """The store's connection interface, on psycopg."""
+
     def __init__(self, options: dict[str, Any]) -> None:
         self.raw = psycopg.connect(autocommit=True, **options)
         self.asked_at: float | None = None

@@ -19,6 +19,8 @@ ERASE_MILLISECONDS = 200
 
 
 class SQLiteConnection(Connection):
+    """The store's connection interface, on `sqlite3`."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self.raw = sqlite3.connect(path, BUSY_MILLISECONDS / 1000, isolation_level=None, check_same_thread=False)

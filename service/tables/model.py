@@ -20,6 +20,8 @@ class TableError(Exception):
 
 
 class TooLarge(TableError):
+    """The table has more cells, rows or columns than the service takes."""
+
     def __init__(self) -> None:
         limits = f"{MOST_CELLS:,} cells, {MOST_ROWS:,} rows or {MOST_COLUMNS:,} columns"
         super().__init__(f"The table is past the limit of {limits}.")
@@ -53,6 +55,8 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
+    """One column of an uploaded table."""
+
     name: str
     header: str
     values: list[float | None] | str
@@ -63,6 +67,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
+    """An uploaded table, as it was read."""
+
     rows: int
     columns: list[Column]
     notes: list[str]

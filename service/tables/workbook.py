@@ -18,6 +18,8 @@ _AWAITS_CALCULATION = re.compile(rb"""(?:fullCalcOnLoad=["'](?:1|true)|calcMode=
 
 
 class Sheet(NamedTuple):
+    """The cells of one sheet of a workbook."""
+
     title: str
     rows: list[Row]
     notes: list[str]

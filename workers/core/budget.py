@@ -29,6 +29,8 @@ class Metered(Record):
 
 
 class Share(NamedTuple):
+    """A chunk's samples, and the evaluations that are set aside for it."""
+
     size: int
     allowance: int | None
 

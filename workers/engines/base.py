@@ -45,6 +45,8 @@ class Outcome(Record):
 
 @dataclass(frozen=True)
 class WorkerLimits:
+    """What one worker may use before it is stopped."""
+
     memory_bytes: int = 2**30
     chunk_seconds: float = 600.0
     stall_seconds: float = 5.0
@@ -94,6 +96,8 @@ class Task:
 
 @dataclass(frozen=True)
 class EngineStatus:
+    """How an engine's workers are doing, for health checks and metrics."""
+
     workers: int
     """How many can take chunks."""
     busy: int
@@ -108,6 +112,8 @@ class EngineStatus:
 
 
 class Engine(Protocol):
+    """Runs chunks somewhere: in local processes, or on a cluster."""
+
     @property
     def size(self) -> int:
         """How many chunks run at once."""

@@ -20,6 +20,8 @@ ABANDONED_SECONDS = 1.0
 
 
 class WorkerProcess:
+    """One local worker, as the service that started it sees it."""
+
     def __init__(self, limits: WorkerLimits) -> None:
         """Start the process. No event loop is needed until `attend`."""
         self.limits = limits

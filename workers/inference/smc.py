@@ -21,6 +21,8 @@ Particles = TypeVar("Particles")
 
 
 class SequentialModel(Protocol[Particles]):
+    """What the SMC loop needs of a problem: how particles start, move and are weighted."""
+
     def start(self, size: int, rng: np.random.Generator) -> tuple[Particles, Floats]:
         """The particles at step 0, and their log weights."""
 

@@ -6,6 +6,8 @@ from workers.targets.markov import Chain
 
 
 class ChainFields(Mathematics):
+    """The fields that describe a Markov chain."""
+
     initial: Formulas
     """The state at `t` = 0: a distribution or a plain expression for each name."""
     transition: Formulas

@@ -23,6 +23,8 @@ SizeRange = Annotated[list[Size], Field(min_length=2, max_length=2, fail_fast=Tr
 
 
 class DynamicWeighting(Method):
+    """The options that all dynamic weighting methods share."""
+
     population: SizeRange | None = None
     """`[N_low, N_up]`: members lighter than the total weight / N_up are pruned, and those heavier than the total /
     N_low are split. By default it is chosen, and grows as the job runs."""

@@ -26,6 +26,8 @@ class ExpressionError(Exception):
 
 
 class Varies(IntEnum):
+    """How often a node's value changes, which decides where it is computed."""
+
     NEVER = 0
     BY_CALL = 1
     BY_SAMPLE = 2

@@ -36,6 +36,8 @@ class Carry(NamedTuple):
 
 
 class Results(NamedTuple):
+    """What a loop gives: its last states, and the values that it recorded."""
+
     finals: list[Node]
     histories: list[Node]
     """A row a step, with a matrix flattened. Rows after a sample's last step are zero."""

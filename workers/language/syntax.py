@@ -39,6 +39,8 @@ Form = Literal["number", "name", "prefix", "chain", "call", "keyword", "list", "
 
 
 class Token(NamedTuple):
+    """One number, name or symbol of an expression's text."""
+
     kind: str
     text: str
     column: int

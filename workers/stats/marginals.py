@@ -20,6 +20,8 @@ _NUMBERS_A_BLOCK = 65_536
 
 
 class Marginals(Record):
+    """The mean, variance and quantiles of each quantity, in a form that merges."""
+
     log_weight: float
     means: Floats
     variances: Floats

@@ -21,6 +21,8 @@ Vectors = tuple[tuple[float, ...], ...]
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
+    """The sites and steps on which a walk moves."""
+
     forward: Vectors
     """Half of the moves; the others are their opposites."""
     to_cells: Vectors

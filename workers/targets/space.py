@@ -31,6 +31,8 @@ _PROBE_SPREADS = np.array([1.0, 1.0, 1.5, 3.0, 8.0])
 
 @dataclass(frozen=True)
 class Points:
+    """Values of a job's variables, with their importance weights."""
+
     values: dict[str, Floats]
     """Each variable, shaped (*shape, n). It may be NaN where the weight is zero."""
     log_weight: Floats

@@ -34,6 +34,8 @@ Format = Annotated[Literal["json", "csv"], Query(include_in_schema=False)]
 
 
 class CsvResponse(PlainTextResponse):
+    """A table as comma-separated text."""
+
     media_type = "text/csv"
 
 

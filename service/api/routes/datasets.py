@@ -26,6 +26,8 @@ _WORKBOOK_FACTOR = 10
 
 
 class DatasetPage(BaseModel):
+    """One page of a list of uploaded tables."""
+
     datasets: list[Dataset] = Field(description="Newest first.")
     next: str | None = Field(description="The `cursor` of the next page; null on the last.")
 

@@ -28,6 +28,8 @@ _SATURATING = LEVELLING | {"exp", "expm1", "power"}
 
 
 class Factor(NamedTuple):
+    """A multiplier or a divisor in a product."""
+
     node: Node
     divides: bool = False
 

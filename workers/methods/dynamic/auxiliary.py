@@ -35,6 +35,8 @@ def simulate(
 
 
 class Auxiliary(Record):
+    """How maps are simulated to estimate a ratio of normalising constants."""
+
     burn_in: int
     """Gibbs steps from the observed map to a draw at y."""
     bridge: int

@@ -41,6 +41,8 @@ class Rules(Record):
 
 
 class Mover(Protocol[Particles]):
+    """Proposes the moves of a dynamically weighted population."""
+
     def select(self, particles: Particles, ancestors: Ints) -> Particles: ...
 
     def propose(self, particles: Particles, rng: np.random.Generator) -> tuple[Particles, Floats]:
@@ -50,6 +52,8 @@ class Mover(Protocol[Particles]):
 
 
 class Population(Generic[Particles]):
+    """Weighted members under dynamic weighting and population control."""
+
     def __init__(self, particles: Particles, log_weights: Floats, rules: Rules, rng: np.random.Generator) -> None:
         self.particles, self.rules, self.rng = particles, rules, rng
         self.size, self._weights = len(log_weights), Weights(log_weights)

@@ -95,6 +95,8 @@ class Sample:
 
 
 class PathProposal(Record):
+    """The distribution that a process's paths are drawn from."""
+
     horizon: Horizon
     guided: bool = False
     tilts: tuple[Tilt, ...] = ()

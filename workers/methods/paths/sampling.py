@@ -99,6 +99,8 @@ def path_report(process: StoppedProcess, terms: Terms, method: str, others: Sequ
 
 
 class PathTally(Record):
+    """The tally of importance-sampled paths."""
+
     terms: Terms
     scrambles: ScrambleSums | None
     lengths: Lengths

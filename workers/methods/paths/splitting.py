@@ -50,6 +50,8 @@ from workers.targets.stopped_process import (
 
 @dataclass(frozen=True)
 class SplittingSettings:
+    """How levels are placed, and how large populations are."""
+
     passing_share: float = 0.3
     """Of a population, at each level."""
     pilot_paths: int = 512
@@ -162,6 +164,8 @@ def _cloned(ended: State, ancestors: Ints) -> State:
 
 
 class SplitTally(Record):
+    """The tally of populations of split paths."""
+
     estimates: Terms
     """One for each population."""
     far: Terms
