@@ -42,6 +42,14 @@ def test_a_simplex_with_vector_expectations_and_predictions():
     assert fold.tables()["draws"]["lead"] == draws["lead"].tolist()
 
 
+@pytest.mark.slow
+def test_the_evidence_of_a_sparse_simplex():
+    model, counts = SHARES | {"variables": {"p": "dirichlet(0.05, size=6)"}}, [5, 0, 0, 4, 0, 1]
+    result = run_job(job(model, "partition_function", {"y": counts}, stop={"abs_error": 0.02}))
+    assert_close(result, {"log_z": stats.dirichlet_multinomial.logpmf(counts, [0.05] * 6, 10)})
+
+
+@pytest.mark.slow
 def test_the_evidence_of_a_simplex_by_tempering():
     result = run_job(job(SHARES, "partition_function", method="smc", stop={"abs_error": 0.02}))
     assert_close(result, {"log_z": stats.dirichlet_multinomial.logpmf(COUNTS, [1, 2, 1], 10)})

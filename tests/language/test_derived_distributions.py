@@ -200,7 +200,7 @@ def test_von_mises_draws_at_extreme_concentrations(kappa):
     [
         "truncated(normal(v[0], exp(v[1])), v[2] / 9 - 1, 2)",
         "mixture(softmax(v[:2]), normal(v[1], 1), logistic(0, exp(v[2])))",
-        "von_mises(v[0] / 9, exp(v[1]))",
+        pytest.param("von_mises(v[0] / 9, exp(v[1]))", marks=pytest.mark.slow),
     ],
 )
 def test_gradients_match_differences(text):

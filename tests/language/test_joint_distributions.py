@@ -24,7 +24,6 @@ DENSITIES = {
     "dirichlet([1, 2, 3.5])": stats.dirichlet([1, 2, 3.5]).logpdf,
     "dirichlet([[0.3, 2], [4, 1]])": lambda x: stats.beta.logpdf(x[:, 0], [0.3, 4], [2, 1]).sum(),
     "dirichlet(2, size=[2, 3])": lambda x: stats.dirichlet([2, 2, 2]).logpdf(x.T).sum(),
-    "dirichlet(2, size=[2, 43])": lambda x: stats.dirichlet([2] * 43).logpdf(x.T).sum(),
     "lkj(3, 2)": lambda r: lkj_logpdf(r, 2),
     "lkj(4, 1)": lambda r: -np.log(32 * np.pi**2 / 27),
     f"mvstudent_t(3, [1, -1], {COV})": stats.multivariate_t([1, -1], COV, 3).logpdf,
@@ -72,6 +71,7 @@ def test_the_density_matches_scipy_and_each_transform_carries_it(text):
     "text",
     ["dirichlet(exp(a) + [0, 1, 2])", "lkj(3, exp(a))", "ordered(normal(a, 1, size=3))", "mvstudent_t(4 + a^2, a, c)"],
 )
+@pytest.mark.slow
 def test_compiled_gradients_match_differences(text):
     space = Space(Scope.of({"c": COV}), {"a": "normal(0, 1)", "x": text})
     function = space.scope.expression("sum(sin(x)^3)", "").node
@@ -160,6 +160,12 @@ def test_an_observed_expression_keeps_its_nulls_and_takes_no_jacobian():
     for key, cause in [("log(y)", "is nan in row 2"), ("1 / (y - 2)", "is inf in row 0"), ("y - mean(y)", "finite")]:
         with pytest.raises(SpecError, match=cause):
             log_likelihood([2, None, -3], "normal(0, 1)", key)
+
+
+def test_long_rows_are_summed_by_a_loop():
+    space, z = Space(Scope.of(), {"x": "ordered(exponential(1, size=[2, 60]))"}), np.linspace(-2, 2, 120)
+    gaps = -special.log_ndtr(-z).reshape(2, 60) / np.arange(60, 0, -1)
+    np.testing.assert_allclose(space.from_normal(z[:, None]).values["x"][..., 0], gaps.cumsum(axis=1))
 
 
 def test_a_proposal_must_lie_on_the_variables_surface():

@@ -20,6 +20,7 @@ TWO_PARAMETERS = ("beta", "logit_beta", "binomial", "negative_binomial")
 _REACH = 8  # tables span |z| < 8; the few points beyond are inverted exactly
 _KNOTS_PER_UNIT = 256
 _TOLERANCE = 1e-10
+_LEAST_TABULATED = {"gamma": 0.01, "beta": 0.2, "logit_beta": 0.2, "student_t": 0.5}
 _MOST_COUNTS = 20_000
 _DEEP = 37.5  # beyond this z, a tail probability underflows
 _LOG_RANGE = 740.0
@@ -199,6 +200,11 @@ def _count_table(family: str, parameters: tuple[float, ...]) -> Callable[[Floats
 @lru_cache(maxsize=256)
 def _table(family: str, parameters: tuple[float, ...]) -> Callable[[Floats], Floats] | None:
     return (_cubic_table if family in _CONTINUOUS else _count_table)(family, parameters)
+
+
+def suits_a_table(family: str, parameters: Floats) -> bool:
+    """With a small shape, a quantile function bends too sharply for a table."""
+    return bool(parameters.min() >= _LEAST_TABULATED.get(family, 0))
 
 
 def exact(z: Floats, first: Floats, second: Floats, out: Floats, family: str) -> None:

@@ -11,11 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from workers.arrays import Floats
 from workers.language.distributions.base import Constraint
 from workers.language.distributions.rows import joined
 from workers.language.functions import log, subscript, where
 from workers.language.graph import Node, Operand
 from workers.language.operations.arrays import reshaped
+from workers.language.quantiles import suits_a_table
 
 Rule = Callable[..., Node]
 
@@ -82,14 +84,20 @@ def inverted(family: str, z: Node, *parameters: Node) -> Node:
     graph = z.graph
     if all(parameter.value is not None for parameter in parameters):
         columns = np.array([np.broadcast_to(np.asarray(each.value), z.shape).ravel() for each in parameters])
-        if not np.ptp(columns, axis=1).any():
-            return graph.make("tabulated_quantile", (z,), z.shape, (family, *columns[:, 0].tolist()))
-        distinct, groups = np.unique(columns, axis=1, return_inverse=True)
-        if distinct.shape[1] <= _MOST_TABLES and not np.isnan(distinct).any():
-            places = [np.flatnonzero(groups.ravel() == group) for group in range(distinct.shape[1])]
-            parts = [
-                inverted(family, subscript(reshaped(z, (z.size,)), graph.constant(at)), *map(graph.constant, row))
-                for at, row in zip(places, distinct.T, strict=True)
-            ]
-            return reshaped(subscript(joined(parts), graph.constant(np.argsort(np.concatenate(places)))), z.shape)
+        if suits_a_table(family, columns) and (tabulated := _from_tables(family, z, columns)):
+            return tabulated
     return graph.make("exact_quantile", (z, parameters[0], parameters[-1]), z.shape, (family,))
+
+
+def _from_tables(family: str, z: Node, columns: Floats) -> Node | None:
+    """Elements that have the same column of parameters share a table. None if that would take too many."""
+    graph, (distinct, groups) = z.graph, np.unique(columns, axis=1, return_inverse=True)
+    if distinct.shape[1] == 1:
+        return graph.make("tabulated_quantile", (z,), z.shape, (family, *distinct[:, 0].tolist()))
+    if distinct.shape[1] > _MOST_TABLES:
+        return None
+    places, parts = [np.flatnonzero(groups.ravel() == group) for group in range(distinct.shape[1])], []
+    for at, parameters in zip(places, distinct.T.tolist(), strict=True):
+        own = subscript(reshaped(z, (z.size,)), graph.constant(at))
+        parts.append(graph.make("tabulated_quantile", (own,), own.shape, (family, *parameters)))
+    return reshaped(subscript(joined(parts), graph.constant(np.argsort(np.concatenate(places)))), z.shape)
