@@ -153,7 +153,7 @@ def mistyped(name: str, known: Iterable[str]) -> list[str]:
         if len(long) < _SHORTEST_MISTYPED:
             continue
         swaps = {long[:i] + long[i + 1] + long[i] + long[i + 2 :] for i in range(len(long) - 1)}
-        omissions = {long[:i] + long[i + 1 :] for i in range(1, len(long) - 1)}
+        omissions = {long[:i] + long[i + 1 :] for i in range(len(long))} - {long[1:], long[:-1]}
         if short in swaps | omissions or short == long or _undoubled(name[:60].lower()) == _undoubled(other):
             return [other]
     return []
