@@ -1,8 +1,8 @@
 """nutpie's side of `benchmarks.posteriors`. It runs in its own environment, as a script.
 
-Reads {"data": {model: columns}, "seconds": s}; writes a line of JSON for each model. Each is written in whichever of
-its centred and non-centred forms nutpie samples faster. A short run of the diagonal and of the low-rank mass matrix
-picks the better, which then runs for the given time. Only that run's CPU time counts.
+Reads {"data": {model: columns}, "seconds": s}; writes a line of JSON for each model. Effects with little data are
+written non-centred, and the others centred. A short run of the diagonal and of the low-rank mass matrix picks the
+better, which then runs for the given time. Only that run's CPU time counts.
 """
 
 import json
@@ -41,7 +41,7 @@ def counts(y, site, centred=True):
     pm.Poisson("y", pm.math.exp(alpha)[site], observed=y)
 
 
-def items(y, person, item, centred=False):
+def items(y, person, item, centred=True):
     theta = effect("theta", 0, pm.HalfCauchy("sigma_theta", 2), person.max() + 1, centred)
     a = pm.Deterministic("a", pm.math.exp(effect("log_a_raw", 0, pm.HalfCauchy("sigma_a", 2), item.max() + 1, centred)))
     b = effect("b", pm.Normal("mu_b", 0, 5), pm.HalfCauchy("sigma_b", 2), item.max() + 1, True)

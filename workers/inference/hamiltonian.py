@@ -27,7 +27,7 @@ class HamiltonianSettings(Record):
     """What tuning aims for."""
     jitter: float = 0.5
     """A trajectory is up to this share longer or shorter than usual, so that no period of the motion can match it."""
-    refinements: tuple[int, ...] = (1, 4, 16)
+    refinements: tuple[int, ...] = (1, 2, 5, 16)
     """A chain's step is divided by each in turn, until the error in energy is under `largest_error`."""
     largest_error: float = 6.0
     divergent_error: float = 50.0

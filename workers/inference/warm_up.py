@@ -23,7 +23,7 @@ class WarmUpSettings(Record):
     search_gain: float = 2.0
     gain: float = 1.5
     """On the log of a shared step, for each unit that acceptance is off. It falls as a window goes on."""
-    roughness_penalty: float = 25.0
+    roughness_penalty: float = 18.0
     """A trajectory that must be done again counts as so many rejections, since all chains wait for it."""
     discarded: float = 0.3
     """The first part of each window."""

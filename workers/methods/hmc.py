@@ -1,4 +1,4 @@
-"""`hmc`: independent Hamiltonian chains under the pilot's frozen kernel.
+"""`hmc`: independent Hamiltonian chains under the pilot's kernel.
 
 Each chain's mean is one unit of the error bar. Chains run in groups that share their trajectories' lengths, and a
 round has a chunk for each group.
@@ -44,6 +44,13 @@ class HmcSettings(Record):
     """The first round is long enough for sound chains to agree, however few samples were asked for."""
     restart_iterations: int = 200
     """Chains that still disagree after so many were not warm, so their draws are dropped; then after thrice as many."""
+    longest_first_chunk: float = 6.0
+    """In full chunks of work."""
+    retried_share: float = 0.3
+    caution: float = 0.8
+    most_cautions: int = 3
+    """A group waits while any of its chains retries. If that is so in over `retried_share` of a round's iterations,
+    the step is multiplied by `caution`: many chains meet narrow places that the pilot's few did not."""
     report_cost: float = 100_000.0
     """Nanoseconds of work that a chunk should have for each estimate, since each round's report takes time too."""
     sketched_numbers: int = 400_000
@@ -85,6 +92,8 @@ class Group(Record):
     pooled: Mean | None = None
     divergent: int = 0
     accepted: float = 0.0
+    retried: float = 0.0
+    """The share of the last round's iterations in which some chain needed shorter steps."""
     marginals: Marginals | None = None
     """Only the first group keeps them."""
     draws: Floats | None = None
@@ -98,6 +107,7 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
     groups: tuple[Group, ...]
     burn_in: int = 0
     number: int = 0
+    cautions: int = 0
     restart_at: int = HMC.restart_iterations
 
     @property
@@ -114,7 +124,7 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
         iterations = cost.affordable(each, chunks, most=max(done // 2, HMC.first_iterations))
         if room is not None:
             iterations = min(iterations, math.ceil(room / (len(self.groups) - position) / self.group_size))
-        least = min(HMC.first_iterations - done, math.ceil(cost.LONGEST_CHUNK / each))
+        least = min(HMC.first_iterations - done, cost.affordable(each, HMC.longest_first_chunk))
         return self.group_size * max(iterations, least)
 
     def run(self, model: Density, position: int, size: int, rng: np.random.Generator) -> tuple[Group, ...]:
@@ -127,7 +137,7 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
         chains = Chains.at(density, group.points)
         for _ in range(self.burn_in):
             chains = transition(kernel, density, chains, rng).chains
-        iterations, sketch = size // count, list[Floats]()
+        iterations, sketch, group = size // count, list[Floats](), replace(group, retried=0.0)
         block = max(1, _BLOCK_NUMBERS // (count * len(model.names)))
         stride = math.ceil(size * len(model.names) / HMC.sketched_numbers)
         for done in range(0, iterations, block):
@@ -146,6 +156,7 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
                 pooled=group.pooled.merge(pooled) if group.pooled else pooled,
                 divergent=group.divergent + sum(move.divergent for move in moves),
                 accepted=group.accepted + float(sum(move.chances.sum() for move in moves)),
+                retried=group.retried + sum(bool(move.rough.any()) for move in moves) / iterations,
                 draws=self._more_draws(model, group.draws, values),
             )
             sketch.append(
@@ -171,6 +182,9 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
         if folded < len(self.groups):
             return None
         following = replace(self, groups=tally, burn_in=0, number=self.number + 1)
+        if self.cautions < HMC.most_cautions and np.mean([group.retried for group in tally]) > HMC.retried_share:
+            kernel = replace(self.warm.kernel, step=HMC.caution * self.warm.kernel.step)
+            following = replace(following, warm=replace(self.warm, kernel=kernel), cautions=self.cautions + 1)
         if tally[0].iterations < self.restart_at or _Summary(tally).r_hat <= VERDICT.largest_r_hat:
             return following
         return replace(following, groups=tuple(Group(group.points) for group in tally), restart_at=3 * self.restart_at)
