@@ -11,6 +11,7 @@ import os
 import re
 import statistics
 import subprocess
+import time
 from pathlib import Path
 
 from benchmarks.harness import print_table, warm_service
@@ -36,6 +37,13 @@ def rival_figures(environment, seconds, reuse):
     return {row["model"]: row for row in map(json.loads, kept.read_text().splitlines())}
 
 
+def measure(service, job):
+    """A worker that is slow to finish the last job's chunk is replaced, so this first waits for one that is warm."""
+    time.sleep(1.5)
+    service.run(WARM | {"stop": {"samples": 1, "seconds": 120}})
+    return service.measure(job)
+
+
 def least_ess(result):
     return min(
         (spread["sd"] / result["estimates"][name]["std_error"]) ** 2 for name, spread in result["posterior"].items()
@@ -44,7 +52,7 @@ def least_ess(result):
 
 def compare(service, rivals, seconds, ratios):
     for name, model in MODELS.items():
-        result = service.measure(model() | {"stop": {"seconds": seconds}, "seed": 1})
+        result = measure(service, model() | {"stop": {"seconds": seconds}, "seed": 1})
         rival, ours = rivals[name], least_ess(result) / result["cpu_seconds"]
         ratios.append(ours / (theirs := rival["ess"] / rival["seconds"]))
         own = len(result["estimates"]), result["method"], result["diagnostics"]["reliable"], result["cpu_seconds"], ours
@@ -63,10 +71,10 @@ def scale(service, sizes):
     for groups in sizes:
         for kind, name, error in (("posterior", "tau", 0.002), ("partition_function", "log_z", 0.05)):
             stop = {"abs_error": error, "on": name, "seconds": 120}
-            result = service.measure(radon(groups) | {"kind": kind, "stop": stop, "seed": 1})
+            result = measure(service, radon(groups) | {"kind": kind, "stop": stop, "seed": 1})
             reached = result["estimates"][name]["std_error"], result["diagnostics"]["reliable"]
             times = result["cpu_seconds"], result["elapsed_seconds"]
-            yield groups, name, result["method"], *reached, *times, peak_mebibytes(service.workers()[0])
+            yield groups, name, result["method"], *reached, *times, max(map(peak_mebibytes, service.workers()))
 
 
 def main():
@@ -79,7 +87,7 @@ def main():
     parser.add_argument("--only", choices=["nutpie", "groups"])
     options, ratios = parser.parse_args(), []
     rivals = options.only != "groups" and rival_figures(options.environment, options.seconds, options.reuse)
-    with warm_service(warm_with=[WARM]) as service:
+    with warm_service(warm_with=[]) as service:
         if rivals:
             ours = ["Parameters", "Method", "Reliable", "CPU s", "Least ESS / s"]
             headings = ["Model", *ours, "nutpie's mass matrix", "CPU s", "Least ESS / s", "Efficiency ratio"]
