@@ -17,6 +17,8 @@ class SolverSettings:
 
     tolerance: float = 1e-8
     """The relative error allowed in a step."""
+    gradient_slack: float = 100.0
+    """A gradient only guides a sampler, so its steps may err by so many times more."""
     most_steps: int = 10_000
     """For one sample, rejected steps included, besides `steps_a_time` for each time."""
     steps_a_time: int = 4
@@ -31,6 +33,8 @@ class SolverSettings:
     """Over the whole span, if the derivative depends on time, so that a passing input is not stepped over."""
     stiff_from: float = 0.7
     """Step × fastest rate. Following a change to 8 digits takes about 0.1, so more than this shows one that is over."""
+    fewest_implicit_steps: int = 30
+    """The explicit method goes on while it would reach the end for the work of so many."""
     votes: int = 10
     """How many more steps must speak for the other method than against it."""
     newton_iterations: int = 7

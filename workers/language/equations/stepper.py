@@ -85,7 +85,8 @@ class Stepper:
         self.points = frame.buffer((MOST_STAGES, *self.shape), in_memory=True)
         self._trial, self._trial_slope = frame.buffer(self.shape), frame.buffer(self.shape)
         self._matrix = NewtonMatrix(frame, derivative, parameters, transposed=False)
-        self._span = stops.at(frame.integer(stops.shape[0] - 1)) - stops.at(self.code.index(0))
+        self._end = stops.at(frame.integer(stops.shape[0] - 1))
+        self._span = self._end - stops.at(self.code.index(0))
         self._length = Variable(self._span * _FIRST_STEP)
         self._most_steps = accuracy.most_steps + SOLVER.steps_a_time * stops.shape[0]
         self._allowance, self._votes = Variable(self.code.real(1)), Variable(self.code.real(0))
@@ -158,7 +159,9 @@ class Stepper:
         # The last two stages are at one time, so they give the fastest rate (Hairer and Wanner).
         turn = self._squares(lambda i: (slopes[-1].at(i) - slopes[-2].at(i)) * step.length * scales.at(i))
         gap = self._squares(lambda i: (points[-1].at(i) - points[-2].at(i)) * scales.at(i))
-        outcome.misfit.value = turn > gap * SOLVER.stiff_from**2
+        worthwhile = SOLVER.fewest_implicit_steps * self.derivative.implicit_work / self.derivative.explicit_work
+        far = self._end - step.time > step.length * frame.real(worthwhile)
+        outcome.misfit.value = (turn > gap * SOLVER.stiff_from**2) & far
 
     def _try_implicit(self, step: Step, interval: Interval, outcome: _Outcome) -> None:
         frame, code, method = self.frame, self.code, step.method

@@ -106,8 +106,9 @@ class System:
 
     def _write_adjoint(self, frame: Frame, *arguments: Array) -> Buffer:
         gradient, solved, initial, stops, *parameters = arguments
+        accuracy = replace(self.accuracy, tolerance=min(self.accuracy.tolerance * SOLVER.gradient_slack, 1e-3))
         with frame.unrolling():
-            stepper = Stepper(frame, self.derivative, self.accuracy, parameters, stops)
+            stepper = Stepper(frame, self.derivative, accuracy, parameters, stops)
             return write_adjoint(stepper, gradient, solved, initial, stops)
 
     def gradient(self, node: Node, gradient: Node, place: int) -> Node:
