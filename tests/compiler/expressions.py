@@ -13,6 +13,8 @@ SMOOTH = ["exp(-{}^2)", "sin({})", "cos({})", "tanh({})", "atan({})", "erf({})",
 SMOOTH += [
     "log(2 + {}^2)",
     "sqrt(1 + {}^2)",
+    "asinh({})",
+    "j1({})",
     "lgamma(1 + {}^2)",
     "cdf({}, normal(0, 2))",
     "cdf({}, student_t(3, 0, 1))",
@@ -50,11 +52,17 @@ def expressions(shape, depth, rough):
     options = [forms(SMOOTH + ROUGH * rough, same), forms(pairs, same, smaller), forms(pairs, smaller, same)]
     options.append(forms(["where({} > 0.1, {}, {})"], smaller, same, smaller))
     if shape == ():
-        options.append(forms(["sum({})", "prod({})", "max({})", "min({})", "mean({})"], st.one_of(vector, matrix)))
+        options.append(
+            forms(
+                ["sum({})", "prod({})", "max({})", "min({})", "mean({})", "logsumexp({})", "var({})"],
+                st.one_of(vector, matrix),
+            )
+        )
         options += [forms(["{} @ {}"], vector, vector), forms(["{}[2]", "{}[floor(1.5 + tanh(y))]"], vector)]
     elif shape == (3,):
         options.append(forms(["cumsum({})", "{}[::-1]", "{}[[1, 1, 0]]", "{}[floor(1.5 + tanh(v))]"], vector))
         options += [forms(["[{}, {}, x]"], number, number), forms(["{} @ {}"], matrix, vector)]
+        options += [forms(["sort({})", "softmax({})"], vector), forms(["diag({})", "sum({}, axis=1)"], matrix)]
         options += [forms(["m @ (w * {})"], number), forms(["{}[1]", "{}[floor(1.5 + tanh(x))]"], matrix)]
     else:
         options += [forms(["[{}, {}, v]"], vector, vector), forms(["{} @ {}"], matrix, matrix)]

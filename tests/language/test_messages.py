@@ -51,6 +51,9 @@ def test_superscripts_and_infinity():
 
 NORMAL = {"b": "normal(0, 1)"}
 
+WALK = {"initial": {"x": 0}, "transition": {"x": "normal(prev(x) + y[t], 1)"}, "data": DATA}
+FILTER = {**WALK, "kind": "filter", "transition": {"x": "normal(prev(x), 1)"}}
+
 
 def posterior(**observe):
     return {"kind": "posterior", "model": {"type": "density", "variables": NORMAL, "observe": observe}, "data": DATA}
@@ -68,6 +71,8 @@ def posterior(**observe):
         ({"integrand": "c", "variables": NORMAL | {"c": "normal(b + y[2], 1)"}}, "/variables/c", "row 3 of 'y'"),
         (posterior(y="normal(b * u, 1)"), "/model/observe/y", "row 4 of 'u'"),
         (posterior(g="poisson(exp(b * y))"), "/model/observe/g", "row 3 of 'y'"),
+        ({**WALK, "kind": "process", "steps": 3, "value": "x"}, "/transition", "row 3 of 'y'"),
+        ({**FILTER, "observe": {"y": "normal(x * u[t], 1)"}}, "/observe/y", "row 4 of 'u'"),
     ],
 )
 def test_data_that_cannot_work_is_refused_with_its_row(job, pointer, place):
@@ -80,6 +85,7 @@ def test_nulls_that_are_avoided_are_allowed():
     for text in ("sum((x * y)[:2])", "(x * y)[[0, 3]]", "(m @ v)[0]", "where(g < 2, x * y, 0)", "y[floor(x)]"):
         assert read(text).value is None
     assert parse_job(posterior(y="normal(b * log(y), 1)")).problem(Limits()).estimates
+    assert parse_job(FILTER | {"observe": {"y": "normal(x * y[t], 1)"}}).problem(Limits()).estimates
 
 
 def test_a_negative_index_in_data_is_noted_with_its_row():

@@ -1,8 +1,14 @@
 """The fields that describe a Markov chain."""
 
+from workers.core.phase import Problem
+from workers.errors import SpecError
 from workers.kinds.mathematics import Formulas, Mathematics, OptionalFormulas
+from workers.language.graph import ExpressionError, Varies
+from workers.language.lookups import Lookups
 from workers.limits import Limits
 from workers.targets.markov import Chain
+from workers.targets.state_space import StateSpace
+from workers.targets.stopped_process import StoppedProcess
 
 
 class ChainFields(Mathematics):
@@ -18,3 +24,23 @@ class ChainFields(Mathematics):
 
     def chain(self, limits: Limits) -> Chain:
         return Chain(self.scope(limits), self.initial, self.transition, self.proposal)
+
+    def problem(self, limits: Limits) -> Problem:
+        """With a check that no step is bound to read a null. A process that may stop early need never get there."""
+        problem = super().problem(limits)
+        match model := problem.model:
+            case StateSpace():
+                steps, terms = model.length - 1, model.likelihood.expressions
+            case StoppedProcess(steps=int(steps), until=None):
+                terms = ()
+            case _:
+                return problem
+        own = model.chain.own
+        time, law = own.scope.graph.input("t", (), Varies.BY_CALL), own.program("draw")
+        parts = {"/transition": list(law.sources.values()), **{term.pointer: [term.node] for term in terms}}
+        for pointer, nodes in parts.items():
+            try:
+                Lookups(nodes, time, steps).refuse_nulls()
+            except ExpressionError as error:
+                raise SpecError(pointer, str(error)) from None
+        return problem

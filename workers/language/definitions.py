@@ -1,6 +1,5 @@
 """Definitions that are objects: recurrences and differential equations."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,10 +7,10 @@ import numpy as np
 from workers.language.backends.stages import is_lowered
 from workers.language.equations import SOLVER, Accuracy, solution
 from workers.language.graph import ExpressionError, Node, Shape, describe, in_order, inline
+from workers.language.lookups import Lookups
 from workers.language.loops import Carry, repeat
-from workers.language.nulls import marks, refuse_marked, refuse_nulls
+from workers.language.nulls import refuse_nulls
 from workers.language.operations.arrays import reshaped
-from workers.language.program import Program
 from workers.language.vectors import concat, whole_number
 
 _INTERPRETED_WORK = 100  # What a call of NumPy counts for
@@ -50,7 +49,9 @@ def recurrence(body: Body, initial: Node, update: Node, length: Node) -> Node:
     (moved,) = inline([graph.broadcast(update, initial.shape)], {body.time: counter + 1})
     # The old states are what is recorded, since a gradient needs just those.
     (last,), (earlier,) = repeat(steps, counter, [Carry(body.state, initial, moved)], [moved], [body.state])
-    _check_lookups(body, update, steps)
+    lookups = Lookups([update], body.time, steps)
+    lookups.refuse_outside()
+    lookups.refuse_nulls()
     return concat(earlier, last)
 
 
@@ -92,28 +93,3 @@ def _check_constant(body: Body, initial: Node, update: Node, steps: int) -> None
             raise ExpressionError("a recurrence that reads no variable cannot call your own functions")
         compiles = len(nodes) <= SOLVER.most_operations and all(map(is_lowered, nodes))
         initial.graph.charge_constant(0 if compiles else steps * _INTERPRETED_WORK * (len(nodes) + 20))
-
-
-def _check_lookups(body: Body, update: Node, steps: int) -> None:
-    """An index that follows from t alone is as good as constant, so it is checked for every step."""
-    for lookup in _unconditional(update, lambda node: node.op == "gather" and not node.args[1].shape):
-        series, index = lookup.args
-        nodes = in_order([index])
-        if {node for node in nodes if node.op == "input"} != {body.time}:
-            continue
-        if not index.graph.affords(steps * sum(node.work for node in nodes)):
-            return
-        (rows,) = Program([index], seldom=True)({body.time.settings[0]: np.arange(1.0, steps + 1)})
-        if (wrong := ~((rows >= 0) & (rows < series.shape[0]) & (rows == np.floor(rows)))).any():
-            raise ExpressionError(
-                f"at t = {np.argmax(wrong) + 1}, the transition reads index {rows[wrong][0]:g} of "
-                f"{describe(series.shape)}; t runs from 1 to length − 1, and indices from 0 to {series.shape[0] - 1}"
-            )
-        if (found := marks(series)) is not None:
-            refuse_marked(series.graph, found[rows.astype(np.intp)])
-
-
-def _unconditional(root: Node, wanted: Callable[[Node], bool]) -> Iterator[Node]:
-    """The wanted nodes whose NaN no condition can drop."""
-    choices = [node for node in in_order([root]) if node.op in ("where", "and", "or", "isnan", "fmax")]
-    return filter(wanted, in_order([root], leaves=set(choices)))
