@@ -39,6 +39,7 @@ class TangentSearch(Record):
 
     waiting: Floats
     """Starts that have not been tried."""
+    waiting_margins: Floats
     allowed: int
     """The values that it may still ask for."""
     found: Floats
@@ -47,26 +48,28 @@ class TangentSearch(Record):
     """For each climber, the point of the region nearest the origin that it has stood on; +inf if none."""
     strides: Floats
     """For each climber, the whole step that it was last offered."""
+    start_margins: Floats | None = None
     step: int = 0
     novelty: float = 1.0
     """The share of the latest starts that led somewhere new."""
     barren: int = 0
 
     @staticmethod
-    def start(starts: Floats, allowed: int) -> "TangentSearch":
-        none = starts[:, :0]
-        return TangentSearch(
-            starts[:, np.argsort(squared_lengths(starts))], allowed, none, none, none, none
-        )._with_starts()
+    def start(starts: Floats, margins: Floats, allowed: int) -> "TangentSearch":
+        """`margins` are the values at the `starts`, which are not asked for again."""
+        none, order = starts[:, :0], np.argsort(squared_lengths(starts))
+        return TangentSearch(starts[:, order], margins[order], allowed, none, none, none, none)._with_starts()
 
     @property
     def asked(self) -> Floats:
         dimension = len(self.climbers)
-        offsets = TANGENTS.difference * np.eye(dimension, dimension + 1, 1)
+        offsets = TANGENTS.difference * np.eye(dimension, dimension + 1, 1)[:, (self.step == 0) :]
         return (self.climbers[:, :, None] + offsets[:, None]).reshape(dimension, -1)
 
     def told(self, margins: Floats) -> "TangentSearch":
         here, values = self.climbers, margins.reshape(self.climbers.shape[1], -1)
+        if self.step == 0:
+            values = np.column_stack([np.asarray(self.start_margins), values])
         moved = tangent_step(here, values[:, 0], (values[:, 1:] - values[:, :1]).T / TANGENTS.difference)
         closer = (values[:, 0] >= 0) & (squared_lengths(here) < squared_lengths(self.nearest))
         nearest, allowed = np.where(closer, here, self.nearest), self.allowed - margins.size
@@ -103,8 +106,8 @@ class TangentSearch(Record):
 
     def _with_starts(self) -> "TangentSearch":
         """Those that point farthest from all that is known."""
-        waiting = self.waiting
-        waiting = waiting[:, ~(self.found.T @ waiting >= TANGENTS.beyond * squared_lengths(self.found)[:, None]).any(0)]
+        left = ~(self.found.T @ self.waiting >= TANGENTS.beyond * squared_lengths(self.found)[:, None]).any(axis=0)
+        waiting, margins = self.waiting[:, left], self.waiting_margins[left]
         barren = 0 if self.novelty else self.barren + 1
         count = min(TANGENTS.starts_at_once, waiting.shape[1], self.allowed // (2 * (len(waiting) + 1)))
         directions, chosen = _directions(waiting), list[int]()
@@ -113,10 +116,16 @@ class TangentSearch(Record):
             chosen.append(int(likeness.argmin()))
             likeness = np.maximum(likeness, directions[:, chosen[-1]] @ directions)
             likeness[chosen] = np.inf
-        starts = waiting[:, chosen]
-        waiting, nearest = np.delete(waiting, chosen, axis=1), np.full(starts.shape, np.inf)
         return replace(
-            self, waiting=waiting, climbers=starts, nearest=nearest, strides=0 * starts, step=0, barren=barren
+            self,
+            waiting=np.delete(waiting, chosen, axis=1),
+            waiting_margins=np.delete(margins, chosen),
+            climbers=waiting[:, chosen],
+            start_margins=margins[chosen],
+            nearest=np.full((len(waiting), len(chosen)), np.inf),
+            strides=np.zeros((len(waiting), len(chosen))),
+            step=0,
+            barren=barren,
         )
 
 

@@ -165,8 +165,9 @@ def _scouted(model: Event, plan: Plan, known: Knowledge) -> Phase[Model, Any]:
         wider = wide_normal(model.dimension, spread, COSTLY.later_reference)
         return Sampling(plan, plan.count, wider, Packed.of(replace(known, spread=spread)), False)
     scales = margin_scales(at.measured[1:])
-    nearest = np.argsort(-subject.scores(at.measured, scales))[: max(inside.sum(), TANGENTS.starts_at_once)]
-    search = TangentSearch.start(at.points[:, nearest], COSTLY.design_search * plan.count)
+    scores = subject.scores(at.measured, scales)
+    nearest = np.argsort(-scores)[: max(inside.sum(), TANGENTS.starts_at_once)]
+    search = TangentSearch.start(at.points[:, nearest], scores[nearest], COSTLY.design_search * plan.count)
     return _DesignSearch(plan, replace(known, scales=scales, search=search))
 
 
