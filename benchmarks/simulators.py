@@ -104,9 +104,9 @@ def by_openturns(function, dimension, exact, seed, subset):
         form = ot.FORM(solver, event)
         form.run()
         algorithm, points = ot.PostAnalyticalImportanceSampling(form.getResult()), BUDGET - sum(counts)
+        algorithm.setMaximumCoefficientOfVariation(0.0)
     algorithm.setBlockSize(100)
     algorithm.setMaximumOuterSampling(points // 100)
-    algorithm.setMaximumCoefficientOfVariation(0.0)
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate(), sum(counts)
 
