@@ -50,7 +50,7 @@ class PilotSettings:
     last_share: float = 0.6
     largest_share: float = 0.75
     """Of the most time allowed: a pilot run over the first share is the last, and none is over the second."""
-    frustrated_tolerance: float = 1.6
+    frustrated_tolerance: float = 2.5
     """With frustration the variance falls only as the log of the sweeps, so this much more of it is tolerated."""
     worse: float = 1.6
     """If more sweeps raise variance × time by this factor, the system is a glass and the last schedule stands."""
