@@ -22,7 +22,9 @@ def scores(job, name, exact, seed=1):
     [
         {},
         {"method": {"name": "smc", "ess_threshold": 0.3}},
-        {"method": "smc", "proposal": {"x": "normal((0.7 * prev(x) + y[t]) / 2, 0.8)"}},
+        pytest.param(
+            {"method": "smc", "proposal": {"x": "normal((0.7 * prev(x) + y[t]) / 2, 0.8)"}}, marks=pytest.mark.slow
+        ),
         {"transition": {"kick": "normal(0, 1)", "x": "0.7 * prev(x) + kick"}},
         {"transition": {"half": "normal(0.7 * prev(x), sqrt(0.5))", "x": "normal(half, sqrt(0.5))"}},
     ],
