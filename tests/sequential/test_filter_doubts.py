@@ -56,7 +56,7 @@ def test_a_proposal_that_is_too_narrow():
         ({"initial": {"x": "normal(0, 1)", "ess": 0}}, "/initial/ess", "column"),
         ({"method": {"name": "smc", "particles": 10**7}}, "/method/particles", "memory"),
         (
-            {"initial": {"x": 0, "k": [1] * 5}, "method": {"name": "smc", "quasi_random": True}},
+            {"initial": {"x": 0, "k": "[1, 2, 3, 4, 5]"}, "method": {"name": "smc", "quasi_random": True}},
             "/method/quasi_random",
             "5",
         ),

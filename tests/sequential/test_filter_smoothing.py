@@ -77,3 +77,9 @@ def test_the_curve_steps_from_each_cell_to_a_neighbour(dimension):
     bits = 16 // dimension
     cells = np.unravel_index(np.argsort(hilbert_places(dimension, bits)), [1 << bits] * dimension)
     assert (np.abs(np.diff(cells)).sum(axis=0) == 1).all()
+
+
+def test_a_state_with_no_memory_is_smoothed_as_it_is_filtered():
+    table = fold_job(autoregression([1, 0, 2], smooth=True, transition={"x": "normal(0, 1)"}))[0].tables()["smoothed"]
+    assert (np.abs(np.subtract(table["x"], [0.5, 0, 1])) < 4 * np.array(table["x_std_error"])).all()
+    assert max(table["x_std_error"]) < 0.01

@@ -111,7 +111,7 @@ class StateSpace:
         """Whether a particle could have come from another parent. It could not if it holds a function of its own."""
         chain = self.chain
         read = {node.settings[0] for node in in_order(chain.own.formulas.values()) if node.op == "input"}
-        return bool(self.remembered) and not chain.fixed and not any(f"prev({x})" in read for x in self.remembered)
+        return not chain.fixed and not any(f"prev({x})" in read for x in self.remembered)
 
     def log_step_density(self, parents: State, children: State, step: int) -> Floats:
         """Of the `children` and the observations at `step`, up to terms in which the `parents` play no part."""
