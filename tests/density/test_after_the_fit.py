@@ -109,3 +109,10 @@ def test_a_matrix_integrand_gives_an_estimate_for_each_element():
     )
     assert result.primary == "a[0, 1]"
     assert_close(result, {"a[0, 1]": 0, "a[2, 2]": 1, "b[2]": 1 / 6, "c[0, 2]": 0})
+
+
+def test_an_element_that_is_written_as_zero_is_exact_under_any_weights():
+    spec = {"kind": "integral", "variables": {"x": "interval(0, inf)"}, "integrand": "[0, exp(-x)]"}
+    result = run_job(spec | {"stop": {"rel_error": 0.01}})
+    assert result.primary == "integral[1]"
+    assert_close(result, {"integral[0]": 0, "integral[1]": 1})

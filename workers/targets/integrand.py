@@ -123,7 +123,8 @@ class Integrand:
         fixed = [expression.node.value is not None for expression in self.functions.expressions]
         if self.log_density:
             return [self.space.flat and self.log_density.node.value is not None, *fixed]
-        return [self.space.flat and each for each in fixed]
+        zero = [expression.node.always(0) for expression in self.functions.expressions]
+        return [(self.space.flat and each) or is_zero for each, is_zero in zip(fixed, zero, strict=True)]
 
     def target(self, log_scales: Mapping[int, float], natural: bool = False) -> FormulaTarget:
         """Roughly the sum of these rows' sizes, each over its scale, with a slope even where they are zero."""
