@@ -56,7 +56,7 @@ def test_special_values_are_those_of_numpy_and_scipy(name, processor):
     if name == "gammaln":  # SciPy takes the reciprocal of a subnormal argument.
         expected[abs(arguments[0]) == SMALLEST] = -np.log(SMALLEST)
     agree = np.isclose(results, expected, rtol=1e-12, atol=SMALLEST, equal_nan=True)
-    if name != "erfinv":  # SciPy drops the sign of −0.
+    if name not in ("erfinv", "i1e"):  # SciPy drops the sign of −0.
         agree &= (expected != 0) | (np.signbit(results) == np.signbit(expected))
     assert agree.all(), np.vstack([arguments, results, expected]).T[~agree]
 
