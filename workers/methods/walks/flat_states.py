@@ -92,7 +92,8 @@ class WalkStates:
         """
         by_hit = np.pad(self.log_counts - np.log(np.maximum(self.hits, 1)), 1, constant_values=-np.inf)
         most = np.maximum(by_hit[:-2], by_hit[2:]) + math.log(_RULE_OF_THREE)
-        most = np.where(self.guesses > -np.inf, np.maximum(self.guesses, self._least_log_count), most)
+        known = self.guesses > -np.inf
+        most[known] = np.maximum(most, self.guesses)[known].clip(self._least_log_count)
         possible = np.flatnonzero((self.hits == 0) & (most >= self._least_log_count))
         return replace(self._density, unreached=tuple(Unreached(-float(level), most[level]) for level in possible))
 
