@@ -196,7 +196,7 @@ class JoiningSettings:
     fewest_samples: int = 1000
     """Of each part in a chunk, so that none comes out as zero."""
     work_by_start: float = 10.0
-    chunk_growth: float = 1.05
+    chunk_growth: float = 1.12
 
 
 @dataclass(frozen=True)
