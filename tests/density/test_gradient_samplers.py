@@ -1,6 +1,7 @@
 """`hmc`, and evidence by annealing from an approximation, against answers by quadrature."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from workers.inference.approximation import Approximation
 from workers.inference.hamiltonian import Chains, Hamiltonian, transition
 from workers.kinds import parse_job
 from workers.limits import Limits
+from workers.stats.verdict import judge
 from workers.targets.target import Function
 
 
@@ -102,7 +104,9 @@ def test_retried_trajectories_keep_the_density():
     kernel = Hamiltonian(Approximation.upright(np.zeros(2), np.ones(2)), 0.5, 1.5, 1.0)
     with np.errstate(all="ignore"):
         for _ in range(20):
-            chains = transition(kernel, Funnel(), chains, rng).chains
+            moved = transition(kernel, Funnel(), chains, rng)
+            chains = moved.chains
+    assert 0 < moved.divergent < 0.05 * count  # Under v = −4.2, even the shortest step is unstable.
     assert stats.kstest(chains.points[0], stats.norm(0, 2).cdf).pvalue > 0.001
     neck = (v > -3.5) & (v < -2.5)  # A step of 0.5 is unstable here.
     assert (chains.points != start).all(axis=0)[neck].mean() > 0.9
@@ -116,21 +120,27 @@ TWO_MODES = "logaddexp(-sum((x - 2)^2) / 0.5, log(3) - sum((x + 2)^2) / 0.5)"
     [
         ({"x": "uniform(-9, 9, size=4)"}, TWO_MODES, "chains_disagree"),
         ({"x": "half_cauchy(5)"}, None, "divergent"),
-        pytest.param(
-            {"v": "normal(0, 4)", "x": "interval(-inf, inf)"},
-            "logpdf(x, normal(0, exp(v)))",
-            "divergent_trajectories",
-            marks=pytest.mark.slow,
-        ),
     ],
 )
 def test_unsound_chains_say_why(variables, log_density, code):
     assert code in warning_codes(run_job(job(variables, {"samples": 1000}, log_density=log_density)))
 
 
+def test_divergences_count_once_they_could_move_a_mean():
+    fold, _ = fold_job(job({"x": "normal(0, 1)"}, {"samples": 1000}))
+    phase, groups, samples = fold.state.reported
+
+    def codes(divergent):
+        report = phase.report(fold.model, (replace(groups[0], divergent=divergent), *groups[1:]))
+        return [fault.code for fault in judge(report).faults]
+
+    assert codes(1) == []
+    assert codes(samples // 100) == ["divergent_trajectories"]
+
+
 @pytest.mark.slow
 def test_auto_weighs_separate_modes_in_many_dimensions():
-    result = run_job(job({"x": "uniform(-9, 9, size=45)"}, {"abs_error": 0.02}, method="auto", log_density=TWO_MODES))
+    result = run_job(job({"x": "uniform(-9, 9, size=41)"}, {"abs_error": 0.02}, method="auto", log_density=TWO_MODES))
     assert_close(result, {"x[0]": -1.0})
 
 

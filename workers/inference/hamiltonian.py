@@ -29,6 +29,8 @@ class HamiltonianSettings(Record):
     """A trajectory is up to this share longer or shorter than usual, so that no period of the motion can match it."""
     refinements: tuple[int, ...] = (1, 2, 5, 16)
     """A chain's step is divided by each in turn, until the error in energy is under `largest_error`."""
+    longest_retry: int = 128
+    """A retry covers the same time as the first try, unless that takes more steps than both this and the first."""
     largest_error: float = 6.0
     divergent_error: float = 50.0
 
@@ -149,7 +151,12 @@ class _Trajectories:
     momenta: Floats
     errors: Floats
     """The rise in energy; infinite where it is undefined."""
-    walled: Bools
+    calm: Bools
+    """A step that is too long makes the momentum explode. A wall or a cliff only takes the density away."""
+
+    @property
+    def walled(self) -> Bools:
+        return self.calm & (self.errors > 10 * (HAMILTONIAN.divergent_error + len(self.momenta)))
 
     @property
     def rough(self) -> Bools:
@@ -167,18 +174,15 @@ def transition(
 
     def follow(starts: Chains, momenta: Floats, refinement: int) -> _Trajectories:
         size = step / refinement if own_steps is None else own_steps
-        points, slopes, final = kernel.leapfrog(
-            density.gradient, starts.points, starts.slopes, momenta, size, count * refinement
-        )
+        steps = min(count * refinement, max(count, HAMILTONIAN.longest_retry))
+        points, slopes, final = kernel.leapfrog(density.gradient, starts.points, starts.slopes, momenta, size, steps)
         ends, heating = (
             Chains(points, density.value(points), slopes),
             (squared_lengths(final) - squared_lengths(momenta)) / 2,
         )
         errors = starts.log_densities - ends.log_densities + heating
         errors[np.isnan(errors)] = np.inf
-        # A step that is too long makes the momentum explode. A wall only takes the density away.
-        calm = heating < HAMILTONIAN.divergent_error + len(points)
-        return _Trajectories(ends, final, errors, calm & (errors > 10 * (HAMILTONIAN.divergent_error + len(points))))
+        return _Trajectories(ends, final, errors, heating < HAMILTONIAN.divergent_error + len(points))
 
     momenta = standard_normals(chains.points.shape, rng)
     first = follow(chains, momenta, 1)
@@ -195,7 +199,7 @@ def transition(
         errors[pending] = np.inf
         errors[pending[standing]] = finer.errors[standing]
         moved.overwrite(pending, finer.ends)
-        divergent = int((finer.rough & (finer.errors >= HAMILTONIAN.divergent_error)).sum()) if last else 0
+        divergent = int((finer.rough & ~finer.calm).sum()) if last else 0
         pending = pending[finer.rough]
     rejected = np.flatnonzero(~accept(-errors, rng))
     moved.overwrite(rejected, chains.take(rejected))

@@ -77,7 +77,7 @@ class HmcPlan(GradientPlan):
         # The last draws are one from each of the pilot's chains, so every mode that they found is among the starts.
         starts = warm.draws[:, ::-1][:, np.resize(np.arange(warm.draws.shape[1]), size * count)]
         groups = tuple(Group(np.ascontiguousarray(points)) for points in np.split(starts, count, axis=1))
-        burn_in = HMC.burn_in + math.ceil(HMC.memories_burnt * warm.memory)
+        burn_in = min(HMC.burn_in + math.ceil(HMC.memories_burnt * warm.memory), HMC.first_iterations)
         return HmcRound(replace(warm, draws=warm.draws[:, :0]), groups, burn_in)
 
 

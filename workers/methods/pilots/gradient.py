@@ -61,6 +61,8 @@ class GradientSettings(Record):
     apart: float = 0.9
     """Shares of a variance that lie between chains. Those `apart` for `patience` windows are in separate modes."""
     patience: int = 3
+    hopeless_steps: float = 2000.0
+    """If it still takes so many to cross the posterior after `patience` windows, more tuning will not help."""
     wary_walled: float = 0.1
     wary_steps: float = 40.0
 
@@ -325,7 +327,8 @@ class _Tuning(_WindowRound):
             sum(settings.tuning_iterations[:number]) * self.iteration_cost() > settings.least_budget * cost.FULL_CHUNK
         )
         settled = agreed and spent and steps > self.steps_before / 2
-        if not (settled or apart >= settings.patience or number == len(settings.tuning_iterations)):
+        hopeless = apart >= settings.patience or (number >= settings.patience and steps > settings.hopeless_steps)
+        if not (settled or hopeless or number == len(settings.tuning_iterations)):
             return _Tuning(
                 self.pilot, density.centring, _tuning_window(model, kernel, chains, number), number, apart, steps
             )
