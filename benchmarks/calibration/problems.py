@@ -44,6 +44,13 @@ def walks():
         job = {"kind": "saw", "lattice": lattice, "steps": steps}
         answers = {"mean_squared_extension": squares / count, "log_z": log(count)}
         yield from cases(f"{lattice} walk, {steps} steps", job, answers, targets)
+    # These two are from enumerations.
+    job = {"kind": "saw", "steps": 18, "beta": 3, "measure": ["heat_capacity"]}
+    answers = {"mean_squared_extension": 9.814204650201, "log_z": 42.3588573940918, "heat_capacity": 4.13576666926822}
+    yield from cases("globule, 18 steps", job, answers, {"flat_histogram": 0.02})
+    job = {"kind": "saw", "steps": 18, "wall": 0.6, "measure": ["mean_wall_visits"]}
+    answers = {"mean_squared_extension": 82.5470475415, "log_z": 18.985879925767, "mean_wall_visits": 4.890577889}
+    yield from cases("adsorbed walk, 18 steps", job, answers, {"perm": 0.004})
 
 
 def integrals():
