@@ -104,7 +104,10 @@ function draw() {
 }
 
 function pointsOf({ results }, name, across) {
-  const having = results.filter((result) => result[across] > 0 && Object.hasOwn(result.estimates, name));
+  const having = results
+    .filter((result) => result[across] > 0 && Object.hasOwn(result.estimates, name))
+    // The last result may repeat the one before, and a band between the two would have no width.
+    .filter((result, i, all) => result[across] !== all[i + 1]?.[across]);
   // The first replicate has no error bar, and would look more certain than those after it.
   const first = Math.max(
     0,
