@@ -164,7 +164,8 @@ def scaling(evaluations):
             tempfile.TemporaryDirectory() as folder,
             Service(Path(folder), workers=workers, functions=MODELS) as service,
         ):
-            service.run({**job, "method": "plain", "stop": {"evaluations": 16}})
+            service.wait_until_ready()
+            service.run({**job, "stop": {"evaluations": 100, "seconds": 600}})  # Each worker loads the function.
             started = time.monotonic()
             result = service.run({**job, "stop": {"evaluations": evaluations, "seconds": 600}})["result"]
             times.append(time.monotonic() - started)
