@@ -24,7 +24,7 @@ class Whitened(Transform):
         self.density, self.approximation, self.dimension = density, approximation, density.dimension
         self.cost = approximation.cost + 2 * cost.EXPONENTIAL * self.dimension
         _, variables, sizes = np.unique(density.hierarchy.space.owners, return_inverse=True, return_counts=True)
-        self._degrees = degrees = 4 + 3 * np.sqrt(sizes[variables])[:, None]
+        self._degrees = degrees = 1 + 3 * np.sqrt(sizes[variables])[:, None]
         # Degrees × scale², for the scale at which the Fisher information is a standard normal's.
         self._widths = degrees * (degrees + 1) / (degrees + 3)
         self._log_constant = -float((np.log(self._widths) / 2 + betaln(degrees / 2, 0.5)).sum())
