@@ -94,6 +94,7 @@ def test_definitions_over_time_and_vector_results_pass_through_the_editor_and_th
     assert draft(page)["define"] == define
 
 
+@pytest.mark.slow
 def test_the_operator_s_function_is_listed_and_its_job_shows_its_stage_and_evaluations(visit, start_service, tmp_path):
     gate = tmp_path / "gate"
     (tmp_path / "mine.py").write_text(FUNCTIONS.format(gate=str(gate)))

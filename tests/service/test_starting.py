@@ -37,6 +37,7 @@ def test_run_gives_up_when_no_worker_can_start(tmp_path):
     assert "A worker could not start: The worker exited with status 3" in " ".join(done.stderr.split())
 
 
+@pytest.mark.slow
 def test_a_private_service_fails_its_jobs_once_no_worker_can_start_again(tmp_path):
     script = f"""
 import pathlib, psutil

@@ -66,6 +66,7 @@ def test_refusals(service):
     assert post(files={"file": TABLE})[0] == 415
     assert post(content=TABLE, params={"decimal": "dot"})[0] == 422
     assert "Row 9" in post(content=TABLE, params={"header_row": 9})[1]
+    assert post(content=TABLE, params={"header_row": 2**63})[0] == 422
 
 
 def test_a_definition_over_time_reads_columns_but_has_its_own_t():
