@@ -10,6 +10,7 @@ from scipy.special import gammaln, logsumexp
 
 from tests.support import fold_job
 from workers.stats.groups import Groups
+from workers.stats.replicate_table import replicate_table
 from workers.stats.states import DensityOfStates, Unreached
 from workers.stats.tally import Tally
 from workers.stats.verdict import judge
@@ -106,3 +107,17 @@ def test_an_unreached_level_counts_only_where_it_could_matter():
     assert states.by_beta(np.array([0.5, 5.0]))["reliable"].tolist() == [True, False]
     assert judge(states.report("coins", 0.5, 96, "")).reliable
     assert [fault.code for fault in judge(states.report("coins", 5.0, 96, "")).faults] == ["missed_states"]
+
+
+def test_groups_give_the_same_table_at_once_as_one_by_one():
+    job = {"kind": "saw", "steps": 9, "beta": 0.4, "measure": ["heat_capacity"], "method": "rosenbluth"}
+    fold, _ = fold_job({**job, "stop": {"samples": 3000}})
+    phase, tally, _ = fold.state.reported
+    with np.errstate(all="ignore"):
+        apart, together = (
+            replicate_table(lambda each: phase.series(fold.model, each), tally, at_once) for at_once in (False, True)
+        )
+    assert list(apart) == list(together)
+    assert len(set(together["mean_squared_extension"][together["steps"] == 9])) == 16
+    for name, column in apart.items():
+        np.testing.assert_allclose(together[name], column, rtol=1e-12, err_msg=name)

@@ -7,6 +7,7 @@ its estimate as h, it pools replicates of unequal size. Sums are centred and res
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from workers.core.records import Record
 SAFE_MAGNITUDE = 1e60
 # Values that differ by less than this share of their size differ by rounding alone.
 _ROUNDING = 1e-13
+_FIGURES = ("log_weight_unit", "log_unit", "weight", "weight_squares", "mean", "cross", "squares")
 
 
 class Mean(Record):
@@ -154,6 +156,11 @@ class Mean(Record):
         """w (h − μ) of the kept units, as fractions of the root of `squares`."""
         weights, values = self.extremes
         return _ratio(weights * (values - self.mean[..., None]), np.sqrt(self.squares)[..., None])
+
+    def with_last_axis(self) -> "Mean":
+        """With a further axis of length 1 on its figures, so that they broadcast."""
+        figures = {name: getattr(self, name)[..., None] for name in _FIGURES}
+        return replace(self, **figures, extremes=self.extremes[..., None, :])
 
     def _in_units(self, log_weight_unit: Floats, log_unit: Floats) -> "Mean":
         w, h = (

@@ -17,13 +17,20 @@ TallyT = TypeVar("TallyT", bound=ChunkTally)
 Table = Mapping[str, Any]
 
 
-def replicate_table(series_of: Callable[[TallyT], Table | None], tally: TallyT) -> Table | None:
-    """`series_of` makes the table `series` from a tally."""
+def replicate_table(series_of: Callable[[TallyT], Table | None], tally: TallyT, at_once: bool = False) -> Table | None:
+    """`series_of` makes the table `series` from a tally. It gets all groups `at_once` if it can take them along a last
+    axis, which matters where jobs are many and small."""
     series = tally.series
     if not series or not series.groups or not (pooled := series_of(tally)):
         return None
     sizes = series.groups.sizes
-    tables = [series_of(replace(tally, series=series.group(group))) or {} for group in range(len(sizes))]
+    if at_once:
+        together = series_of(replace(tally, series=series.group(slice(None)))) or {}
+        tables: list[Table] = [
+            {name: x[:, group] if x.ndim > 1 else x for name, x in together.items()} for group in range(len(sizes))
+        ]
+    else:
+        tables = [series_of(replace(tally, series=series.group(group))) or {} for group in range(len(sizes))]
     rows = len(next(iter(pooled.values())))
     kept = replicated_levels(len(series.means.mean), series.z.mean.size)
     return stacked(pooled, tables, sizes, np.arange(rows - 1, -1, -kept.step)[::-1])

@@ -72,15 +72,27 @@ class Tally(Record):
     def merge(self, other: "Tally") -> "Tally":
         return Tally(self.z.merge(other.z), self.means.merge(other.means), merge_optional(self.groups, other.groups))
 
-    def group(self, number: int) -> "Tally":
-        """The series with the values of one of its `groups`, and NaN at levels that those do not keep."""
+    def group(self, number: int | slice) -> "Tally":
+        """The series with the values of one of its `groups`, and NaN at levels that those do not keep. A slice of the
+        groups adds a last axis."""
         assert self.groups
-        sums, kept = self.groups.sums[number], replicated_levels(len(self.means.mean), self.z.mean.size)
-        z, means = np.full(self.z.mean.shape, np.nan), np.full(self.means.mean.shape, np.nan)
-        log_z_units, log_units = self.z.log_unit.copy(), np.zeros(means.shape)
-        z[0, kept], log_z_units[0, kept] = sums[0] / self.groups.sizes[number], self.groups.log_units
-        means[:, kept] = sums[1:] / sums[0]
-        return Tally(replace(self.z, mean=z, log_unit=log_z_units), replace(self.means, mean=means, log_unit=log_units))
+        kept = replicated_levels(len(self.means.mean), self.z.mean.size)
+        sums, log_units, z, means = (
+            np.moveaxis(self.groups.sums, 0, -1)[..., number],
+            self.groups.log_units,
+            self.z,
+            self.means,
+        )
+        if isinstance(number, slice):
+            z, means, log_units = z.with_last_axis(), means.with_last_axis(), log_units[:, None]
+        totals, averages = (np.full((*each.mean.shape[:2], *sums.shape[2:]), np.nan) for each in (z, means))
+        log_z_units = z.log_unit.copy()
+        totals[0, kept], log_z_units[0, kept] = sums[0] / self.groups.sizes[number], log_units
+        averages[:, kept] = sums[1:] / sums[0]
+        return Tally(
+            replace(z, mean=totals, log_unit=log_z_units),
+            replace(means, mean=averages, log_unit=np.zeros(averages.shape)),
+        )
 
     def resized(self, log_factor: float) -> "Tally":
         """As if each unit stood for exp(`log_factor`) times the work."""

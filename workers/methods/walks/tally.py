@@ -18,7 +18,7 @@ from workers.stats.draws import Draws, draw_limit, draws_requested
 from workers.stats.estimates import ALL_ZERO, UNKNOWN, exponential, logs_and_errors, values_and_errors
 from workers.stats.facts import Constant, Exponential, Fault
 from workers.stats.mean import Mean
-from workers.stats.replicate_table import Table
+from workers.stats.replicate_table import Table, replicate_table
 from workers.stats.tally import ChunkTally, Tally, merge_optional
 from workers.targets.walks import Couplings, Walks
 
@@ -92,7 +92,8 @@ class IndependentGrowth(Phase[Walks, WalkTally]):
         return series_table(model, tally.levels, self.lengths(model))
 
     def tables(self, model: Walks, tally: WalkTally) -> Mapping[str, Table | None]:
-        return {**super().tables(model, tally), "extension": distance_table(model, tally.distances)}
+        replicates = replicate_table(lambda groups: self.series(model, groups), tally, at_once=True)
+        return {"replicates": replicates, "extension": distance_table(model, tally.distances)}
 
 
 def batch_sizes(size: int) -> Ints:
