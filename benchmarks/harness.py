@@ -81,10 +81,13 @@ class Service:
 
     def measure(self, job: Json) -> Json:
         """A job's result, with all of the workers' CPU time as `cpu_seconds`. So compiling counts too."""
-        workers = self.workers()
-        before = sum(sum(worker.cpu_times()[:2]) for worker in workers)
-        result = self.run(job)["result"]
-        return result | {"cpu_seconds": sum(sum(worker.cpu_times()[:2]) for worker in workers) - before}
+        before = self._worker_seconds()
+        return self.run(job)["result"] | {"cpu_seconds": self._worker_seconds() - before}
+
+    def _worker_seconds(self) -> float:
+        """Of the workers that are alive, and of those that have ended."""
+        own = psutil.Process(self.process.pid).cpu_times()
+        return own.children_user + own.children_system + sum(sum(each.cpu_times()[:2]) for each in self.workers())
 
     def events(self, job: Json) -> Iterator[Json]:
         """The job's stream: `{"event": "estimate", "data": result}`, and last `{"event": "end", "data": job}`."""
