@@ -31,7 +31,9 @@ class Options(BaseModel):
     """Answers to what a file may leave open."""
 
     decimal: Literal["point", "comma"] | None = Field(None, description="The decimal mark.")
-    header_row: int | None = Field(None, ge=0, le=MOST_ROWS, description="The row that names the columns, from 1; 0 if none does.")
+    header_row: int | None = Field(
+        None, ge=0, le=MOST_ROWS, description="The row that names the columns, from 1; 0 if none does."
+    )
     sheet: str | None = Field(None, max_length=200, description="The name of a workbook's sheet.")
     encoding: str | None = Field(None, max_length=40, description="The encoding of a text file, such as `cp1251`.")
     missing: list[_Short] = Field([], max_length=20, description="Further marks of a missing value, such as `-999`.")
