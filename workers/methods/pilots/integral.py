@@ -20,6 +20,7 @@ from workers.inference.mixture_fit import fit_component
 from workers.inference.modes import ModeSettings
 from workers.inference.proposal import Proposal
 from workers.inference.rounds import Round
+from workers.inference.scramble_sums import power_of_two
 from workers.inference.search import Mass, SearchSettings, carry_mixture, complete, evenly_blended, follow, refit
 from workers.inference.tails import LostMass, probe_tails
 from workers.methods.integrals.maps import Map, Terms, Witnesses
@@ -61,7 +62,7 @@ def batch_size(model: Integrand, level: int) -> int:
     """The points in each of a pilot's samples: a power of two, and four times as many at each level."""
     wanted = max(2048, 100 * min(model.space.dimension, PILOT.searched_dimensions[0])) * 4**level
     most = min(wanted, _MOST_NUMBERS // (model.space.dimension + 8 * len(model.rows)))
-    return 1 << int(math.log2(max(64, cost.affordable(sample_cost(model), 1.7 * 4**level, most=most))))
+    return power_of_two(max(64, cost.affordable(sample_cost(model), 1.7 * 4**level, most=most)))
 
 
 class IntegralPlan(Record):
