@@ -40,6 +40,8 @@ TREE_NODE = 2.5
 
 # For one spin configuration among 64 that move together.
 SWEEP_SITE, SWEEP_LINK = 0.14, 0.03
+MULTISPIN_LINK = 0.008
+"""In a sweep of 512 together, with a bit for each spin."""
 MULTICANONICAL_SITE = 1.5
 GENERAL_COUPLINGS = 4.0
 """The factor for a sweep that cannot use a table of chances."""

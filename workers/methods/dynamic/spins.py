@@ -64,5 +64,8 @@ class SpinSdwisPilot(SpinSmcPilot):
 
     rules: Rules = field(kw_only=True)
 
+    def target(self, system: SpinSystem) -> SpinTarget:
+        return SpinTarget(system)
+
     def production(self, system: SpinSystem, plan: Plan) -> Phase[SpinSystem, Any]:
         return SpinSdwis(self.rules.populations(self.populations(system, plan)), plan, self.rules)

@@ -20,7 +20,7 @@ def first_phase(system: SpinSystem) -> Phase[SpinSystem, Any]:
     if system.sites >= SIS.auto_sites:
         return SisTrial()
     if not system.may_hide_order or Levels.of(system).too_coarse:
-        return SpinSmcPilot()
+        return SpinSmcPilot(may_transfer=True)
     return OrderTrial() if _has_first_order_transition(system) else _annealing(system)
 
 
@@ -31,7 +31,7 @@ def _has_first_order_transition(system: SpinSystem) -> bool:
 
 
 def _annealing(system: SpinSystem) -> SpinSmcPilot:
-    return SpinSmcPilot(after_hysteresis=FlatHistogramPilot(Levels.of(system)))
+    return SpinSmcPilot(after_hysteresis=FlatHistogramPilot(Levels.of(system)), may_transfer=True)
 
 
 class OrderTrial(Pilot[SpinSystem]):
@@ -66,4 +66,4 @@ class SisTrial(Pilot[SpinSystem]):
             sis = SpinSisPilot().learn(model, rng)
             if sis.log_typical_weight < Weights(logs).log_mean + SIS.auto_log_excess:
                 return sis
-        return SpinSmcPilot()
+        return SpinSmcPilot(may_transfer=True)

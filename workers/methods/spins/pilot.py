@@ -7,11 +7,11 @@ import numpy as np
 
 from workers.core import cost
 from workers.core.phase import Phase, Pilot
-from workers.lanes import LANES
 from workers.methods.spins.annealing import Plan
 from workers.methods.spins.schedule import PilotRun, Schedule, first_schedule
-from workers.methods.spins.settings import PILOT, SCHEDULE, Effort
+from workers.methods.spins.settings import PILOT, SCHEDULE, SIS, Effort
 from workers.methods.spins.target import SpinTarget
+from workers.methods.spins.transfer import TransferMatrix, cheapest_order
 from workers.targets.spins import SpinSystem
 
 
@@ -20,6 +20,8 @@ class AnnealingPilot(Pilot[SpinSystem]):
 
     after_hysteresis: Phase[SpinSystem, Any] | None = field(default=None, kw_only=True)
     """What takes over if cooling and heating disagree even at their slowest."""
+    may_transfer: bool = field(default=False, kw_only=True)
+    """Whether a transfer matrix takes over if annealing is slow and the graph is narrow."""
 
     @property
     def effort(self) -> Effort:
@@ -32,20 +34,24 @@ class AnnealingPilot(Pilot[SpinSystem]):
     def production(self, system: SpinSystem, plan: Plan) -> Phase[SpinSystem, Any]:
         raise NotImplementedError
 
-    @property
-    def longest(self) -> float:
+    def target(self, system: SpinSystem) -> SpinTarget:
+        return SpinTarget(system)
+
+    def longest(self, target: SpinTarget) -> float:
         """The most nanoseconds for one particle."""
-        return self.effort.longest_chunks * cost.FULL_CHUNK / LANES
+        return self.effort.longest_chunks * cost.FULL_CHUNK / target.block
 
     def stage(self, model: SpinSystem) -> str:
         return "choosing temperatures"
 
     def cost_to_estimate(self, model: SpinSystem) -> float:
         # The variance of a log weight is about sites / sweeps, so a system needs about as many sweeps as it has sites.
-        return _remaining_cost(min(model.sites * SpinTarget(model).sweep_nanoseconds, self.longest))
+        target = self.target(model)
+        return _remaining_cost(target, min(model.sites * target.sweep_nanoseconds, self.longest(target)))
 
     def learn(self, model: SpinSystem, rng: np.random.Generator) -> Phase[SpinSystem, Any]:
-        schedule, _ = first_schedule(SpinTarget(model), SCHEDULE.search_sweeps, self.longest, rng)
+        target = self.target(model)
+        schedule, _ = first_schedule(target, SCHEDULE.search_sweeps, self.longest(target), rng)
         return SweepPilot(self, schedule, None)
 
 
@@ -61,14 +67,18 @@ class SweepPilot(Pilot[SpinSystem]):
         return "tuning the number of sweeps"
 
     def cost_to_estimate(self, model: SpinSystem) -> float:
-        so_far = _remaining_cost(self.schedule.nanoseconds(SpinTarget(model)))
+        target = self.method.target(model)
+        so_far = _remaining_cost(target, self.schedule.nanoseconds(target))
         return max(so_far, self.method.cost_to_estimate(model))
 
     def learn(self, model: SpinSystem, rng: np.random.Generator) -> Phase[SpinSystem, Any]:
-        method, effort, target = self.method, self.method.effort, SpinTarget(model)
+        method, effort, target = self.method, self.method.effort, self.method.target(model)
         run, nanoseconds = PilotRun.of(target, self.schedule, rng), self.schedule.nanoseconds(target)
+        slow = run.variance * nanoseconds > SIS.slow_annealing
+        if method.may_transfer and slow and (order := cheapest_order(model)):
+            return TransferMatrix(order)
         tolerable = run.variance <= effort.tolerable_variance * (PILOT.frustrated_tolerance if model.frustrated else 1)
-        last = nanoseconds > PILOT.last_share * method.longest
+        last = nanoseconds > PILOT.last_share * method.longest(target)
         hysteresis = (last or tolerable) and run.shows_hysteresis(target, rng)
         if hysteresis and last and method.after_hysteresis:
             return method.after_hysteresis
@@ -79,17 +89,17 @@ class SweepPilot(Pilot[SpinSystem]):
         if not hysteresis and run.variance <= PILOT.near_ideal * effort.ideal_variance:
             return method.production(model, plan)
         if last:
-            schedule = run.improved(target, method.longest)
+            schedule = run.improved(target, method.longest(target))
             return method.production(model, replace(plan, schedule=schedule, nanoseconds=schedule.nanoseconds(target)))
 
         growth = np.clip(run.variance / effort.ideal_variance, *PILOT.growth)
-        schedule = run.improved(target, min(float(growth) * nanoseconds, PILOT.largest_share * method.longest))
+        schedule = run.improved(target, min(float(growth) * nanoseconds, PILOT.largest_share * method.longest(target)))
         return replace(self, schedule=schedule, fallback=plan if tolerable and not hysteresis else None)
 
     def _loss(self, plan: Plan) -> float:
         return self.method.relative_variance(plan) * plan.nanoseconds
 
 
-def _remaining_cost(particle_nanoseconds: float) -> float:
+def _remaining_cost(target: SpinTarget, particle_nanoseconds: float) -> float:
     """The pilot runs and the first population together cost about as much as six blocks on the final schedule."""
-    return 6 * LANES * particle_nanoseconds
+    return 6 * target.block * particle_nanoseconds

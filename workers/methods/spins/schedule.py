@@ -16,11 +16,9 @@ from workers.core import cost
 from workers.core.records import Record
 from workers.inference.smc import final_population, run_smc
 from workers.inference.tempering import Ladder, Tempering
-from workers.lanes import LANES
 from workers.methods.spins.settings import PILOT, SCHEDULE
 from workers.methods.spins.target import Configurations, SpinTarget, TemperatureStep
 from workers.stats.weights import Weights, temperature_step
-from workers.targets.spins import SpinSystem
 
 # In kernel units, where the strongest coupling is 1; energies closer than this count as equal.
 _SAME_ENERGY = 1e-3
@@ -84,24 +82,32 @@ def first_schedule(
     target: SpinTarget, search_sweeps: int, most_nanoseconds: float, rng: np.random.Generator
 ) -> tuple[Schedule, Configurations]:
     """A schedule with few sweeps, and the configurations that its search, with so many sweeps a step, ended with."""
-    affordable = most_nanoseconds / target.nanoseconds(TemperatureStep(0.0, search_sweeps + 2))
+    # The search resamples more than it sweeps, so it is cheapest in small blocks.
+    scout = SpinTarget(target.system)
+    step = TemperatureStep(0.0, search_sweeps + 2)
+    step_nanoseconds = max(each.block * each.nanoseconds(step) for each in (scout, target))
+    affordable = target.block * most_nanoseconds / step_nanoseconds
     most_steps = int(np.clip(affordable, SCHEDULE.fewest_steps, SCHEDULE.most_steps))
-    search = _TemperatureSearch(target, search_sweeps, most_steps)
-    size = _pilot_size(3 * SCHEDULE.most_steps * target.sweep_nanoseconds)
+    search = _TemperatureSearch(scout, search_sweeps, most_steps)
+    size = _pilot_size(scout, 3 * SCHEDULE.most_steps * scout.sweep_nanoseconds)
     particles, weights = final_population(search, size, rng, ess_threshold=1)
-    particles = target.select(particles, weights.ancestors(size, rng))
-    particles = target.move(particles, 1.0, TemperatureStep(0.0, 4 * search_sweeps), rng)
+    particles = scout.select(particles, weights.ancestors(size, rng))
+    particles = scout.move(particles, 1.0, TemperatureStep(0.0, 4 * search_sweeps), rng)
     found = search.inverse_temperatures
-    inverse_temperatures = _filled(found, target.system.scaled_beta * target.system.largest_flip)
+    measurable = SCHEDULE.measuring_share * most_nanoseconds / target.nanoseconds(TemperatureStep(0.0, 0))
+    rungs = min(len(found), max(int(measurable), SCHEDULE.fewest_steps) + 1)
+    thinned = np.interp(np.linspace(0, len(found) - 1, rungs), np.arange(len(found)), found).tolist()
+    inverse_temperatures = _filled(thinned, target.system.scaled_beta * target.system.largest_flip)
     # With independent sweeps, half the square of the search's length would give log weights a variance of 1.
     sweeps = min((len(found) - 1) ** 2, SCHEDULE.first_share * most_nanoseconds / target.sweep_nanoseconds)
     steps = len(inverse_temperatures) - 1
     return Schedule(inverse_temperatures, np.full(steps, np.ceil(sweeps / steps)), np.zeros(steps)), particles
 
 
-def _pilot_size(nanoseconds: float) -> int:
+def _pilot_size(target: SpinTarget, nanoseconds: float) -> int:
     """Configurations for a pilot run that spends this long on each."""
-    return LANES * cost.affordable(LANES * nanoseconds, SCHEDULE.pilot_chunks, most=SCHEDULE.most_pilot_blocks)
+    most = SCHEDULE.most_pilot_particles // target.block
+    return target.block * cost.affordable(target.block * nanoseconds, SCHEDULE.pilot_chunks, most=most)
 
 
 def _filled(inverse_temperatures: list[float], flip_cost: float) -> Floats:
@@ -120,17 +126,18 @@ def _filled(inverse_temperatures: list[float], flip_cost: float) -> Floats:
     return np.array(filled)
 
 
-class _WatchedTarget(SpinTarget):
+class _WatchedTarget:
     """Notes the correlation between the mean energies of successive temperature steps."""
 
-    def __init__(self, system: SpinSystem) -> None:
-        super().__init__(system)
+    def __init__(self, target: SpinTarget) -> None:
+        self.target = target
+        self.start, self.select, self.log_likelihood = target.start, target.select, target.log_likelihood
         self.correlations: list[float] = []
 
     def move(
         self, particles: Configurations, power: float, tuning: TemperatureStep, rng: np.random.Generator
     ) -> Configurations:
-        moved = super().move(particles, power, tuning, rng)
+        moved = self.target.move(particles, power, tuning, rng)
         self.correlations.append(np.nan_to_num(np.corrcoef(particles.mean_energies, moved.mean_energies)[0, 1]))
         return moved
 
@@ -151,8 +158,8 @@ class PilotRun:
 
     @staticmethod
     def of(target: SpinTarget, schedule: Schedule, rng: np.random.Generator) -> "PilotRun":
-        size, temperatures = _pilot_size(schedule.nanoseconds(target)), schedule.inverse_temperatures
-        watched = _WatchedTarget(target.system)
+        size, temperatures = _pilot_size(target, schedule.nanoseconds(target)), schedule.inverse_temperatures
+        watched = _WatchedTarget(target)
         cooling = run_smc(Tempering(watched, Ladder(temperatures, tuple(schedule.steps))), size, rng)
         variance, levels = 0.0, []
         for step, (particles, weights) in zip(np.diff(temperatures, prepend=0.0), cooling, strict=True):
@@ -184,7 +191,8 @@ class PilotRun:
         costs = 1.0 + clusters
         shares = np.sqrt(_smoothed(frictions) / costs)
         shares += SCHEDULE.least_share * shares.mean() or 1.0
-        sweeps = shares * nanoseconds / target.sweep_nanoseconds / (shares @ costs)
+        measuring = len(shares) * target.nanoseconds(TemperatureStep(0.0, 0))
+        sweeps = shares * max(nanoseconds - measuring, nanoseconds / 2) / target.sweep_nanoseconds / (shares @ costs)
         return replace(schedule, sweeps=np.ceil(sweeps), clusters=clusters)
 
     def shows_hysteresis(self, target: SpinTarget, rng: np.random.Generator) -> bool:

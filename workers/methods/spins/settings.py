@@ -11,7 +11,7 @@ class Effort:
     """Below this, more particles gain more than more sweeps."""
     tolerable_variance: float
     longest_chunks: float
-    """The most work for one block of 64 particles. A minute must hold the pilot and a few dozen such blocks."""
+    """The most work for one block of particles. A minute must hold the pilot and a few dozen such blocks."""
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,14 @@ class ScheduleSettings:
     """Further moves at the last temperature, over which the estimates are averaged."""
     final_share: float = 1 / 16
     """Their sweeps, as a share of all the others."""
+    sweeps_a_weighing: int = 3
+    """With multi-spin coding, the energy is counted only this often, unless the system is hot."""
+    measuring_share: float = 1 / 12
+    """Of the most time allowed, what may go to measuring and weighing at the temperatures."""
     first_share: float = 1 / 6
     """Of the most time allowed, what the first schedule may take."""
     pilot_chunks: float = 0.5
-    most_pilot_blocks: int = 16
+    most_pilot_particles: int = 1024
     """A pilot run has as many blocks of particles as fit in `pilot_chunks`, up to this."""
     largest_correlation: float = 0.9
     """A cap on the measured correlation between successive temperatures, which is noisy near 1."""
@@ -93,6 +97,12 @@ class SisSettings:
     auto_variance: float = 1.5
     auto_log_excess: float = 3.0
     """They are even if their logs have less variance, and annealed states weigh under e^this times the mean."""
+    slow_annealing: float = 3e5
+    """`auto` gives up the series for a transfer matrix, if one fits, where the variance of annealing times its
+    nanoseconds is over this. An error of 0.02 would then take over a second."""
+    most_table_bytes: int = 2**28
+    most_drawn_spins: int = 2**24
+    """These two bound the memory of a transfer matrix."""
 
 
 @dataclass(frozen=True)

@@ -147,12 +147,8 @@ class SpinSis(Phase[SpinSystem, ChunkTally]):
         return cost.chunk_size(position, _sample_cost(model), room)
 
     def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> ChunkTally:
-        spins, shown = np.empty((size, model.sites), np.uint8), slice(draw_limit(model.sites))
-        logs, energies, majorities = weigh(model, spins, self.scaled_beta, rng)
-        totals, magnetizations = model.energy(energies), model.abs_magnetization(majorities)
-        measured = fluctuations.rows(model, model.beta * totals, magnetizations)
-        tally = Tally.of(logs, np.stack([totals, magnetizations, *measured]))
-        return ChunkTally(tally, draws=spin_draws(model, spins[shown], energies[shown], logs[shown]))
+        spins = np.empty((size, model.sites), np.uint8)
+        return independent_tally(model, spins, *weigh(model, spins, self.scaled_beta, rng))
 
     def report(self, model: SpinSystem, tally: ChunkTally) -> Report:
         advice = "Use the method 'smc'."
@@ -162,6 +158,16 @@ class SpinSis(Phase[SpinSystem, ChunkTally]):
             message = f"Annealing found states of great weight that these samples would seldom reach. {advice}"
             return report.stating(Fault(ALL, Code.MISSED_STATES, message))
         return report
+
+
+def independent_tally(
+    system: SpinSystem, spins: Colors, logs: Floats, energies: Floats, majorities: Floats
+) -> ChunkTally:
+    """Of configurations (n, sites) with their log weights."""
+    totals, magnetizations = system.energy(energies), system.abs_magnetization(majorities)
+    measured, shown = fluctuations.rows(system, system.beta * totals, magnetizations), slice(draw_limit(system.sites))
+    tally = Tally.of(logs, np.stack([totals, magnetizations, *measured]))
+    return ChunkTally(tally, draws=spin_draws(system, spins[shown], energies[shown], logs[shown]))
 
 
 def _sample_cost(system: SpinSystem) -> float:

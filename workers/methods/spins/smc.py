@@ -14,7 +14,7 @@ from workers.lanes import LANES
 from workers.methods.spins.annealing import Plan
 from workers.methods.spins.pilot import AnnealingPilot
 from workers.methods.spins.settings import POPULATION, SMC_EFFORT, Effort
-from workers.methods.spins.target import SpinTarget
+from workers.methods.spins.target import SpinTarget, fastest_target
 from workers.report import Report
 from workers.targets.spins import SpinSystem
 
@@ -28,6 +28,9 @@ class SpinSmcPilot(AnnealingPilot):
     def effort(self) -> Effort:
         return SMC_EFFORT
 
+    def target(self, system: SpinSystem) -> SpinTarget:
+        return fastest_target(system)
+
     def relative_variance(self, plan: Plan) -> float:
         return plan.variance  # Resampling makes the steps' variances add up, where otherwise they would multiply.
 
@@ -38,9 +41,11 @@ class SpinSmcPilot(AnnealingPilot):
         if self.particles:
             return Populations.fixed(self.particles)
 
+        block = self.target(system).block
+
         def whole_blocks(size: float) -> int:
             size = min(size, POPULATION.most_spins / system.sites, POPULATION.most_particles)
-            return LANES * max(1, round(size / LANES))
+            return block * max(1, round(size / block))
 
         in_a_chunk = cost.FULL_CHUNK / plan.nanoseconds
         most = self.effort.longest_chunks * in_a_chunk
@@ -62,7 +67,7 @@ class SpinSmc(Replicated[SpinSystem]):
         return self.populations.first * self.plan.nanoseconds
 
     def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> Replicates:
-        target = SpinTarget(model)
+        target = fastest_target(model)
         return self.plan.population(target, size, run_smc(Tempering(target, self.plan.schedule.ladder), size, rng), rng)
 
     def report(self, model: SpinSystem, tally: Replicates) -> Report:
