@@ -28,12 +28,16 @@ class Summaries:
 
     def add_weighted(self, step: int, log_z: Floats, weights: Floats, rows: Floats) -> None:
         """From `weights` (count, n) in any unit, and the state's `rows`, (labels, count × n)."""
-        totals, rows = weights.sum(axis=1), rows.reshape(len(rows), *weights.shape)
-        self.ess[step] = np.sum(totals**2 / np.einsum("in,in->i", weights, weights), where=log_z > -np.inf)
+        rows = rows.reshape(len(rows), *weights.shape)
+        sums = np.einsum("kin,in->ki", rows, weights)
+        if not np.isfinite(sums).all():
+            sums = np.einsum("kin,in->ki", np.where(weights > 0, rows, 0.0), weights)
+        self.add_sums(step, log_z, weights.sum(axis=1), np.einsum("in,in->i", weights, weights), sums)
+
+    def add_sums(self, step: int, log_z: Floats, totals: Floats, squares: Floats, sums: Floats) -> None:
+        """From each population's sums of its weights, of their squares, and of the weighted state, (labels, count)."""
+        self.ess[step] = (totals**2 / squares)[log_z > -np.inf].sum()
         if (level := self._levels[step]) >= 0:
-            sums = np.einsum("kin,in->ki", rows, weights)
-            if not np.isfinite(sums).all():
-                sums = np.einsum("kin,in->ki", np.where(weights > 0, rows, 0.0), weights)
             self.log_z[level], self.means[:, level] = log_z, sums / np.where(totals > 0, totals, 1)
 
     def add_summed(self, first: int, summary: Floats, size: int) -> Floats:

@@ -6,6 +6,8 @@ Only those means are kept, (labels, reported steps), and the particles of past s
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from workers.arrays import Floats, Ints
 from workers.core import cost
 from workers.core.phase import Phase
 from workers.inference.replicates import Populations, Replicated, Replicates
-from workers.inference.smc import run_smc
+from workers.inference.smc import run_controlled, run_smc
 from workers.methods.paths.leaps import Leaps
 from workers.methods.paths.quasi_filter import Islands, ordered_cost
 from workers.methods.paths.smoothing import History, SmoothedReplicates
@@ -37,7 +39,7 @@ _DRAWS_A_POPULATION = 64
 _PROBES = 1024
 _FIRST_POPULATIONS = VERDICT.degrees_to_stop + 2
 _FEWEST_ORDERED = 384
-_TOGETHER_NANOSECONDS = 10 * STEP_COST
+_TOGETHER_NANOSECONDS = 20 * STEP_COST
 
 
 class ParticleFilter(Replicated[StateSpace]):
@@ -59,10 +61,16 @@ class ParticleFilter(Replicated[StateSpace]):
         guided = model.chain.guided is not model.chain.own and model.length > 1
         inspected = set(rng.integers(1, model.length, _TAILS_A_CHUNK).tolist()) if guided else set()
         pauses = range(model.length) if probe.needed else sorted(step - 1 for step in inspected)
-        course = Islands(model, count) if self.quasi_random else Leaps(model, self.ess_threshold, pauses)
+        course: Islands | Leaps
+        if self.quasi_random:
+            course = Islands(model, count, size // count)
+            steps = run_controlled(course, size, rng, partial(course.resample, rng))
+        else:
+            course = Leaps(model, self.ess_threshold, pauses)
+            steps = run_smc(course, size, rng, self.ess_threshold, self.resampling)
         shapes: list[float] = []
         history = History(model, count) if model.smooth else None
-        for state, weights in run_smc(course, size, rng, self.ess_threshold, self.resampling):
+        for state, weights in steps:
             probe.look(state, weights, course.log_z, course.step, rng)
             if course.step + 1 in inspected and weights.ess:
                 shapes.append(_next_tail_shape(model, state, weights, course.step + 1, rng))
@@ -81,8 +89,16 @@ class ParticleFilter(Replicated[StateSpace]):
         return Replicates(*tallies, draws, sums)
 
     def successor(self, model: StateSpace, tally: Replicates, folded: int) -> Phase[StateSpace, Any] | None:
-        too_small = tally.agreement < VERDICT.least_agreement or _collapse(tally) or _heavy_tail(tally)
-        return self.enlarged(tally, self._plan(model, folded)[1]) if too_small else None
+        size = self._plan(model, folded)[1]
+        if tally.agreement < VERDICT.least_agreement or _heavy_tail(tally):
+            return self.enlarged(tally, size)
+        if not _collapse(tally) or not isinstance(larger := self.enlarged(tally, size), ParticleFilter):
+            return None
+        # The ESS says how many particles are missing, so a near miss needs less than the usual growth.
+        enough = 2 * size * COLLAPSED_ESS / max(float(np.min(tally.sums["ess_by_step"])) / tally.count, 1.0)
+        return replace(
+            larger, populations=replace(larger.populations, first=min(larger.populations.first, int(enough)))
+        )
 
     def _plan(self, model: StateSpace, position: int) -> tuple[int, int, int]:
         """How many populations a chunk runs, their size, and how many came before.
