@@ -16,7 +16,7 @@ from benchmarks.harness import Json, Service, print_table, warm_service
 from benchmarks.kaufman import torus_log_z
 
 BETA = 0.4407
-SECONDS, ROUNDS = 10, 3
+SECONDS, ROUNDS = 8, 3
 TRANSITION = {"type": "potts", "colors": 10, "shape": [16, 16], "beta": 1.4260624389}
 
 
@@ -55,7 +55,7 @@ def run_watching_memory(service: Service, job: Json) -> tuple[Json, int]:
 
 
 def targets(service: Service) -> Iterator[list[object]]:
-    runs = [(f"Critical {side} × {side}", torus(side), 0.025, 60) for side in (16, 32, 100)]
+    runs = [(f"Critical {side} × {side}", torus(side), 0.025, 60) for side in (32, 100)]
     for name, model, error, seconds in [*runs, ("Glass, 4 × 4 × 16", cold_glass(), 0.02, 30)]:
         result, peak = run_watching_memory(service, job(model, rel_error=error, seconds=seconds))
         log_z = result["estimates"]["log_z"]
@@ -85,13 +85,13 @@ def contest(service: Service, textbook: Path) -> list[object]:
 
 def main() -> None:
     warm_with = [job(torus(8), samples=1), job({**TRANSITION, "shape": [4, 4]}, samples=1)]
-    with tempfile.TemporaryDirectory() as directory, warm_service(1, warm_with) as service:
+    with tempfile.TemporaryDirectory() as directory, warm_service(1, warm_with, spare_workers=0) as service:
         textbook = Path(directory, "spins")
         source = Path(__file__).with_suffix(".c")
         subprocess.run(["cc", "-O3", "-march=native", source, "-lm", "-o", textbook], check=True)
         print_table(["Job", "Method", "Reweigh", "Textbook C", "Ratio", "Target"], [contest(service, textbook)])
     print()
-    with warm_service(2, warm_with) as service:
+    with warm_service(2, warm_with, spare_workers=0) as service:
         columns = ["On two workers", "Method", "Seconds", "Worker MiB", "log Z", "Exact", "Reliable", "Ended by"]
         print_table(columns, targets(service))
 

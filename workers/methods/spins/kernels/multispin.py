@@ -95,7 +95,7 @@ def _set_chances(masks: Masks, unit_cost: float, damping: float) -> None:
         masks.choices[MOST_LINKS + cost] = (2 * cost << 32) + int((places - whole) * 2.0**32)
         masks.choices[MOST_LINKS - cost] = masks.choices[MOST_LINKS]
         for up in range(2):
-            ring, wanted = 2 * cost + up, whole + up
+            ring, wanted = 2 * cost + up, min(whole + up, _RING)
             for rank in range(min(wanted, masks.taken[ring]), max(wanted, masks.taken[ring])):
                 for bit in range(BITS):
                     place = ring * _STRIDE + masks.order[bit, rank]
