@@ -86,7 +86,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     seeds = range(1, 1 + parser.parse_args().seeds)
     threadpool_limits(1)
-    with warm_service(warm_with=[eggbox()[0]], spare_workers=0) as service:
+    with warm_service(warm_with=[eggbox()[0]]) as service:
         headings = ["Model", "Error", "Error of nautilus", "Its CPU s", "Gap in log Z", "Efficiency against nautilus"]
         print_table(headings, compare(service, seeds))
         print()

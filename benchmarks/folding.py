@@ -64,5 +64,5 @@ def measure(service: Service, spec: Json) -> list[object]:
 if __name__ == "__main__":
     examples = {name: json.loads(path.read_bytes()) for name, path in example_files().items()}
     headings = ["Example", "Worker ms a chunk", "Service ms a chunk", "Workers fed", "When old", "Workers fed then"]
-    with warm_service(2, [], spare_workers=0) as warm:
+    with warm_service(2, []) as warm:
         print_table(headings, ([name, *measure(warm, examples[name])] for name in sys.argv[1:] or examples))

@@ -130,7 +130,11 @@ class Service:
 
 @contextmanager
 def warm_service(workers: int = 1, warm_with: Iterable[Json] | None = None, **settings: object) -> Iterator[Service]:
-    """A service whose workers have run every example or, which is quicker, a moment of each job in `warm_with`."""
+    """A service whose workers have run every example or, which is quicker, a moment of each job in `warm_with`.
+
+    It starts no spare worker unless asked to, since `measure` would count that one's start-up.
+    """
+    settings = {"spare_workers": 0, **settings}
     with (
         tempfile.TemporaryDirectory() as directory,
         Service(Path(directory), None, workers=workers, warm=warm_with is None, **settings) as service,

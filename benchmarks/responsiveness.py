@@ -80,6 +80,6 @@ def rows(service: Service) -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
-    with warm_service(1, [ENDLESS], spare_workers=0) as warm:
+    with warm_service(1, [ENDLESS]) as warm:
         headings = ["Load", "Its time, s", "Slowest status, ms", "Slowest cancel, ms", "Longest delay of a stream, ms"]
         print_table(headings, rows(warm))

@@ -84,7 +84,7 @@ def side_by_side(wide: Image.Image, narrow: Image.Image) -> Image.Image:
 
 
 if __name__ == "__main__":
-    with warm_service(1, [], spare_workers=0) as running, sync_playwright() as playwright:
+    with warm_service(1, []) as running, sync_playwright() as playwright:
         chromium = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-gpu"])
         if folder_and_names := sys.argv[1:]:
             take_examples(chromium, running, Path(folder_and_names[0]), folder_and_names[1:] or example_files())

@@ -57,7 +57,7 @@ def test_a_search_needs_only_values():
     exact = sum(math.exp(c - 3 * m**2 * k / (1 + 2 * k)) * (1 + 2 * k) ** -1.5 for k, m, c in ((50, 2, 8), (200, 1, 5)))
     assert sample.efficiency > 0.2
     assert sample.weights.log_mean == pytest.approx(math.log(exact), abs=4 / math.sqrt(sample.weights.ess))
-    assert math.log(exact) - 0.2 < sample.log_z_bound < math.log(exact)
+    assert math.log(exact) - 0.2 < sample.weights.log_mean_bound < math.log(exact)
 
 
 def test_exact_gradients_and_differences_climb_to_the_same_summits():

@@ -40,6 +40,11 @@ HARD = {
     "singular at both ends": ("interval(-1, 1)", "1 / sqrt(1 - x^2)", math.pi),
     "inner pole": (vector(LINE, 3), "exp(-sqrt(sum(x^2))) / sum(x^2)", 4 * math.pi),
     "thin support": (vector(UNIT, 4), "sum((x - 0.7)^2) < 1e-4", math.pi**2 / 2e8),
+    "highest at a corner of its support": (
+        vector(UNIT, 6),
+        "prod(x < 0.35) * exp(2 * sum(x))",
+        (math.expm1(0.7) / 2) ** 6,
+    ),
     "two far tails": (NORMAL, "abs(x) > 9", 2 * special.ndtr(-9)),
     "dependent limits": ({"a": UNIT, "b": "interval(0, 1 - a)", "c": "interval(0, 1 - a - b)"}, "a * b * c", 1 / 720),
     "discrete": ({"k": "poisson(3)", "x": "normal(k, 1)"}, "x^2", 13),

@@ -62,6 +62,15 @@ def test_adaptive_needs_no_proposal(job, exact):
     assert (result.method, result.stop_reason, warning_codes(result)) == ("adaptive", "rel_error", [])
 
 
+@pytest.mark.parametrize(("steps", "memory", "usual"), [(6, 0.4, 0), (59, 0.35, 0), (1000, 0.5, 1)])
+def test_a_process_that_forgets_is_tilted_at_its_end(steps, memory, usual):
+    edge = 5.5 * math.sqrt((1 - memory ** (2 * steps)) / (1 - memory**2))
+    job = walk(f"{usual} + 1e8 * (s > {edge})", steps=steps, transition={"s": f"normal({memory} * prev(s), 1)"})
+    result = run_job({**job, "method": "auto", "stop": STOP})
+    assert_close(result, {"value": usual + 1e8 * stats.norm.sf(5.5)})
+    assert result.samples < 200_000
+
+
 @pytest.mark.parametrize(
     ("job", "method", "exact"),
     [
@@ -128,7 +137,7 @@ def test_a_nan_where_the_process_never_goes_fails_no_job():
 
 
 @pytest.mark.parametrize("seed", [5, 7])
-def test_a_tilt_from_a_lucky_probe_is_strengthened(seed):
+def test_a_lucky_probe_does_not_mislead_the_fit(seed):
     job = {
         "kind": "process",
         "initial": {"heads": "0"},

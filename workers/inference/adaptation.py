@@ -8,13 +8,24 @@ and how to fit its family of proposals. The state is plain data, so each round c
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from workers.core.records import Record
-from workers.inference.proposal import Sample
+from workers.stats.weights import Weights
+
+
+class Weighted(Protocol):
+    """What the loop needs to know of a sample."""
+
+    @property
+    def weights(self) -> Weights: ...
+
+    @property
+    def efficiency(self) -> float: ...
+
 
 ProposalT = TypeVar("ProposalT", bound=Record)
-SampleT = TypeVar("SampleT", bound=Sample)
+SampleT = TypeVar("SampleT", bound=Weighted)
 
 
 class AdaptationSettings(Record):
@@ -62,7 +73,7 @@ class Adaptation(Record, Generic[ProposalT]):
         """One round. `fit` gives None where the sample leaves nothing to fit."""
         settings, sample = self.settings, draw(self.proposal)
         trial = Trial(self.proposal, sample.efficiency, sample.weights.log_mean)
-        bound = max(self.log_z_bound, sample.log_z_bound)
+        bound = max(self.log_z_bound, sample.weights.log_mean_bound)
         standing = self.best.efficiency if self.best.log_z >= bound else 0.0
         lost = standing <= settings.measurable_efficiency
         best = trial if lost or (trial.efficiency > standing and trial.log_z >= bound) else self.best

@@ -217,7 +217,7 @@ class MixtureKernel(Kernel):
         else:
             mixture = refit_mixture(self.mixture, points, weights)
         # Light modes get more than their share of jumps, which keeps them from dying out.
-        mixture = Mixture(mixture.components, 0.9 * mixture.shares + 0.1 / len(mixture.shares), 4.0 + 2 * len(points))
+        mixture = Mixture(mixture.components, 0.9 * mixture.shares + 0.1 / len(mixture.shares)).long_tailed()
         return replace(self, mixture=mixture, searched_acceptance=None if search else 1.04 * searched)
 
     def sweeps(

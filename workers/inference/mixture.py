@@ -109,6 +109,10 @@ class Mixture(Proposal):
     def widened(self, factor: float) -> "Mixture":
         return replace(self, components=tuple(replace(c, scales=c.scales * factor) for c in self.components))
 
+    def long_tailed(self) -> "Mixture":
+        """With Student t components, so that draws reach what a fit has missed."""
+        return replace(self, degrees=4.0 + 2 * self.dimension)
+
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         normals = rng.standard_normal((self.dimension, count))
         if self.degrees < math.inf:

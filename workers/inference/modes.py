@@ -42,6 +42,7 @@ _PROBES = 4.0 ** np.arange(-24, 6)
 _FULL_CURVATURE_DIMENSIONS = 40
 _EVALUATIONS_A_CLIMB = 300
 _RESTARTS, _TYPICAL_BASES = 3, 7
+_WAYPOINTS, _SHALLOWEST_VALLEY = np.linspace(0, 1, 18), 0.1
 _LOWEST_BUMP = 1e-5
 """Nats. A lower one cannot be told from rounding."""
 
@@ -76,7 +77,8 @@ def find_modes(
         newest = before + np.argsort(-np.array(found.log_masses[before:]))
         bases, starts = np.array([found.components[index].centre for index in newest]).T, starts[:, :0]
     else:
-        found.log_left_out = float(np.logaddexp.reduce([found.log_left_out, *found.log_masses[before:]]))
+        latest = [found.log_masses[index] for index in found.separate(target, before)]
+        found.log_left_out = float(np.logaddexp.reduce([found.log_left_out, *latest]))
     if found.log_left_out > np.logaddexp.reduce([log_z, *found.log_masses]) + math.log(settings.unsettled_share):
         unsettled = unsettled or "The search kept finding new modes."
     influences = np.array(list(map(found.log_influence, found.components, found.log_masses)))
@@ -141,6 +143,17 @@ class _Found:
                     log_explained = np.logaddexp(log_explained, log_density + log_mass)
                     log_drawn = np.logaddexp(log_drawn, log_density)
                 thorough &= squared_lengths(component.whiten(summits)) > 1
+
+    def separate(self, target: Target, first: int) -> list[int]:
+        """The modes from number `first` on that a valley parts from the nearest earlier one. Climbs that stall along
+        one edge of the support end at many summits, which are all on one slope."""
+        centres = np.array([component.centre for component in self.components]).T
+        earlier, later = np.hstack([self.known.centres, centres[:, :first]]), centres[:, first:]
+        nearest = [squared_lengths(each.whiten(earlier)).argmin() for each in self.components[first:]]
+        paths = later[..., None] + (earlier[:, nearest] - later)[..., None] * _WAYPOINTS
+        heights = target.value(paths.reshape(len(paths), -1)).reshape(len(nearest), -1)
+        ends = heights[:, [0, -1]].min(axis=1)
+        return (first + np.flatnonzero(~(heights.min(axis=1) > ends - _SHALLOWEST_VALLEY))).tolist()
 
     def _add(self, component: Component, log_mass: float) -> None:
         if not self.log_influence(component, log_mass) > -self.settings.negligible:

@@ -14,9 +14,6 @@ from workers.stats.weights import Weights
 from workers.targets.target import Particles, Target
 
 _BLOCK_NUMBERS = 200_000
-_CAPPED_SHARES = (0.0, 0.0003, 0.002)
-MARKOV_MARGIN = 8.0
-"""An unbiased estimate exceeds the truth by so many nats with a chance of at most exp(−8)."""
 
 
 class Proposal(Record):
@@ -84,7 +81,7 @@ class Sample:
     @property
     def efficiency(self) -> float:
         """The ESS per draw."""
-        return min(self.weights.ess / len(self.log_weights), self.ceiling)
+        return min(self.weights.efficiency, self.ceiling)
 
     def witnessed(self, log_mean_weight: float) -> "Sample":
         """Given the mean weight at points of the target, E_q[w²] / Z, which shows a gap that q's own draws cannot."""
@@ -96,22 +93,6 @@ class Sample:
         excess = self.weights.normalised - 1 / len(self.log_weights)
         largest = np.partition(excess, -TAILS.top_terms)[-TAILS.top_terms :]
         return not largest @ largest < TAILS.top_share * (excess @ excess)
-
-    @property
-    def log_z_bound(self) -> float:
-        """A value that log Z is all but sure to exceed.
-
-        However rough an unbiased estimate is, Markov's inequality keeps it from lying far above the truth. Capping the
-        heaviest weights can only lower their mean, and may leave it far more certain.
-        """
-        logs, bound = np.sort(self.log_weights), -math.inf
-        for share in _CAPPED_SHARES:
-            weights = Weights(np.minimum(logs, logs[-1 - int(share * len(logs))]))
-            if weights.ess:
-                margin = 4.5 * math.sqrt(max(0.0, 1 / weights.ess - 1 / len(logs)))
-                slack = MARKOV_MARGIN if margin > 0.9 else -math.log1p(-margin)
-                bound = max(bound, weights.log_mean - slack - 1e-9 - 1e-14 * abs(weights.log_mean))
-        return bound
 
     def heaviest(self, count: int) -> "Sample":
         """Without points of weight zero, and with at most `count`."""

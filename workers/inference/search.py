@@ -118,7 +118,7 @@ def _climbed(
         samples, target = [Sample(carry(s.points, target, other)[0], s.log_weights) for s in samples], other
     if not (modes := find_modes(target, known.centres, known, -math.inf, ModeSettings(rounds=1), rng).mixture):
         return None
-    start = _long_tailed(modes)
+    start = modes.long_tailed()
     trial = start.sample(target, settings.batch, rng, strict=False)
     usable = trial.efficiency > state.settings.measurable_efficiency and trial.weights.log_mean >= state.log_z_bound
     return (start, samples) if usable else None
@@ -139,12 +139,7 @@ def refit(mixture: Mixture, sample: Sample, most: int, rng: np.random.Generator)
         mixture = refit_mixture(mixture, points, weights)
     else:
         mixture = fit_mixture(points, weights, rng, most, start=mixture)
-    return _long_tailed(mixture)
-
-
-def _long_tailed(mixture: Mixture) -> Mixture:
-    """With Student t components, so that draws reach what the fit has missed."""
-    return replace(mixture, degrees=4.0 + 2 * mixture.dimension)
+    return mixture.long_tailed()
 
 
 def complete(

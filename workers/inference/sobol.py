@@ -19,6 +19,7 @@ Words = NDArray[np.int64]
 MOST_DIMENSIONS = 21_201
 _DIGITS = 52
 _STEP = 2.0**-_DIGITS
+_ONE = np.float64(1).view(np.int64)
 
 
 @cache
@@ -93,7 +94,8 @@ def _fill(shifts: Words, steps: Words, first: int, points: Floats) -> None:
             while (first + row) >> digit & 1:
                 digit += 1
             for scramble in range(count):
-                points[axis, row, scramble] = (state[scramble] + 0.5) * _STEP
+                # AVX2 cannot convert 64-bit integers, but the digits are those of a float between 1 and 2.
+                points[axis, row, scramble] = np.int64(state[scramble] | _ONE).view(np.float64) - (1 - _STEP / 2)
                 state[scramble] ^= steps[axis, digit, scramble]
 
 

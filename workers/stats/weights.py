@@ -11,6 +11,10 @@ from workers.stats.mean import exponentiate
 
 Resampling = Literal["systematic", "stratified", "multinomial"]
 
+MARKOV_MARGIN = 8.0
+"""An unbiased estimate exceeds the truth by so many nats with a chance of at most exp(−8)."""
+_CAPPED_SHARES = (0.0, 0.0003, 0.002)
+
 
 class Weights:
     """Unnormalised log weights whose mean estimates Z. Nothing is computed until it is asked for."""
@@ -42,6 +46,27 @@ class Weights:
     def ess(self) -> float:
         weights, _, total = self._scaled
         return total**2 / float(weights @ weights) if total else 0.0
+
+    @property
+    def efficiency(self) -> float:
+        """The ESS per draw."""
+        return self.ess / len(self)
+
+    @property
+    def log_mean_bound(self) -> float:
+        """A value that the log of the true mean weight is all but sure to exceed.
+
+        However rough an unbiased estimate is, Markov's inequality keeps it from lying far above the truth. Capping the
+        heaviest weights can only lower their mean, and may leave it far more certain.
+        """
+        logs, bound = np.sort(self.logs), -math.inf
+        for share in _CAPPED_SHARES:
+            weights = Weights(np.minimum(logs, logs[-1 - int(share * len(logs))]))
+            if weights.ess:
+                margin = 4.5 * math.sqrt(max(0.0, 1 / weights.ess - 1 / len(logs)))
+                slack = MARKOV_MARGIN if margin > 0.9 else -math.log1p(-margin)
+                bound = max(bound, weights.log_mean - slack - 1e-9 - 1e-14 * abs(weights.log_mean))
+        return bound
 
     def average(self, values: Floats) -> Floats:
         """The weighted mean along the last axis. Values of weight zero are ignored."""

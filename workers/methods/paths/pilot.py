@@ -157,9 +157,10 @@ class Search(Pilot[StoppedProcess]):
         cut_change = Lengths.of(sample.ended, sample.log_weights, count).cut_change[0]
         if not model.steps and cut_change > _CUT_SHARE * count * math.exp(min(log_mass, 700)):
             return production  # No sampler can help, and the paths that are cut off will say so.
-        settled = not len(neglected := probes.neglected(log_mass))
+        settled = not len(neglected := probes.neglected(log_mass, log_terms))
         if not settled:
-            fit = search.best_fit(model, proposal, tilts, neglected, centre, log_mass, rng)
+            start = search.best_start(model, proposal, tilts, neglected, centre, log_mass, rng)
+            fit = search.fit_tilt(model, proposal, start, centre, log_mass, rng)
             if self.choices.method != "sis" and self.tilts_left:
                 members = len(proposal.tilts) + 2
                 wider = replace(proposal, tilts=(*proposal.tilts, fit.tilt), shares=(1 / members,) * members)

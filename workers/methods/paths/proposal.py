@@ -109,14 +109,14 @@ class PathProposal(Record):
     """A NaN on a path of less weight than this fails no job."""
 
     def edges(self, process: StoppedProcess) -> Ints:
-        """Where the fine stretches end. Those of a process of fixed length shorten towards its end, since a tilt may
-        have to change quickly there."""
+        """Where the fine stretches end. Those of a process of fixed length shorten to one step at its end, since a
+        process that forgets its past must be tilted there."""
         limit = self.horizon.limit
         if process.until:
             edges = np.linspace(0, min(2 * self.horizon.usual, limit), _EVEN_STRETCHES_UNTIL + 1)
         else:
-            last = limit / _EVEN_STRETCHES / 2.0 ** np.arange(1, 4)
-            edges = np.append(np.linspace(0, limit, _EVEN_STRETCHES + 1), limit - last)
+            last = limit / _EVEN_STRETCHES / 2.0 ** np.arange(1, limit.bit_length())
+            edges = np.append(np.linspace(0, limit, _EVEN_STRETCHES + 1), limit - np.floor(last))
         return np.unique(np.ceil(edges).astype(np.int64))[1:]
 
     def untilted(self, process: StoppedProcess, once: bool = False) -> Tilt:

@@ -1,8 +1,8 @@
 """Look for the paths that matter and that a proposal neglects, and fit a tilt that leads to them.
 
-A process is an integral over its noise. Probes tilt that noise by every size and direction, at all steps or at one,
-and each is weighted against its own tilt. So they measure the mass at outcomes that the proposal would weight
-enormously. The tilt of the heaviest such probe is then improved by the cross-entropy method.
+A process is an integral over its noise. Probes tilt that noise by every size and direction: at all steps, at the last
+ones, or at one. Each is weighted against its own tilt, so they measure the mass at outcomes that the proposal would
+weight enormously. The best tilt among such probes is then improved by the cross-entropy method.
 """
 
 import math
@@ -14,7 +14,6 @@ from workers.arrays import Floats, Ints
 from workers.core import cost
 from workers.core.records import Record
 from workers.inference.adaptation import Adaptation, AdaptationSettings
-from workers.inference.proposal import Sample as WeightedSample
 from workers.methods.paths.proposal import OwnTilts, PathProposal, Sample, Tilt
 from workers.stats.blind_spots import BlindSpots
 from workers.stats.weights import Weights
@@ -36,8 +35,8 @@ class PathSearchSettings(Record):
     adaptation: AdaptationSettings = AdaptationSettings(
         rounds=12, good_efficiency=1.0, patience=2, measurable_efficiency=0.01
     )
-    strengthening: float = 1.5
-    """A tilt under which no path is neglected is multiplied by this."""
+    starts: int = 16
+    """So many probes are tried again, to choose where a fit starts."""
     kept_share: float = 0.1
     """Weights are tempered to keep this share of the ESS in each round."""
     least_share: float = 0.05
@@ -77,13 +76,18 @@ class Explored:
 
     def log_neglected(self, log_mass: float) -> Floats:
         """The masses of the neglected paths, given the mean size of the terms. Others count for less."""
-        return self.log_masses + np.fmin(self.log_terms - log_mass - math.log(SEARCH.neglected_ratio), 0)
+        log_discounts = np.fmin(self.log_terms - log_mass - math.log(SEARCH.neglected_ratio), 0)
+        return np.fmax(self.log_masses + log_discounts, -np.inf)
 
-    def neglected(self, log_mass: float) -> Ints:
-        """The neglected paths, the heaviest first; none if they are all of little account."""
-        neglected = np.flatnonzero(self.log_terms > log_mass + math.log(SEARCH.neglected_ratio))
-        log_variance = log_sum(np.fmax(self.log_masses + self.log_terms, -np.inf)[neglected]) - 2 * log_mass
-        neglected = neglected[: len(neglected) * (log_variance > math.log(SEARCH.tolerated_variance))]
+    def neglected(self, log_mass: float, usual_log_terms: Floats) -> Ints:
+        """The neglected paths, the heaviest first. None if neither they nor the usual terms add much variance."""
+        least = log_mass + math.log(SEARCH.neglected_ratio)
+        neglected = np.flatnonzero(self.log_terms > least)
+        log_square = max(
+            log_sum(np.fmax(self.log_masses + self.log_terms, -np.inf)[neglected]),
+            log_sum(2 * usual_log_terms[usual_log_terms > least]) - math.log(len(usual_log_terms)),
+        )
+        neglected = neglected[: len(neglected) * (log_square - 2 * log_mass > math.log(SEARCH.tolerated_variance))]
         return neglected[np.argsort(-self.log_masses[neglected], kind="stable")]
 
 
@@ -94,8 +98,13 @@ class Fit:
     tilt: Tilt
     paths: Explored
     converged: bool
-    merit: float
-    """The log of the neglected mass that it found, times the ESS."""
+
+
+@dataclass(frozen=True)
+class _NeglectedMass:
+    paths: Sample
+    weights: Weights
+    efficiency: float
 
 
 def log_sum(logs: Floats) -> float:
@@ -122,14 +131,20 @@ def probe(
     directions = np.where(way == 2, rng.standard_normal(along.shape), along * rng.choice([-1.0, 1.0], count))
     directions *= real[:, None] / np.maximum(np.linalg.norm(directions * real[:, None], axis=0), 1e-300)
     once = np.arange(count) % 2 == 0
-    least = np.where(once, 1.5, 0.5 / math.sqrt(proposal.horizon.longest))
+    acting, lengths = np.ones((1, count), bool), np.full(count, proposal.horizon.longest)
+    if not process.until:
+        beginnings = np.append(0, proposal.edges(process))
+        late = np.searchsorted(beginnings, lengths - np.ceil(lengths ** rng.random(count) - 0.5), "right") - 1
+        first_rows = np.where(np.arange(count) % 4 == 1, late, 0)
+        acting, lengths = np.arange(len(beginnings))[:, None] >= first_rows, lengths - beginnings[first_rows]
+    least = np.where(once, 1.5, 0.5 / np.sqrt(lengths))
     sizes = least * (SEARCH.largest_tilt / least) ** rng.random(count)
     start, steps = np.split(directions * sizes, [sum(first)])
-    tilts = OwnTilts(once, start, steps[None], np.arange(count))
+    tilts = OwnTilts(once, start * acting[0], steps * acting[:, None], np.arange(count))
     return Explored(proposal.explore(process, tilts, rng, cost.FULL_CHUNK), centre), tilts
 
 
-def best_fit(
+def best_start(
     process: StoppedProcess,
     proposal: PathProposal,
     probes: OwnTilts,
@@ -137,21 +152,19 @@ def best_fit(
     centre: float,
     log_mass: float,
     rng: np.random.Generator,
-) -> Fit:
-    """Starts from the heaviest neglected probe. Its tilt may have had little to do with its outcome, so if that
-    fit fails, the heaviest probe whose tilt acts in the other way is tried too."""
-    fits: list[Fit] = []
-    others = neglected[probes.once[neglected] != probes.once[neglected[0]]]
-    for seed in (neglected[0], *others[:1]):
-        blank = proposal.untilted(process, bool(probes.once[seed]))
-        tilt = replace(blank, start=probes.start[:, seed], steps=blank.steps + probes.steps[0, :, seed])
-        fits.append(_fit(process, proposal, tilt, centre, log_mass, rng))
-        if fits[-1].converged:
-            break
-    return max(fits, key=lambda fit: fit.merit)
+) -> Tilt:
+    """The heaviest probes are often those that got there by luck. So the tilts of some heavy and some lighter ones are
+    each tried again, and judged by the neglected mass that they find without their two luckiest paths."""
+    ranks = np.unique(np.geomspace(1, len(neglected), SEARCH.starts).round().astype(int)) - 1
+    seeds, each = neglected[ranks], affordable_paths(process, proposal, 0.5, SEARCH.probes // 2) // len(ranks)
+    sample = proposal.explore(process, replace(probes, chosen=np.repeat(seeds, each)), rng, cost.FULL_CHUNK / 2)
+    logs = Explored(sample, centre).log_neglected(log_mass).reshape(len(seeds), each)
+    seed = seeds[np.logaddexp.reduce(np.sort(logs)[:, :-2], axis=1).argmax()]
+    blank = proposal.untilted(process, bool(probes.once[seed]))
+    return replace(blank, start=probes.start[:, seed], steps=blank.steps + probes.steps[..., seed])
 
 
-def _fit(
+def fit_tilt(
     process: StoppedProcess,
     proposal: PathProposal,
     tilt: Tilt,
@@ -162,26 +175,18 @@ def _fit(
     """The shared adaptation loop, with the neglected mass as its target."""
     count, latest = affordable_paths(process, proposal, 0.25, SEARCH.probes // 2), list[Explored]()
 
-    def draw(each: Tilt) -> WeightedSample:
+    def draw(each: Tilt) -> _NeglectedMass:
         own = OwnTilts.among([each], np.zeros(count, np.intp))
         latest[:] = [Explored(proposal.explore(process, own, rng, cost.FULL_CHUNK / 4), centre)]
-        return WeightedSample(np.empty((0, count)), np.fmax(latest[0].log_neglected(log_mass), -np.inf))
+        weights = Weights(latest[0].log_neglected(log_mass))
+        return _NeglectedMass(latest[0].sample, weights, weights.efficiency)
 
-    def fit(each: Tilt, sample: WeightedSample) -> Tilt | None:
-        if not sample.weights.ess:
-            return _stronger(each)
-        return _scoring_step(process, proposal, each, latest[0].sample, sample.weights.tempered(SEARCH.kept_share))
+    def fit(each: Tilt, found: _NeglectedMass) -> Tilt | None:
+        weights = found.weights.tempered(SEARCH.kept_share)
+        return _scoring_step(process, proposal, each, found.paths, weights) if weights.ess else None
 
     best = Adaptation.start(SEARCH.adaptation, tilt).run(draw, fit).best
-    converged = best.efficiency > SEARCH.adaptation.measurable_efficiency
-    return Fit(best.proposal, latest[0], converged, best.log_z + math.log(best.efficiency * count or 1))
-
-
-def _stronger(tilt: Tilt) -> Tilt | None:
-    """The heaviest probe is often one that got there by luck, under a tilt too weak to do it again."""
-    start, steps = SEARCH.strengthening * tilt.start, SEARCH.strengthening * tilt.steps
-    within = 0 < max(np.abs(start).max(), np.abs(steps).max()) <= SEARCH.largest_tilt
-    return replace(tilt, start=start, steps=steps) if within else None
+    return Fit(best.proposal, latest[0], best.efficiency > SEARCH.adaptation.measurable_efficiency)
 
 
 def _scoring_step(
@@ -205,7 +210,8 @@ def _scoring_step(
         score, information, tilted_steps = score.sum(0)[None], information.sum(0)[None], np.ones(1)
 
     def moved(now: Floats, slope: Floats, curvature: Floats, steps: Floats | float) -> Floats:
-        return now + np.nan_to_num(slope / (curvature + 0.1 * steps)).clip(-1, 1)
+        # A unit shift of a normal has the information 1. Paths that matter may be too alike to show that.
+        return now + np.nan_to_num(slope / np.maximum(curvature, steps)).clip(-1, 1)
 
     def shrunk(estimates: Floats, signal: Floats, noise: float) -> Floats:
         return estimates * np.fmax(1 - noise / signal, 0)

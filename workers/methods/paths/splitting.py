@@ -16,9 +16,9 @@ from workers.arrays import Floats, Ints
 from workers.core import cost
 from workers.core.phase import Phase, Pilot
 from workers.core.records import Record
-from workers.inference.proposal import Sample
 from workers.inference.smc import run_smc
 from workers.language import Node, in_order
+from workers.language.backends.llvm.kernel import GROUPS
 from workers.language.functions import fold, stack, subscript
 from workers.language.graph import Varies
 from workers.language.operations import Trait
@@ -260,7 +260,7 @@ class Levels(Pilot[StoppedProcess]):
         rival: PathSampling | None,
         rival_variance: float,
     ) -> "Levels":
-        log_least = Sample(np.empty((0, len(log_far_terms))), log_far_terms).log_z_bound
+        log_least = Weights(log_far_terms).log_mean_bound
         return Levels(
             Splitting(Ladder(horizon, centre, 0), 0, 0.0, far_distance, log_least), particles, rival, rival_variance
         )
@@ -292,10 +292,11 @@ class Levels(Pilot[StoppedProcess]):
         count = min(SPLITTING.pilot_paths, largest_population(simulator.numbers))
         state, levels = simulator.start(count, rng, {}, strict=True), list[float]()
         log_share, log_mass, waited, steps, arrived = 0.0, -math.inf, 0.0, 0.0, False
-        while len(levels) < SPLITTING.most_levels and steps * simulator.step_cost < cost.LONGEST_CHUNK / 4:
+        idle = 0.0  # The steps for which vector lanes wait on the longest path.
+        while len(levels) < SPLITTING.most_levels and (steps + idle) * simulator.step_cost < cost.LONGEST_CHUNK / 4:
             free = ladder.run(process, state, math.inf, rng, pilot=True)
             distances, steps = np.abs(free.ended[VALUE][0] - ladder.centre), steps + free.steps_made
-            logs = _log_weights(free.ended, paused=False)
+            logs, idle = _log_weights(free.ended, paused=False), idle + GROUPS * (free.ended[TIME] - state[TIME]).max()
             log_mass = max(log_mass, log_share + float(_signed_sum(logs - math.log(count), distances)[0][0]))
             waited = max(waited, (free.ended[TIME] - state[TIME])[(distances > 0) & (logs > -np.inf)].max(initial=0))
             highest = np.sort(free.ended[_HIGHEST])

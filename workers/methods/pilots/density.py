@@ -20,13 +20,13 @@ from workers.inference.kernels import MixtureKernel, density_kernels
 from workers.inference.mixture import Defensive, Mixture
 from workers.inference.mixture_fit import fit_mixture
 from workers.inference.modes import ModeSettings, far_apart, find_modes
-from workers.inference.proposal import MARKOV_MARGIN, Sample
+from workers.inference.proposal import Sample
 from workers.inference.rounds import CHUNK, Round
 from workers.inference.tails import MOST_LOST, probe_tails
 from workers.inference.tempering import Ladder, Tempering
 from workers.result import Code
 from workers.stats.facts import ALL, Fact, Fault, LowerBound
-from workers.stats.weights import Weights
+from workers.stats.weights import MARKOV_MARGIN, Weights
 from workers.targets.density import Density
 from workers.targets.target import Particles, Target
 from workers.targets.transforms import Latent
@@ -156,7 +156,7 @@ class DensityFit(Record):
         return replace(
             self,
             proposal=proposal,
-            log_z_bound=max(self.log_z_bound, sample.log_z_bound),
+            log_z_bound=max(self.log_z_bound, sample.weights.log_mean_bound),
             log_z=sample.weights.log_mean,
             efficiency=sample.efficiency,
             heavy_tailed=sample.heavy_tailed,
