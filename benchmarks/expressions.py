@@ -8,10 +8,8 @@ python -m benchmarks.expressions paths       `auto` against `sis` on the Heston 
 
 import argparse
 import json
-import os
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -19,11 +17,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Json, Service, print_table, warm_service
+from benchmarks.harness import Json, Service, print_table, released_service, warm_service
 from workers.language import Program, Scope, log_likelihoods
 from workers.language.derivatives import gradient
-
-RELEASED = "6d94d1a"
 
 
 def integral(variable: str, integrand: str) -> Json:
@@ -110,25 +106,9 @@ def against_c(seconds: float, runs: range) -> Iterator[tuple[str, list[tuple[flo
 
 
 def against_release(seconds: float, runs: range) -> Iterator[tuple[str, list[tuple[float, float]]]]:
-    with tempfile.TemporaryDirectory() as folder, warm_service(warm_with=[OTHERS["powers"]]) as service:
-        archive = subprocess.check_output(["git", "archive", RELEASED], cwd=Path(__file__).parent.parent)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        script = (
-            "import json, sys; from benchmarks.harness import warm_service\n"
-            "with warm_service(warm_with=[]) as service:\n"
-            "    for line in sys.stdin: print(json.dumps(service.run(json.loads(line))['result']), flush=True)"
-        )
-        options = {"cwd": folder, "env": {**os.environ, "PYTHONPATH": folder}, "text": True, "bufsize": 1}
-        with subprocess.Popen(
-            [sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, **options
-        ) as old:
-
-            def pair(job: Json, seed: int) -> tuple[float, float]:
-                print(json.dumps({**job, "stop": {"seconds": seconds / 2}, "seed": seed}), file=old.stdin)
-                theirs = json.loads(old.stdout.readline())
-                return speed(service, job, seconds, seed), theirs["samples"] / theirs["cpu_seconds"]
-
-            yield from ((name, [pair(job, seed) for seed in runs]) for name, job in OTHERS.items())
+    with warm_service(warm_with=[OTHERS["powers"]]) as service, released_service() as released:
+        for name, job in OTHERS.items():
+            yield name, [(speed(service, job, seconds, seed), speed(released, job, seconds, seed)) for seed in runs]
 
 
 def auto_against_sis(seconds: float, runs: range) -> Iterator[tuple[str, list[tuple[float, float]]]]:

@@ -24,6 +24,7 @@ import psutil
 Json = dict[str, Any]
 T = TypeVar("T")
 ROOT = Path(__file__).parent.parent
+RELEASE = "6d94d1a"
 
 
 class Service:
@@ -144,6 +145,18 @@ def warm_service(workers: int = 1, warm_with: Iterable[Json] | None = None, **se
             service.run({**job, "stop": {"samples": 1, "seconds": 600}})  # Waits out any compilation.
             service.run({**job, "stop": {"seconds": 0.5}})
         yield service
+
+
+@contextmanager
+def released_service() -> Iterator[Service]:
+    """The first release, from the git history, with one worker that has run nothing yet."""
+    with tempfile.TemporaryDirectory() as source, tempfile.TemporaryDirectory() as home:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-xC", source], input=archive, check=True)
+        # Its own folder comes first on a service's path, unless this says otherwise.
+        with Service(Path(home), {"PYTHONPATH": source, "PYTHONSAFEPATH": "1"}) as service:
+            service.wait_until_ready()
+            yield service
 
 
 def eventually(probe: Callable[[], T], seconds: float = 90) -> T:

@@ -8,9 +8,9 @@ import numpy as np
 
 from workers.arrays import Floats, Ints, squared_lengths
 from workers.core.records import Record
+from workers.inference import ellipsoids
 from workers.inference.proposal import Proposal
 from workers.language import elementwise, quantiles
-from workers.stats.mean import exponentiate
 from workers.targets.target import Particles, Target, Transform
 
 _FEWEST_SLOTS = 128
@@ -35,7 +35,7 @@ class Component(Record):
 
     def place(self, normals: Floats) -> Floats:
         if self._dense:
-            points = self._dense[0] @ normals
+            points = self.matrices[0] @ normals
         else:
             points = self._stretch(normals, self.stretches) * self.scales[:, None]
         points += self.centre[:, None]
@@ -44,7 +44,7 @@ class Component(Record):
     def whiten(self, points: Floats) -> Floats:
         offsets = points - self.centre[:, None]
         if self._dense:
-            return self._dense[1] @ offsets
+            return self.matrices[1] @ offsets
         offsets /= self.scales[:, None]
         return self._stretch(offsets, 1 / self.stretches)
 
@@ -55,13 +55,16 @@ class Component(Record):
         return vectors + (self.axes.T * (stretches - 1)) @ (self.axes @ vectors) if len(stretches) else vectors
 
     @cached_property
-    def _dense(self) -> tuple[Floats, Floats] | None:
-        """The two maps as matrices, where one product is cheaper than two thin ones."""
-        if 4 * len(self.stretches) < len(self.centre):
-            return None
+    def matrices(self) -> tuple[Floats, Floats]:
+        """Of `place` and of `whiten`."""
         identity = np.eye(len(self.centre))
         forward, backward = self._stretch(identity, self.stretches), self._stretch(identity, 1 / self.stretches)
         return self.scales[:, None] * forward, backward / self.scales
+
+    @property
+    def _dense(self) -> bool:
+        """Whether one product with a matrix is cheaper than two thin ones."""
+        return 4 * len(self.stretches) >= len(self.centre)
 
 
 class Mixture(Proposal):
@@ -138,6 +141,8 @@ class Mixture(Proposal):
         """Send each standard point to the component with its label."""
         if len(self.components) == 1:
             return self.components[0].place(normals)
+        if self._stacked:
+            return self._stacked.place(labels, normals)
         points = np.empty_like(normals)
         for label, component in enumerate(self.components):
             chosen = np.flatnonzero(labels == label)
@@ -146,6 +151,8 @@ class Mixture(Proposal):
 
     def distances(self, points: Floats) -> Floats:
         """Squared Mahalanobis distances, (components, n)."""
+        if self._stacked:
+            return self._stacked.distances(points)
         distances = np.empty((len(self.components), points.shape[1]))
         for row, component in zip(distances, self.components, strict=True):
             white = component.whiten(points)
@@ -156,26 +163,43 @@ class Mixture(Proposal):
         """log(share × density) of each component, (components, n)."""
         d, degrees = self.dimension, self.degrees
         if degrees < math.inf:
-            parts = np.log(distances + degrees)
+            parts = elementwise.log(distances + degrees)
             parts *= -(degrees + d) / 2
             constant = math.lgamma((degrees + d) / 2) - math.lgamma(degrees / 2)
             constant += degrees / 2 * math.log(degrees) - d / 2 * math.log(math.pi)
         else:
             parts, constant = distances * -0.5, -d / 2 * math.log(2 * math.pi)
-        parts += (constant + np.log(self.shares) - [c.log_volume for c in self.components])[:, None]
+        parts += constant + self._log_heights
         return parts
 
     def log_density(self, points: Floats) -> Floats:
-        return self.explain(self.distances(points))[0]
+        return _log_sum(self.log_parts(self.distances(points)))[0]
 
     def explain(self, distances: Floats) -> tuple[Floats, Floats]:
         """The log density, (n,), and each component's share of it, (components, n)."""
-        parts = self.log_parts(distances)
-        if len(parts) == 1:
-            return parts[0], np.ones_like(parts)
-        densities, log_unit = exponentiate(parts.T)
-        totals = densities.sum(axis=-1)
-        return np.log(totals) + log_unit, densities.T / totals
+        log_density, terms, totals = _log_sum(self.log_parts(distances))
+        return log_density, terms / totals
+
+    @cached_property
+    def _log_heights(self) -> Floats:
+        return (np.log(self.shares) - [c.log_volume for c in self.components])[:, None]
+
+    @cached_property
+    def _stacked(self) -> ellipsoids.Ellipsoids | None:
+        if self.dimension > ellipsoids.MOST_DIMENSIONS or len(self.components) == 1:
+            return None
+        forward, backward = (np.array([c.matrices[way] for c in self.components]) for way in (0, 1))
+        return ellipsoids.Ellipsoids(np.ascontiguousarray(self.centres.T), forward, backward)
+
+
+def _log_sum(logs: Floats) -> tuple[Floats, Floats, Floats | float]:
+    """log Σ exp over the rows, with the terms and their sums in a unit of each column's own. It spoils `logs`."""
+    if len(logs) == 1:
+        return logs[0], np.ones_like(logs), 1.0
+    largest = logs.max(axis=0)
+    logs -= np.where(largest > -np.inf, largest, 0.0)
+    totals = (terms := elementwise.exp(logs)).sum(axis=0)
+    return np.log(totals) + largest, terms, totals
 
 
 class UnitNormals(Mixture):

@@ -15,6 +15,7 @@ def elementwise(rule: Callable[[Node], Node]) -> Callable[[Floats], Floats]:
     return lambda values: program()({"x": values.reshape(-1)}, values.size)[0].reshape(values.shape)
 
 
+exp = elementwise(lambda x: x.apply("exp"))
 log = elementwise(lambda x: x.apply("log"))
 logit = elementwise(lambda u: (u / (1 - u)).apply("log"))
 ndtri = elementwise(lambda u: u.apply("ndtri"))

@@ -16,7 +16,6 @@ from workers.inference import poles
 from workers.inference.adaptation import Adaptation, AdaptationSettings
 from workers.inference.axis_map import AxisMap
 from workers.inference.mixture import Component, Mixture
-from workers.inference.mixture_fit import fit_component
 from workers.inference.modes import ModeSettings
 from workers.inference.proposal import Proposal
 from workers.inference.rounds import Round
@@ -331,12 +330,9 @@ class _Training(_Stage):
             maps=tuple(each for part in everything for each in part.maps),
             witnesses=tuple(each for part in everything for each in part.witnesses),
         )
-        sample = found.sample(model, found.latent, rng)
-        if found.plan.family in ("auto", "axes") and dimension <= 4:
-            found = replace(found, maps=(*found.maps, Map(AxisMap.fitted(sample).widened(0.8))))
         first = next(each for each in found.witnesses if each.efficiencies.any()) if found.efficiency else None
         if first and first.efficiencies.min() < 0.05:
-            found = found.probed(model, sample, rng)
+            found = found.probed(model, found.sample(model, found.latent, rng), rng)
         maps = found.maps or (Map(_defended(Mixture.standard(dimension), False, 1.0)),)
         return found.plan.after(model, replace(found, maps=maps))
 
@@ -372,39 +368,13 @@ def _leading_directions(target: Target, sample: Terms, rng: np.random.Generator)
 def _with_mixture(
     model: Integrand, found: Exploration, mixture: Mixture, natural: bool, rng: np.random.Generator
 ) -> Exploration:
-    """With each component's share and shape fitted to the whole integrand, in several widths."""
-
-    def evened(mixture: Mixture) -> Mixture:
-        return replace(mixture, shares=mixture.shares + 0.3 / len(mixture.shares)).widened(1.1).in_slots()
-
-    rules = AdaptationSettings(rounds=4, good_efficiency=math.inf, measurable_efficiency=1.0)
-    state = Adaptation.start(rules, mixture).run(
-        lambda each: found.sample(model, evened(each), rng, natural), _balanced
-    )
-    mixture = state.best.proposal
-    for each in (evened(mixture), mixture.widened(1.5).blended(mixture.widened(3), 0.5)):
+    """With the mixture in two widths, and two wider samples to audit all maps by."""
+    evened = replace(mixture, shares=mixture.shares + 0.3 / len(mixture.shares)).widened(1.1).in_slots()
+    for each in (evened, mixture.widened(1.5).blended(mixture.widened(3), 0.5)):
         found = found.keeping(each, found.sample(model, each, rng, natural))
-    widths = [(1.0, math.inf), (1 + 0.5 / math.sqrt(mixture.dimension), math.inf)]
-    widths += [(1.0, 4.0)] if state.best.efficiency < PILOT.good_axes else []
-    maps = tuple(
-        Map(replace(_defended(mixture, natural, width), degrees=degrees), natural) for width, degrees in widths
-    )
+    widths = 1.0, 1 + 0.5 / math.sqrt(mixture.dimension)
+    maps = tuple(Map(_defended(mixture, natural, width), natural) for width in widths)
     return replace(found, maps=maps) if found.plan.family in ("auto", "mixture") else found
-
-
-def _balanced(mixture: Mixture, sample: Terms) -> Mixture | None:
-    """One step of expectation-maximisation that keeps a light component as it is."""
-    weights, fewest, components = sample.weights, 30 + 6 * mixture.dimension, list(mixture.components)
-    if weights.ess < fewest:
-        return None
-    memberships = mixture.explain(mixture.distances(sample.points))[1] * weights.normalised
-    shares = memberships.sum(axis=1)
-    for index in np.flatnonzero(shares > 0):
-        own = memberships[index] / shares[index]
-        if (ess := 1 / (own @ own)) > fewest:
-            # Quasi-random points under even weights measure a shape far better than their number says.
-            components[index] = fit_component(sample.points, own, ess / max(1 - sample.efficiency, 0.01))
-    return Mixture(tuple(components), shares + 1e-12)
 
 
 def _defended(mixture: Mixture, natural: bool, width: float) -> Mixture:
@@ -416,7 +386,5 @@ def _defended(mixture: Mixture, natural: bool, width: float) -> Mixture:
         wide = Mixture.of(Component.upright(centre, scales))
     wide = wide.widened(1 + 3 / math.sqrt(mixture.dimension))
     wide = wide if natural else wide.blended(Mixture.standard(mixture.dimension), 0.3)
-    # Light components get the larger share that minimises a quasi-random error.
-    shares = mixture.shares**0.75
-    core = Mixture(mixture.components, shares / shares.sum()).widened(width)
+    core = Mixture(mixture.components, mixture.shares / mixture.shares.sum()).widened(width)
     return core.blended(wide, PILOT.defensive_share).in_slots()
