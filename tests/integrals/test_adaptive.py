@@ -88,6 +88,8 @@ def test_the_map_that_is_named_is_the_one_that_runs(family, qmc):
         (HALF_LINE, "sin(x) / x", "divergent"),
         (UNIT, "1 / abs(x^2 - 0.5)", "divergent"),
         (vector(UNIT, 2), "1 / sum(x)^2", "divergent"),
+        (vector(LINE, 2), "(abs(x[1] - 50) < 0.01) * (exp(-x[0]^2) + 1e-9 / (1 + abs(x[0])))", "divergent"),
+        (vector(LINE, 2), "(x[1] > 3e4) * exp(3e4 - x[1]) * (exp(-x[0]^2) + 1e-12)", "divergent"),
         (vector(UNIT, 3), "0 * x[0]", "no_hits"),
     ],
 )

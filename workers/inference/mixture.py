@@ -35,7 +35,7 @@ class Component(Record):
 
     def place(self, normals: Floats) -> Floats:
         if self._dense:
-            points = self.matrices[0] @ normals
+            points = self._dense[0] @ normals
         else:
             points = self._stretch(normals, self.stretches) * self.scales[:, None]
         points += self.centre[:, None]
@@ -44,7 +44,7 @@ class Component(Record):
     def whiten(self, points: Floats) -> Floats:
         offsets = points - self.centre[:, None]
         if self._dense:
-            return self.matrices[1] @ offsets
+            return self._dense[1] @ offsets
         offsets /= self.scales[:, None]
         return self._stretch(offsets, 1 / self.stretches)
 
@@ -62,9 +62,9 @@ class Component(Record):
         return self.scales[:, None] * forward, backward / self.scales
 
     @property
-    def _dense(self) -> bool:
-        """Whether one product with a matrix is cheaper than two thin ones."""
-        return 4 * len(self.stretches) >= len(self.centre)
+    def _dense(self) -> tuple[Floats, Floats] | None:
+        """The matrices, where one product is cheaper than two thin ones."""
+        return self.matrices if 4 * len(self.stretches) >= len(self.centre) else None
 
 
 class Mixture(Proposal):

@@ -15,17 +15,14 @@ from workers.core import cost
 from workers.core.records import Record
 from workers.inference.adaptation import Adaptation, AdaptationSettings
 from workers.inference.mixture import Component, Mixture
-from workers.inference.mixture_fit import component_with, fit_component, fit_mixture, refit_mixture
+from workers.inference.mixture_fit import component_with, fit_mixture, refit_mixture
 from workers.inference.modes import ModeSettings, find_modes
 from workers.inference.proposal import Sample
-from workers.stats.weights import Weights
 from workers.targets.formula import FormulaTarget
 from workers.targets.target import Target
 from workers.targets.transforms import SpaceTransform
 
 _WIDENINGS = (1.5, 2.0, 3.0, 8.0)
-_NATURAL_ADVANTAGE = 1.0
-"""Nats a point by which a normal law must fit better in other coordinates for a search to move there."""
 _MOST_REFINED_MODES, _GOOD_LAPLACE = 16, 0.3
 
 
@@ -68,7 +65,7 @@ def find_mass(target: Target, settings: SearchSettings, rng: np.random.Generator
 def follow(
     target: Target, settings: SearchSettings, rng: np.random.Generator, other: FormulaTarget | None = None
 ) -> Mass:
-    """Adapt a mixture to the target. It moves to `other`, the same in other coordinates, if that is far more normal."""
+    """Adapt a mixture to the target. If it must climb, it moves to `other`, the same in other coordinates."""
     rules = AdaptationSettings(settings.rounds(target), good_efficiency=0.6, patience=2, progress=0.7)
     state, moved = Adaptation.start(rules, _first_signs(target, settings, rng)), False
     samples: list[Sample] = []
@@ -83,21 +80,12 @@ def follow(
         return refit(mixture, sample, settings.components if state.rounds % 2 else 1, rng)
 
     while not state.finished:
-        drawn, state = state.proposal, state.step(draw, fit)
+        state = state.step(draw, fit)
         if state.rounds == settings.rounds_to_climb and state.best.efficiency <= rules.measurable_efficiency:
-            elsewhere = other if not moved and isinstance(target, FormulaTarget) else None
+            elsewhere = other if isinstance(target, FormulaTarget) else None
             if climbed := _climbed(target, elsewhere, state, samples, settings, rng):
-                (summits, samples), target, moved = climbed, elsewhere or target, moved or bool(elsewhere)
+                (summits, samples), target, moved = climbed, elsewhere or target, bool(elsewhere)
                 state = replace(Adaptation.start(rules, summits), rounds=state.rounds)
-        if other and not moved and not state.finished and isinstance(target, FormulaTarget):
-            seen, log_slopes = zip(*(carry(each.points, target, other) for each in samples), strict=True)
-            sample, weights = samples[-1], _tempered(samples[-1])
-            volumes = [fit_component(x, weights.normalised, weights.ess).log_volume for x in (sample.points, seen[-1])]
-            if volumes[0] + weights.average(log_slopes[-1][None])[0] > volumes[1] + _NATURAL_ADVANTAGE:
-                samples = [Sample(x, each.log_weights) for x, each in zip(seen, samples, strict=True)]
-                target, moved = other, True
-                start = refit(Mixture.standard(drawn.dimension), samples[-1], 1, rng)
-                state = replace(Adaptation.start(rules, start or drawn), rounds=state.rounds)
     earliest = [sample.points for sample in (*samples[:3], *samples[4:5])]
     return Mass(state.best.proposal, state.best.log_z, np.hstack(earliest), moved)
 
@@ -115,7 +103,8 @@ def _climbed(
     known = state.proposal
     if other and isinstance(target, FormulaTarget):
         known = carry_mixture(known, target.transform, other.transform)
-        samples, target = [Sample(carry(s.points, target, other)[0], s.log_weights) for s in samples], other
+        points = (other.transform.coordinates(target.transform.locate(each.points)[0].values) for each in samples)
+        samples, target = [replace(each, points=x) for each, x in zip(samples, points, strict=True)], other
     if not (modes := find_modes(target, known.centres, known, -math.inf, ModeSettings(rounds=1), rng).mixture):
         return None
     start = modes.long_tailed()
@@ -126,7 +115,8 @@ def _climbed(
 
 def refit(mixture: Mixture, sample: Sample, most: int, rng: np.random.Generator) -> Mixture | None:
     """A Student t mixture for a sample's tempered weights. With `most` of 1, the components are only adjusted."""
-    points, weights = sample.points, _tempered(sample)
+    points, alive = sample.points, max(1, int((sample.log_weights > -np.inf).sum()))
+    weights = sample.weights.tempered(min(0.8, max(0.2, (100 + 12 * len(points)) / alive)))
     if not weights.ess:
         return None
     if weights.ess < 4 + 1.5 * len(points):
@@ -174,13 +164,6 @@ def complete(
     return Mass(mixture, log_z, mass.seen, mass.moved, mass.modes + found.mixture.components, found.unsettled)
 
 
-def carry(points: Floats, source: FormulaTarget, destination: FormulaTarget) -> tuple[Floats, Floats]:
-    """The same points in other coordinates, and the log of the volume there of a unit volume here."""
-    located = source.transform.weighted(points, 0.0)
-    moved = destination.transform.coordinates(located.values)
-    return moved, located.log_weight - destination.transform.weighted(moved, 0.0).log_weight
-
-
 def carry_mixture(mixture: Mixture, source: SpaceTransform, destination: SpaceTransform) -> Mixture:
     """The mixture in other coordinates, taking the map between them as linear across each component."""
     dimension = mixture.dimension
@@ -196,11 +179,6 @@ def carry_mixture(mixture: Mixture, source: SpaceTransform, destination: SpaceTr
 def evenly_blended(mixtures: Sequence[Mixture]) -> Mixture:
     components = tuple(component for mixture in mixtures for component in mixture.components)
     return Mixture(components, np.hstack([each.shares for each in mixtures]) / len(mixtures), mixtures[0].degrees)
-
-
-def _tempered(sample: Sample) -> Weights:
-    alive = max(1, int((sample.log_weights > -np.inf).sum()))
-    return sample.weights.tempered(min(0.8, max(0.2, (100 + 12 * len(sample.points)) / alive)))
 
 
 def _first_signs(target: Target, settings: SearchSettings, rng: np.random.Generator) -> Mixture:

@@ -47,8 +47,6 @@ class PilotSettings(Record):
     """The fewest and the most. A costly density gets fewer."""
     support_budget: float = 8.0
     """For finding a hundred points in a small support."""
-    slow_sweeps: int = 30
-    """The first transform is put off as soon as its particles need so many at one temperature."""
     fitting: AdaptationSettings = AdaptationSettings(8, 0.7, patience=2, progress=0.9, measurable_efficiency=0.0)
     mode_share: float = 0.1
     """Of the proposal, for modes that were found by climbing. In the first trial they have half."""
@@ -65,7 +63,7 @@ PILOT = PilotSettings()
 FEWEST_VECTORISED = 256
 """With fewer particles, the cost of calling NumPy outweighs the arithmetic."""
 _MOST_NUMBERS = 4_000_000
-_TYPICAL_POINTS, _OUTPOSTS = 64, 24
+_TYPICAL_POINTS = 64
 
 
 class DensityFit(Record):
@@ -197,25 +195,23 @@ class DensityPilot(Round[Density]):
 
     plan: DensityPlan
     fits: tuple[DensityFit, ...] = ()
-    postponed: bool = False
-    """Whether the first transform was given up, to be tried again only if no other will do."""
 
-    def index(self, model: Density) -> int:
-        return (len(self.fits) + self.postponed) % len(model.targets)
+    def target(self, model: Density) -> Target:
+        return model.targets[len(self.fits)]
 
     def particles(self, model: Density) -> int:
-        return cost.affordable(model.targets[self.index(model)].cost, 1 / 15, *PILOT.particles)
+        return cost.affordable(self.target(model).cost, 1 / 15, *PILOT.particles)
 
     def cost(self, model: Density) -> float:
         """For one move of all the particles."""
-        target = model.targets[self.index(model)]
+        target = self.target(model)
         return self.particles(model) * (target.cost + 40 * target.dimension + 150)
 
     def cost_to_estimate(self, model: Density) -> float:
         return (60 + 50 * math.sqrt(model.space.dimension)) * self.cost(model)
 
     def learn(self, model: Density, parts: Sequence[Any], rng: np.random.Generator) -> Phase[Density, Any]:
-        target, size = model.targets[self.index(model)], self.particles(model)
+        target, size = self.target(model), self.particles(model)
         found, tries, most = 0, 0, cost.affordable(size * (target.cost + 10 * target.dimension), PILOT.support_budget)
         while found < 100 and tries < most:
             found, tries = found + int((target.draw(size, rng).log_likelihood > -np.inf).sum()), tries + 1
@@ -223,9 +219,9 @@ class DensityPilot(Round[Density]):
         particles, logs = KernelMoves(target, tries).start(size, rng)
         logs[particles.log_likelihood == -np.inf] = -np.inf
         if logs.max() == -np.inf:
-            return self.after(model, DensityFit(self.index(model), tries, Ladder(np.array([0.0, 1.0]), (None,))), rng)
+            return self.after(model, DensityFit(len(self.fits), tries, Ladder(np.array([0.0, 1.0]), (None,))), rng)
         state = Annealing.start(AnnealingSettings(), particles, logs, density_kernels(target.dimension), rng)
-        return _Tempering(self, tries, state.fitted(target, rng), _outposts(particles))
+        return _Tempering(self, tries, state.fitted(target, rng))
 
     def after(self, model: Density, fit: DensityFit, rng: np.random.Generator) -> Phase[Density, Any]:
         fits = (*self.fits, fit)
@@ -244,7 +240,7 @@ class _Stage(Round[Density]):
     pilot: DensityPilot
 
     def target(self, model: Density) -> Target:
-        return model.targets[self.pilot.index(model)]
+        return self.pilot.target(model)
 
     def cost_to_estimate(self, model: Density) -> float:
         return self.pilot.cost_to_estimate(model)
@@ -255,8 +251,6 @@ class _Tempering(_Stage):
 
     tries: int
     state: Annealing
-    outposts: Floats
-    """Outlying particles of every temperature, from which other basins may be reached."""
 
     def stage(self, model: Density) -> str:
         return f"tempering, at inverse temperature {self.state.inverse_temperatures[-1]:.2g} of 1"
@@ -277,28 +271,23 @@ class _Tempering(_Stage):
         target, state = self.target(model), replace(Annealing.joined(parts), history=self.state.history)
         if not state.mixed:
             return replace(self, state=state.fitted(target, rng))
-        patient = self.pilot.fits or self.pilot.postponed or len(model.targets) == 1
-        if not patient and min(moves.sweeps_needed for moves in state.kernels[: state.fits]) > PILOT.slow_sweeps:
-            return replace(self.pilot, postponed=True)
-        outposts = np.hstack([_outposts(state.particles), self.outposts])
         if not state.finished:
-            return replace(self, state=state.fitted(target, rng), outposts=outposts)
+            return replace(self, state=state.fitted(target, rng))
 
         kernels = (moves.kernel for tried in (*state.history, state.kernels) for moves in tried)
         mixtures, particles = tuple(k.mixture for k in kernels if isinstance(k, MixtureKernel)), state.particles
         typical = particles.points[:, rng.permutation(particles.count)[:_TYPICAL_POINTS]]
-        fit = DensityFit(self.pilot.index(model), self.tries, state.ladder(target), mixtures, typical)
+        fit = DensityFit(len(self.pilot.fits), self.tries, state.ladder(target), mixtures, typical)
         pressing = target.transform.out_of_range(particles.points)
         fit = replace(
             fit, log_z_tempered=state.log_z, log_z_bound=state.log_z - _slack(fit, state), out_of_range=pressing
         )
-        return _ModeSearch(self.pilot, fit, particles, outposts)
+        return _ModeSearch(self.pilot, fit, particles)
 
 
 class _ModeSearch(_Stage):
     fit: DensityFit
     particles: Particles
-    outposts: Floats
 
     def stage(self, model: Density) -> str:
         return "looking for further modes"
@@ -308,13 +297,13 @@ class _ModeSearch(_Stage):
 
     def learn(self, model: Density, parts: Sequence[Any], rng: np.random.Generator) -> Phase[Density, Any]:
         fit, target, settings = self.fit, self.target(model), ModeSettings()
-        starts = np.hstack([*(mixture.centres for mixture in fit.mixtures[::-1]), self.outposts])
+        starts = np.hstack([mixture.centres for mixture in fit.mixtures[::-1]])
         starts = far_apart(starts, cost.affordable(300 * target.cost, settings.climb_budget, 4, 128))
         modes = find_modes(target, starts, fit.mixtures[-1], fit.log_z_tempered, settings, rng)
         if modes.unsettled:
             fit = replace(fit, faults=(Fault(ALL, Code.UNSETTLED_SEARCH, f"{modes.unsettled} Narrow the priors."),))
         mixture = fit.mixtures[-1].blended(modes.mixture, 0.5) if modes.mixture else fit.mixtures[-1]
-        state = Adaptation.start(PILOT.fitting, _with_best_tails(mixture, self.particles))
+        state = Adaptation.start(PILOT.fitting, _defended(mixture))
         # Refitting would drop whichever of these are light, the particles' own modes among them.
         kept = modes.mixture and modes.mixture.blended(fit.mixtures[-1], 0.2)
         return _Fitting(self.pilot, fit, self.particles, kept, state)
@@ -347,7 +336,7 @@ class _Fitting(_Stage):
             alive = sample.heaviest(len(sample.log_weights))
             mixture = _refitted(alive, 200 + 10 * target.dimension, rng, start=proposal.fitted)
             mixture = mixture.blended(self.modes, PILOT.mode_share) if self.modes else mixture
-            return _with_best_tails(mixture, self.particles)
+            return _defended(mixture)
 
         if not state.finished:
             return replace(self, state=state.step(draw, refit))
@@ -368,13 +357,6 @@ def _slack(fit: DensityFit, state: Annealing) -> float:
     return (5 * math.sqrt(variance) if mixed else MARKOV_MARGIN) + sum(m.parameters for m in fit.mixtures) / size
 
 
-def _outposts(particles: Particles) -> Floats:
-    """The likeliest particles, and the most outlying of the likelier half: where another basin would show."""
-    logs = particles.log_likelihood
-    order = np.argsort(-logs)[: max(1, np.count_nonzero(logs > -np.inf) // 2)]
-    return np.hstack([particles.points[:, order[:2]], far_apart(particles.points[:, order], _OUTPOSTS)])
-
-
 def _refitted(
     sample: Sample, ess: float, rng: np.random.Generator, start: Mixture | None = None, most: int = 32
 ) -> Mixture:
@@ -383,13 +365,8 @@ def _refitted(
     return fit_mixture(sample.points, weights, rng, most, start=start)
 
 
-def _with_best_tails(mixture: Mixture, particles: Particles) -> Defensive:
-    """With the tails that minimise the mean weight at the particles, which is E_q[w²] / Z."""
-    d = mixture.dimension
-    proposals = [Defensive(replace(mixture, degrees=degrees)) for degrees in (3.0, 5.0 + d / 2, 8.0 + 3 * d)]
-    scores = [Weights(proposal.log_weights(particles)).log_mean for proposal in proposals]
-    # A few thousand particles cannot show the far tail, so heavier tails win when they cost little.
-    return proposals[int(np.argmin(np.add(scores, [0.0, 0.05, 0.1])))]
+def _defended(mixture: Mixture) -> Defensive:
+    return Defensive(replace(mixture, degrees=5.0 + mixture.dimension / 2))
 
 
 def endless_tails(model: Density, typical: Mapping[str, Floats], rng: np.random.Generator) -> list[Fault]:

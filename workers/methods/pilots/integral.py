@@ -45,6 +45,8 @@ class PilotSettings(Record):
     """Quasi-random errors are so small that even a low, narrow bump matters."""
     dearest_probed: float = 1e6
     """Nanoseconds a point, beyond which tails are not probed."""
+    vanishing_dimensions: int = 4
+    """Up to so many, a wide normal map is tried too. Its terms vanish at the cube's faces, so its error falls fast."""
     rotated_dimensions: int = 512
     defensive_share: float = 1 / 64
 
@@ -90,6 +92,8 @@ class Exploration(Record):
     mass: Mass | None = None
     scattered: bool = False
     """Whether the mass is in several places, or is far from normal in latent coordinates."""
+    poorly_probed: bool = False
+    """Whether the tails were probed from points that showed little of the mass."""
     maps: tuple[Map, ...] = ()
 
     def sample(self, model: Integrand, proposal: Proposal, rng: np.random.Generator, natural: bool = False) -> Terms:
@@ -101,10 +105,12 @@ class Exploration(Record):
         return replace(kept, latent=proposal, efficiency=sample.efficiency) if better else kept
 
     def probed(self, model: Integrand, sample: Terms, rng: np.random.Generator) -> "Exploration":
-        """With what the tails hide, seen from the heavy points of a latent sample."""
+        """With what the tails hide, seen from the heavy points of a sample."""
         weights, points = sample.weights, sample.points
         if not weights.ess or sample_cost(model) > PILOT.dearest_probed:
             return self
+        if sample.natural:
+            points = model.transform(False).coordinates(model.transform(True).locate(points)[0].values)
         measured = weights.ess > 30
         widths = np.sqrt(weights.average((points - weights.average(points)[:, None]) ** 2)) + 1e-300
         # Where a few far points hold all the weight, lines must start nearer the middle to have room to look outward.
@@ -155,6 +161,7 @@ class _Search(_Stage):
         rows = list(dict.fromkeys([plan.row, *range(min(len(model.rows), PILOT.searched_rows))]))
         scales, masses = dict(zip(rows, first.log_scales[rows].tolist(), strict=True)), list[Mass]()
         covered = first.row_efficiencies >= PILOT.covered
+        poor = not covered.all()
         standard = Mass(Mixture.standard(model.space.dimension), 0.0, first.points)
         searched = model.space.dimension <= PILOT.searched_dimensions[plan.level] or plan.family == "mixture"
         if searched and covered[rows].any():
@@ -170,7 +177,7 @@ class _Search(_Stage):
                     covered[shown], scales[shown] = True, sample.log_scales[shown]
                 scales[row] = mass.log_z
         mass = _joined(model, masses) if masses else replace(standard, seen=first.points[:, :0])
-        found = replace(found, mass=mass, scattered=len(masses) > 1 or mass.moved)
+        found = replace(found, mass=mass, scattered=len(masses) > 1 or mass.moved, poorly_probed=poor)
         return _Completion(found, tuple((row, float(scales[row])) for row in rows), searched)
 
 
@@ -330,9 +337,12 @@ class _Training(_Stage):
             maps=tuple(each for part in everything for each in part.maps),
             witnesses=tuple(each for part in everything for each in part.witnesses),
         )
-        first = next(each for each in found.witnesses if each.efficiencies.any()) if found.efficiency else None
-        if first and first.efficiencies.min() < 0.05:
-            found = found.probed(model, found.sample(model, found.latent, rng), rng)
+        if found.plan.family in ("auto", "axes") and dimension <= PILOT.vanishing_dimensions:
+            wide = AxisMap.fitted(found.sample(model, found.latent, rng)).widened(0.8)
+            found = replace(found, maps=(*found.maps, Map(wide)))
+        if found.poorly_probed:
+            proposal, natural = (mass.mixture, True) if (mass := found.mass) and mass.moved else (found.latent, False)
+            found = found.probed(model, found.sample(model, proposal, rng, natural), rng)
         maps = found.maps or (Map(_defended(Mixture.standard(dimension), False, 1.0)),)
         return found.plan.after(model, replace(found, maps=maps))
 
