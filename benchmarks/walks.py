@@ -53,7 +53,7 @@ def contests(service: Service, textbook: Path) -> Iterator[list[object]]:
 
 def textbook() -> None:
     warm_with = [{"kind": "saw", "steps": steps, "method": method} for method, steps, *_ in CONTESTS]
-    with tempfile.TemporaryDirectory() as directory, warm_service(1, warm_with) as service:
+    with tempfile.TemporaryDirectory() as directory, warm_service(1, warm_with, spare_workers=0) as service:
         program, source = Path(directory, "walks"), Path(__file__).with_suffix(".c")
         subprocess.run(["cc", "-O3", "-march=native", source, "-lm", "-o", program], check=True)
         print_table(["Job", "Estimate", "Reweigh", "Textbook C", "Ratio", "Target"], contests(service, program))

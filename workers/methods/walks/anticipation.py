@@ -21,9 +21,7 @@ from workers.targets.walks import EXTENSION, Walks
 def learn_strides(walks: Walks, rng: np.random.Generator) -> tuple[Guide, Floats]:
     """A guide of several steps an edge, and the log thresholds of its levels."""
     lattice = walks.lattice
-    span = _span(walks, _scaled(GUIDE.stride_edges, walks))
-    stride = max(1, round(GUIDE.stride_share * span))
-    guide = Guide.even(walks, span - stride, stride)
+    guide = _even_strides(walks)
     lengths = guide.lengths(walks.steps)
     # The pilot's walks are shorter by whole strides, so that they have the same graph.
     levels = int(np.searchsorted(lengths, GUIDE.learning_steps, side="right"))
@@ -62,6 +60,16 @@ def learn_guide(walks: Walks, rng: np.random.Generator) -> Guide:
         # A crowded walk's future depends on more than its last steps, so the guide is followed only half way.
         return replace(guide, values=np.rint(np.sqrt(edges.values * float(MEAN_VALUE))).astype(np.uint8))
     return replace(guide, values=edges.values)
+
+
+def _even_strides(walks: Walks) -> Guide:
+    """The guide that rules out the longest loops within its allowance of edges."""
+    lattice, edges = walks.lattice, _scaled(GUIDE.stride_edges, walks)
+    stride, rise = max(1, round(GUIDE.stride_share * _span(walks, edges))), 1 + lattice.is_bipartite
+    guide = Guide.even(walks, 1, stride, lattice.shortest_loop)
+    while len(guide.values) * lattice.growth**rise <= GUIDE.stride_allowance * edges:
+        guide = Guide.even(walks, 1, stride, guide.loop + rise)
+    return guide
 
 
 def _scaled(amounts: tuple[int, int, int], walks: Walks) -> int:

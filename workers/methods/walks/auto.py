@@ -5,7 +5,7 @@ from workers.methods.walks.joining import JOINED_HALVES
 from workers.methods.walks.kernels import interleaved
 from workers.methods.walks.kernels.flat_tours import grid_cells
 from workers.methods.walks.pivot_with_perm import PIVOT_WITH_PERM
-from workers.methods.walks.settings import FLAT, PIVOT
+from workers.methods.walks.settings import FLAT, JOINING, PIVOT
 from workers.targets.walks import Walks
 
 LONGEST_ROSENBLUTH = 25
@@ -24,7 +24,7 @@ def choose(walks: Walks, can_pivot: bool) -> str:
         return FLAT_HISTOGRAM
     if can_pivot and walks.steps > LONGEST_COUNTED:
         return "pivot"
-    if walks.is_plain and walks.steps > LONGEST_COUNTED:
+    if walks.is_plain and walks.steps >= JOINING.grown_sites:
         return JOINED_HALVES
     # Attraction helps growth and hinders pivots.
     if can_pivot and walks.steps > LONGEST_PERM and walks.beta <= 0:

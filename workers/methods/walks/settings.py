@@ -58,7 +58,9 @@ class GuideSettings:
     stride_edges: tuple[int, int, int] = (0, 40, 12_000)
     tours: tuple[int, int, int] = (2000, 40, 52_000)
     stride_share: float = 0.38
-    """Of the steps in an edge; the others are its context."""
+    """Of the steps that so many edges could span."""
+    stride_allowance: float = 4.2
+    """Contexts lengthen while a bound on the edges is within this multiple. It is about twice their true number."""
 
 
 @dataclass(frozen=True)
@@ -184,13 +186,14 @@ class PivotSettings:
 class JoiningSettings:
     """Counts of very long walks from their halves."""
 
-    grown_sites: int = 1024
-    """Tours count parts of up to this size. Joining still shorter ones would add more error than it saves."""
+    grown_sites: int = 8192
+    """Tours count parts of up to this size. Their cost for each step hardly depends on it, and each join adds error.
+    But ever fewer tours survive, and a chunk needs some."""
     burn_in: int = 1500
     """In tries. Whether two halves fit is forgotten within about twenty."""
     moves_by_try: int = 3
     variance_by_try: float = 30.0
-    variance_by_step: float = 0.025
+    variance_by_step: float = 0.04
     """Relative variances: of a try, its autocorrelation included, and of a tour for each of its steps."""
     least_share_of_whole: float = 0.03
     fewest_samples: int = 1000

@@ -1,6 +1,6 @@
 """Markovian anticipation: choose the next steps by how well they have done after the last few.
 
-The context of a walk is its last `memory` steps, up to a symmetry of the lattice. An edge is a context with `stride`
+The context of a walk is its last few steps, up to a symmetry of the lattice. An edge is a context with `stride`
 more steps, and leads to the next context. An edge of value v is drawn with probability v / Σv among the edges of
 its context, and the weight is divided by that, so any positive values leave the estimates unbiased. They are best in
 proportion to the walk's future weight. Frauenkron, Causo and Grassberger (1999).
@@ -32,18 +32,21 @@ class Guide(Record):
     stride: int
     values: Ints
     """By edge."""
+    loop: int = 0
+    """A context also keeps the earlier sites to which a loop of so many steps could still return. For a given
+    number of contexts, that prevents the most collisions."""
 
     @staticmethod
-    def even(walks: Walks, memory: int, stride: int = 1) -> "Guide":
-        edges = len(Guide(memory, stride, np.empty(0, np.uint8)).graph(walks).source)
-        return Guide(memory, stride, np.full(edges, MEAN_VALUE, np.uint8))
+    def even(walks: Walks, memory: int, stride: int = 1, loop: int = 0) -> "Guide":
+        edges = len(Guide(memory, stride, np.empty(0, np.uint8), loop).graph(walks).source)
+        return Guide(memory, stride, np.full(edges, MEAN_VALUE, np.uint8), loop)
 
     def lengths(self, steps: int) -> Ints:
         """The length of a walk after 0, 1, 2, … strides. Only the first may be short."""
         return np.concatenate([[0], np.arange(steps, 0, -self.stride)[::-1]])
 
     def graph(self, walks: Walks) -> "Graph":
-        return _graph(walks.lattice, self.memory, self.stride, (walks.steps - 1) % self.stride + 1)
+        return _graph(walks.lattice, self.memory, self.loop, self.stride, (walks.steps - 1) % self.stride + 1)
 
 
 def oriented_moves(lattice: Lattice) -> Ints:
@@ -59,6 +62,7 @@ class Graph:
     target: Ints
     directions: Ints
     """In the source's standard orientation, the first step in the lowest bits."""
+    steps: Ints
     turn: Ints
     """The symmetry from the target's standard orientation to the source's."""
 
@@ -87,35 +91,53 @@ class EdgeTally:
 
 
 @lru_cache(maxsize=8)
-def _graph(lattice: Lattice, memory: int, stride: int, first_stride: int) -> Graph:
-    """Visit the contexts breadth first."""
+def _graph(lattice: Lattice, memory: int, loop: int, stride: int, first_stride: int) -> Graph:
+    """Visit the contexts, all those of one length at a time."""
     known: dict[int, int] = {1: 0}
-    parts = []
-    contexts: Ints = np.zeros((1, 0), np.int64)
-    size = first_stride
-    while len(contexts):
-        first = len(known) - len(contexts)
-        rows, walks = _extensions(lattice, contexts, size)
-        tails = walks[:, max(0, walks.shape[1] - memory) :]
-        _, sample, kind = np.unique(_encode(tails), return_index=True, return_inverse=True)
-        images = lattice.turned[:, tails[sample]]
-        # The leading bit tells contexts of different lengths apart.
-        codes = _encode(images) + (1 << DIRECTION_BITS * tails.shape[1])
-        if lattice.alternates and memory:
-            # In its standard orientation, a context is left by one of the forward moves.
-            codes[images[..., -1] < lattice.neighbours] = np.iinfo(np.int64).max
-        best = codes.argmin(axis=0)
-        fresh, targets = [], []
-        for index, code in enumerate(codes.min(axis=0).tolist()):
-            if code not in known:
-                known[code] = len(known)
-                fresh.append(index)
-            targets.append(known[code])
+    waiting: dict[int, dict[int, Ints]] = {0: {0: np.zeros(0, np.int64)}}
+    parts, size = [], first_stride
+    while waiting:
+        contexts = waiting.pop(min(waiting))
+        rows, walks = _extensions(lattice, np.array(list(contexts.values())), size)
+        kept = _kept_steps(lattice, walks, memory, loop)
+        targets, turns = np.empty((2, len(walks)), np.int64)
+        for length in np.unique(kept).tolist():
+            chosen = kept == length
+            tails = walks[chosen, walks.shape[1] - length :]
+            _, sample, kind = np.unique(_encode(tails), return_index=True, return_inverse=True)
+            codes, standard, turn = _standardised(lattice, tails[sample])
+            for code, context in zip(codes, standard, strict=True):
+                if code not in known:
+                    known[code] = len(known)
+                    waiting.setdefault(length, {})[known[code]] = context
+            targets[chosen], turns[chosen] = np.array([known[code] for code in codes])[kind], turn[kind]
+        sources = np.array(list(contexts))[rows]
+        parts.append((sources, targets, _encode(walks[:, -size:]), np.full(len(walks), size), turns))
+        size = stride
+    columns = np.concatenate(parts, axis=1)
+    return Graph(*columns[:, np.argsort(columns[0], kind="stable")])
+
+
+def _kept_steps(lattice: Lattice, walks: Ints, memory: int, loop: int) -> Ints:
+    """How many of each walk's last steps make its context."""
+    back = np.abs(np.cumsum(lattice.moves[walks[:, ::-1]], axis=1))
+    fewest_steps = np.maximum(back.max(axis=-1), back.sum(axis=-1) / np.abs(lattice.moves).sum(axis=1).max())
+    return np.maximum((fewest_steps + np.arange(walks.shape[1]) < loop).sum(axis=1), min(memory, walks.shape[1]))
+
+
+def _standardised(lattice: Lattice, tails: Ints) -> tuple[list[int], Ints, Ints]:
+    """Each tail's code and directions in its standard orientation, and the symmetry that turns it back."""
+    if not tails.shape[1]:
         # With no memory the orientation is lost, but the honeycomb must still alternate.
-        turns = lattice.products.argmin(axis=1)[best] if memory else np.full(len(best), _reversal(lattice))
-        parts.append((first + rows, np.array(targets)[kind], _encode(walks[:, -size:]), turns[kind]))
-        contexts, size = images[best[fresh], fresh], stride
-    return Graph(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        return [1], tails, np.array([_reversal(lattice)])
+    images = lattice.turned[:, tails]
+    # The leading bit tells contexts of different lengths apart.
+    codes = _encode(images) + (1 << DIRECTION_BITS * tails.shape[1])
+    if lattice.alternates:
+        # In its standard orientation, a context is left by one of the forward moves.
+        codes[images[..., -1] < lattice.neighbours] = np.iinfo(np.int64).max
+    best = codes.argmin(axis=0)
+    return codes.min(axis=0).tolist(), images[best, np.arange(len(best))], lattice.products.argmin(axis=1)[best]
 
 
 def _extensions(lattice: Lattice, contexts: Ints, size: int) -> tuple[Ints, Ints]:

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
 from workers.compiled import kernel_seed, lean, lean_inlined, random_bits, random_unit
-from workers.methods.walks.kernels.alias import Aliases, alias_tables, draw
 from workers.methods.walks.kernels.guide import DIRECTION_BITS, LOOK_AHEAD_STEPS, Guide, oriented_moves
 from workers.methods.walks.kernels.measures import FIRST_VALUE, WEIGHT, add_moments, empty_moments, gyration_at
+from workers.methods.walks.kernels.tickets import ROUTE_BITS, TARGET_BITS, TURN_BITS, Lottery, lottery
 from workers.methods.walks.kernels.tour_tally import (
     ENRICH_ABOVE,
     MOST_COPIES,
@@ -26,31 +26,36 @@ from workers.methods.walks.kernels.tour_tally import (
     as_batch,
     empty_tour_tally,
 )
+from workers.methods.walks.settings import OUTPUT
 from workers.methods.walks.tally import Batch, series_lengths
 from workers.targets.sites import ORIGIN, empty_table, extension, find, home
 from workers.targets.walks import Walks
 
-# Longer walks are pruned, split and entered in their series only at every other level.
 LONGEST_FULL_SERIES = 200
 
 _ONE = np.uint64(1)
 _FORK = np.dtype(
-    [("weight", "f8"), ("position", "i8"), ("level", "u4"), ("context", "u2"), ("frame", "u1"), ("copies", "u1")]
+    [("weight", "f8"), ("position", "i8"), ("stop", "u4"), ("context", "u2"), ("frame", "u1"), ("copies", "u1")]
 )
 
 
 class Strider(NamedTuple):
     """A tour under construction, with the lattice and guide that its kernels need."""
 
-    aliases: Aliases
-    pace: int
-    """A walk is pruned, split and recorded after every `pace` levels, 1 or 2, counted back from the last."""
+    lottery: Lottery
+    ready: Ints
+    """By context, the word and the number of its next edge, so that no walk waits for the larger tables to be read."""
+    is_detailed: bool
+    """Whether every stride ends at a stop, and the lengths within it are recorded too."""
     lengths: Ints
-    """By level."""
+    """By stop. Walks are pruned, split and recorded only there."""
     decays: Floats
-    """Weights are held as multiples of their level's threshold; this converts them to the next level's."""
+    """Weights are held as multiples of their stop's threshold; this converts them to the next stop's."""
+    first_decays: Floats
+    """The same for one stride."""
     moves: Ints
     products: Ints
+    """[frame × 2^`TURN_BITS` + turn]"""
     metric: tuple[float, float]
     moments: Floats
     table: Ints
@@ -73,9 +78,16 @@ class PilotTally(NamedTuple):
     taken: Ints
 
 
+def _pace(steps: int, guide: Guide) -> int:
+    """The levels between stops. A long walk stops less often, as far as the rows of its series allow."""
+    if steps <= LONGEST_FULL_SERIES:
+        return 1
+    return 2 if steps <= 2 * guide.stride * OUTPUT.series_rows else 4
+
+
 def stride_lengths(steps: int, guide: Guide) -> Ints:
     """The lengths in the series."""
-    return series_lengths(steps, 1 if steps <= LONGEST_FULL_SERIES else 2 * guide.stride)
+    return series_lengths(steps, 1 if steps <= LONGEST_FULL_SERIES else _pace(steps, guide) * guide.stride)
 
 
 class Strides:
@@ -84,14 +96,18 @@ class Strides:
     def __init__(self, walks: Walks, guide: Guide, log_thresholds: Floats, learns: bool = False) -> None:
         lattice, graph, lengths = walks.lattice, guide.graph(walks), guide.lengths(walks.steps)
         short = walks.steps <= LONGEST_FULL_SERIES
-        aliases = alias_tables(graph, guide.values.tobytes(), guide.stride - 1 if short and not learns else 0)
+        tables = lottery(graph, guide.values.tobytes(), guide.stride - 1 if short and not learns else 0)
+        pace = 1 if learns else _pace(walks.steps, guide)
+        stops = np.append(0, np.arange(len(lengths) - 1, 0, -pace)[::-1])
         self.strider = Strider(
-            aliases._replace(contexts=aliases.contexts.copy()),
-            1 if short or learns else 2,
-            lengths.astype(np.uint32),
-            np.exp(-np.diff(log_thresholds)),
+            tables,
+            np.zeros(2 * len(tables.look_ahead), np.uint64),
+            pace == 1,
+            lengths[stops].astype(np.uint32),
+            np.exp(-np.diff(log_thresholds[stops])),
+            np.exp(-np.diff(log_thresholds)[stops[:-1]]),
             oriented_moves(lattice),
-            lattice.products.astype(np.uint8, order="C"),
+            np.pad(lattice.products, ((0, 0), (0, (1 << TURN_BITS) - len(lattice.products)))).astype(np.uint8).ravel(),
             lattice.metric,
             empty_moments(walks),
             empty_table(walks.steps),
@@ -114,43 +130,39 @@ class Strides:
 @lean
 def _tours(strider: Strider, pilot: PilotTally, tally: TourTally, state: np.uint64) -> int:
     strider.table[find(strider.table, ORIGIN)] = ORIGIN
-    aliases, levels, survivors = strider.aliases, np.uint64(len(strider.decays)), 0
-    for index in range(len(aliases.contexts)):
+    stops, survivors = np.uint64(len(strider.decays)), 0
+    for index in range(len(strider.lottery.look_ahead)):
         state, bits = random_bits(state)
-        draw(aliases, aliases.contexts[index], bits)
+        _draw(strider, np.uint64(index), bits)
     for _ in range(len(tally.log_weights)):
-        level = context = frame = tip = longest = forks = np.uint64(0)
+        stop = context = frame = tip = longest = forks = np.uint64(0)
         position, weight, tally.log_weights[survivors] = ORIGIN, 1.0, -math.inf
         while True:
-            ratio = weight * (strider.decays[level] * aliases.contexts[context]["look_ahead"])
+            ratio = weight * (strider.first_decays[stop] * strider.lottery.look_ahead[context])
             if ratio > ENRICH_ABOVE:
                 fork, count = strider.forks[forks], int(min(ratio, MOST_COPIES))
                 weight, ratio, forks = weight / count, ratio / count, forks + _ONE
-                fork["weight"], fork["position"], fork["level"] = weight, position, level
+                fork["weight"], fork["position"], fork["stop"] = weight, position, stop
                 fork["context"], fork["frame"], fork["copies"] = context, frame, count - 1
             elif ratio < PRUNE_BELOW:
                 state, unit = random_unit(state)
                 weight, ratio = weight * SURVIVOR_RATIO / ratio, SURVIVOR_RATIO * (unit * SURVIVOR_RATIO < ratio)
             alive = ratio > 0
-            state, bits = random_bits(state)
-            while alive:
-                ready, start, before = aliases.contexts[context], tip, weight * strider.decays[level]
-                context, number, directions = np.uint64(ready["target"]), ready["edge"], ready["directions"]
-                weight, level, turn = before * ready["importance"], level + _ONE, ready["turn"]
-                draw(aliases, ready, bits)
-                tip, position, alive = _stride(strider, tip, strider.lengths[level], position, frame, directions)
-                frame, bits = np.uint64(strider.products[frame, turn]), bits >> np.uint64(32)
+            if alive:
+                state, bits = random_bits(state)
+                start, before, stop = tip, weight * strider.decays[stop], stop + _ONE
+                alive, tip, position, frame, context, edge, importance = _advance(
+                    strider, tip, strider.lengths[stop], position, frame, context, bits
+                )
+                weight = before * importance
                 if len(strider.moments):
                     _extend_moments(strider, start, tip)
-                if strider.pace == 1:
-                    _record_within(strider, tally, number, start, tip - np.uint64(alive), before)
-                    _learn(pilot, np.int64(level), number, weight, ratio)
-                    break
-                if (levels - level) % np.uint64(2) == 0:
-                    break
+                if strider.is_detailed:
+                    _record_within(strider, tally, edge, start, tip - np.uint64(alive), before)
+                    _learn(pilot, np.int64(stop), edge, weight, ratio)
             if alive:
                 _record(strider, tally, tip, position, weight)
-                if level < levels:
+                if stop < stops:
                     continue
                 state = _add_walk(strider, tally, survivors, weight, state)
             longest = max(longest, tip)
@@ -158,31 +170,49 @@ def _tours(strider: Strider, pilot: PilotTally, tally: TourTally, state: np.uint
                 _retreat(strider, tip, np.uint64(0))
                 break
             fork = strider.forks[forks - _ONE]
-            weight, position, level = fork["weight"], fork["position"], np.uint64(fork["level"])
+            weight, position, stop = fork["weight"], fork["position"], np.uint64(fork["stop"])
             context, frame = np.uint64(fork["context"]), np.uint64(fork["frame"])
             fork["copies"] -= 1
             forks -= np.uint64(fork["copies"] == 0)
-            tip = _retreat(strider, tip, np.uint64(strider.lengths[level]))
+            tip = _retreat(strider, tip, np.uint64(strider.lengths[stop]))
         tally.ends[longest] += 1
         survivors += tally.log_weights[survivors] > -math.inf
     return survivors
 
 
 @lean_inlined
-def _stride(strider: Strider, tip: Any, end: Any, position: int, frame: Any, directions: Any) -> tuple[Any, int, bool]:
-    """Add steps until the length is `end` or one collides. Gives the length, the position, and which it was."""
-    table, directions = strider.table, np.uint64(directions)
+def _draw(strider: Strider, context: Any, bits: Any) -> None:
+    width = strider.lottery.ticket_bits
+    number = strider.lottery.owners[context << width | bits & (_ONE << width) - _ONE]
+    strider.ready[context + context], strider.ready[context + context + _ONE] = strider.lottery.edges[number], number
+
+
+@lean_inlined
+def _advance(strider: Strider, tip: Any, end: Any, position: int, frame: Any, context: Any, bits: Any) -> Any:
+    """Add strides until the length is `end` or a step collides. Gives which it was, the walk's new state, its last
+    edge, and 1 / the chance of the strides."""
+    table, lottery, importance = strider.table, strider.lottery, 1.0
     while True:
-        position += strider.moves[frame * np.uint64(8) + (directions & np.uint64(7))]
-        slot = home(table, position)
-        if table[slot]:
-            slot = find(table, position)
+        edge, number = strider.ready[context + context], strider.ready[context + context + _ONE]
+        _draw(strider, context, bits)
+        context, bits = np.uint64(np.uint16(edge >> np.uint64(ROUTE_BITS))), bits >> lottery.ticket_bits
+        importance *= lottery.importances[edge >> np.uint64(ROUTE_BITS + TARGET_BITS)]
+        route, moves = np.uint64(np.uint32(edge)), frame * np.uint64(8)
+        frame = np.uint64(strider.products[(frame << np.uint64(TURN_BITS)) + route % np.uint64(1 << TURN_BITS)])
+        route >>= np.uint64(TURN_BITS)
+        while True:
+            position += strider.moves[moves + (route & np.uint64(7))]
+            slot = home(table, position)
             if table[slot]:
-                return tip, position, False
-        tip, directions = tip + _ONE, directions >> np.uint64(DIRECTION_BITS)
-        table[slot], strider.slots[tip] = position, slot
+                slot = find(table, position)
+                if table[slot]:
+                    return False, tip, position, frame, context, number, importance
+            tip, route = tip + _ONE, route >> np.uint64(DIRECTION_BITS)
+            table[slot], strider.slots[tip] = position, slot
+            if route == _ONE:
+                break
         if tip == end:
-            return tip, position, True
+            return True, tip, position, frame, context, number, importance
 
 
 @lean_inlined
@@ -226,7 +256,7 @@ def _extend_moments(strider: Strider, start: Any, tip: Any) -> None:
 @lean_inlined
 def _record_within(strider: Strider, tally: TourTally, edge: Any, start: Any, last: Any, weight: float) -> None:
     """Enter the lengths inside a stride, which a walk of this `weight` began at `start`."""
-    importance = strider.aliases.part_factors[edge]
+    importance = strider.lottery.part_factors[edge]
     for step in range(min(len(importance), int(np.int64(last - start)))):
         length = start + np.uint64(step + 1)
         _record(strider, tally, length, strider.table[strider.slots[length]], weight * importance[step])

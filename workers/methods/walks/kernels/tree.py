@@ -8,6 +8,7 @@ The tree is a heap of `sites` leaves, where node n has the children 2n and 2n + 
 their own. Spare rows follow them, and then one row for each kind of leaf.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,7 @@ class Tree(NamedTuple):
     """The stack of `meet`."""
 
 
+@cache
 def leaf_rows(lattice: Lattice) -> Ints:
     """Every symmetry with every kind of step that no symmetry relates. Only the king's lattice has two kinds."""
     kinds = np.unique(lattice.turned.min(axis=0))
