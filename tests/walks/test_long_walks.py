@@ -18,7 +18,8 @@ GYRATION = "mean_squared_radius_of_gyration"
 @pytest.fixture
 def short_parts(monkeypatch):
     monkeypatch.setattr(auto, "LONGEST_COUNTED", 4)
-    monkeypatch.setattr(joining, "JOINING", replace(JOINING, grown_sites=4, burn_in=100))
+    for module in (joining, auto):
+        monkeypatch.setattr(module, "JOINING", replace(JOINING, grown_sites=4, burn_in=100))
     joining.split.cache_clear()
     yield
     joining.split.cache_clear()

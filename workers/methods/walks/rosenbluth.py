@@ -46,8 +46,10 @@ class Rosenbluth(IndependentGrowth):
         if not self.compiled:
             # Each neighbour takes a dozen array operations, and is compared with the whole past, eight sites at once.
             step = model.lattice.neighbours * (15 + steps / 8) * cost.ARITHMETIC * (3 if model.side else 1)
+        elif self._interleaves(model):
+            return cost.chunk_size(position, interleaved.walk_cost(model), room)
         else:
-            step = cost.INTERLEAVED_STEP if self._interleaves(model) else step_cost(model)
+            step = step_cost(model)
         return cost.chunk_size(position, 3 * cost.TALLY + steps * step, room)
 
     def report(self, model: Walks, tally: WalkTally) -> Report:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -50,6 +51,31 @@ class WalkTally(ChunkTally):
 
 
 @dataclass(frozen=True)
+class Bulk:
+    """Survivors that are known only by their sums, since tallying them one by one would take longer than growth."""
+
+    sums: Floats
+    """Their number, Σw, Σw², Σwd, Σw²d and Σw²d², where d is the squared extension less `centre`."""
+    log_unit: float
+    centre: float
+
+    def merge(self, other: "Bulk") -> "Bulk":
+        """Of one grower, and so with the same unit and centre."""
+        return replace(self, sums=self.sums + other.sums)
+
+    @property
+    def tally(self) -> Tally:
+        (count, total, squares, *moments), none = self.sums, np.zeros((1, 0))
+        z = Mean.of_sums(
+            int(count), 0.0, [np.array([x]) for x in (total, total, squares)], np.array([self.log_unit]), none, 0
+        )
+        weighted = none[0], self.log_unit, total, squares
+        return Tally(
+            z, Mean.of_sums(z.count, self.centre, [np.array([x]) for x in moments], np.zeros(1), none, 0, weighted)
+        )
+
+
+@dataclass(frozen=True)
 class Batch:
     """A run of independent walks or tours. It is one unit for the errors of the tables."""
 
@@ -65,6 +91,12 @@ class Batch:
     """The first few of the survivors, in space: shape (drawn, steps + 1, dimensions)."""
     best: Conformation | None = None
     """Of a sequence, the best walk that the grower has met in this batch or any before."""
+    bulk: Bulk | None = None
+    """Further survivors. None of them came among the first `binned_walks`."""
+
+    @property
+    def survivors(self) -> int:
+        return len(self.log_weights) + (int(self.bulk.sums[0]) if self.bulk else 0)
 
 
 Grower = Callable[[int, int, np.random.Generator], Batch]
@@ -115,12 +147,14 @@ def grow_batches(walks: Walks, grower: Grower, size: int, quota: int, rng: np.ra
         *(observables.binned(walks, batch.extensions[binned], batch.log_weights[binned]) for batch in batches),
         strict=True,
     )
-    thinning = np.log([max(1.0, len(batch.log_weights) / OUTPUT.binned_walks) for batch in batches])
+    thinning = np.log([max(1.0, batch.survivors / OUTPUT.binned_walks) for batch in batches])
+    survivors, bulks = sum(batch.survivors for batch in batches), [batch.bulk for batch in batches if batch.bulk]
+    whole = _with_dead(log_weights, values, size - survivors)
     return WalkTally(
-        _with_dead(log_weights, values, int(sizes.sum()) - len(log_weights)),
+        whole.merge(reduce(Bulk.merge, bulks).tally) if bulks else whole,
         Tally.of(*series_rows(walks, log_z, means, survival), sizes),
         walk_draws(np.concatenate([batch.paths for batch in batches]), drawn),
-        {"survivors": len(log_weights), "begun": sizes.sum()},
+        {"survivors": survivors, "begun": sizes.sum()},
         distances=Mean.of(np.stack(shares, axis=-1), log_totals + thinning),
         best=batches[-1].best,
     )

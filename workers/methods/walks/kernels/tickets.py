@@ -51,4 +51,11 @@ def lottery(graph: Graph, value_bytes: bytes, parts: int) -> Lottery:
         group = np.cumsum((np.diff(part, prepend=-1) != 0) | (np.diff(graph.source, prepend=-1) != 0))
         part_factors[:, step] = (1 << bits) / np.bincount(group, tickets)[group]
     owners = np.repeat(np.arange(len(tickets), dtype=np.uint16), tickets)
-    return Lottery(np.uint64(bits), owners, edges, (1 << bits) / np.arange(1 + (1 << bits)).clip(1), totals / MEAN_VALUE, part_factors)
+    return Lottery(
+        np.uint64(bits),
+        owners,
+        edges,
+        (1 << bits) / np.arange(1 + (1 << bits)).clip(1),
+        totals / MEAN_VALUE,
+        part_factors,
+    )
