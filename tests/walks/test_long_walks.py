@@ -51,7 +51,7 @@ def test_the_parts_add_up(sites):
 
 @pytest.mark.parametrize("lattice", ["square", "cubic", "honeycomb", "king"])
 def test_a_walk_from_snapshots_avoids_itself(lattice, monkeypatch):
-    monkeypatch.setattr(first_walk, "PIVOT", replace(PIVOT, snapshot_sites=16, moves_by_snapshot=5))
+    monkeypatch.setattr(first_walk, "PIVOT", replace(PIVOT, snapshot_sites=(16, 16), moves_by_snapshot=5))
     job = {"kind": "saw", "lattice": lattice, "steps": 300, "method": "pivot", "stop": {"samples": 32}}
     monkeypatch.setattr(type(PIVOT), "burn_in", lambda *_: 0)
     draws = fold_job(job)[0].tables()["draws"]
@@ -61,6 +61,6 @@ def test_a_walk_from_snapshots_avoids_itself(lattice, monkeypatch):
 
 @pytest.mark.slow
 def test_chains_from_snapshots_have_the_right_size(monkeypatch):
-    monkeypatch.setattr(first_walk, "PIVOT", replace(PIVOT, snapshot_sites=128, moves_by_snapshot=12))
+    monkeypatch.setattr(first_walk, "PIVOT", replace(PIVOT, snapshot_sites=(128, 128), moves_by_snapshot=12))
     result = run_job({"kind": "saw", "steps": 1000, "method": "pivot", "stop": {"rel_error": 0.005}})
     assert_close(result, {"mean_squared_extension": SQUARE_1000["mean_squared_extension"]})

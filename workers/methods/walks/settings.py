@@ -160,8 +160,9 @@ class PivotSettings:
     round_growth: float = 1.4
     assembly_effort: float = 8.0
     """Pivots after each join in a first walk, as a multiple of the root of the part's length."""
-    snapshot_sites: int = 1 << 15
-    """A walk of over twice as many sites is assembled from parts of up to this size, which are snapshots of a chain."""
+    fewest_snapshots: int = 8
+    snapshot_sites: tuple[int, int] = (1 << 12, 1 << 15)
+    """A long walk is assembled from snapshots of one chain, which has a length within these bounds."""
     moves_by_snapshot: int = 3000
     """They renew all but the finest detail of a part."""
     allowed_betas: tuple[tuple[int, float], ...] = ((30, 2.0), (100, 1.0))

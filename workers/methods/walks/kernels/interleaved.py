@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
 from workers.compiled import compiled, kernel_seed, random_bits
@@ -21,6 +22,7 @@ from workers.stats.diagnostics import tail_length
 from workers.targets.lattices import Lattice
 from workers.targets.walks import EXTENSION, Walks
 
+Singles = NDArray[np.float32]
 LONGEST = 254
 """Two sites of a longer walk could pass for neighbours, modulo 256."""
 _WEIGHT, _SQUARE, _PLACE = range(3)
@@ -174,7 +176,7 @@ def _step(rules: Rules, trail: Ints, noise: Ints, length: int, state: np.uint64)
 
 
 @in_registers
-def _move(rules: Rules, trail: Ints, reals: Floats, length: int, axis: int, chosen: Lanes) -> Lanes:
+def _move(rules: Rules, trail: Ints, reals: Singles, length: int, axis: int, chosen: Lanes) -> Lanes:
     """Gives the tips' new coordinate."""
     move = take(load(rules.tables, 6 * (length & 1) + 2 * axis + 1), chosen)
     store(trail, 3 * length + 3 + axis, load(trail, 3 * length + axis) + move - 1)
@@ -185,7 +187,7 @@ def _move(rules: Rules, trail: Ints, reals: Floats, length: int, axis: int, chos
 
 @in_registers
 def _round(
-    rules: Rules, decays: Floats, trail: Ints, reals: Floats, sums: Floats, alive: Ints, noise: Ints, state: np.uint64
+    rules: Rules, decays: Floats, trail: Ints, reals: Singles, sums: Singles, alive: Ints, noise: Ints, state: np.uint64
 ) -> np.uint64:
     """Grow a walk in each lane that has a weight, and add to each lane's own `sums` and count of those `alive`."""
     living = convert(load(reals, _WEIGHT), np.uint8)

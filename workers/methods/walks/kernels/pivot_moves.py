@@ -79,7 +79,7 @@ def _pivot_halves(tree: Tree, node: int, joint: int, beta: float, state: np.uint
     """Try a move in each half of `node`, as a walk of its own. Every scale of distance from the joint is as likely."""
     contacts = 0
     for half in range(2):
-        sites = tree.nodes[tree.nodes[node, RIGHT if half else LEFT], SITES]
+        sites = tree.nodes[tree.nodes[node]["row"][RIGHT if half else LEFT]]["row"][SITES]
         state, unit = random_unit(state)
         if sites > 1:
             site = joint + int(sites**unit) * (2 * half - 1)
@@ -102,7 +102,10 @@ def assemble(tree: Tree, first_part: int, beta: float, effort: float, state: np.
         if node >= first_part:
             continue
         leaf, joint = _joint(tree, node)
-        before, after = tree.nodes[tree.nodes[node, LEFT], SITES], tree.nodes[tree.nodes[node, RIGHT], SITES]
+        before, after = (
+            tree.nodes[tree.nodes[node]["row"][LEFT]]["row"][SITES],
+            tree.nodes[tree.nodes[node]["row"][RIGHT]]["row"][SITES],
+        )
         while True:
             state, unit = random_unit(state)
             turn = int(unit * tree.kinds)
@@ -172,7 +175,7 @@ def _add(totals: Floats, extension: float, gyration: float, contacts: int, bin_w
 @lean_inlined
 def _shape(tree: Tree) -> tuple[float, float]:
     """The squared extension and, if it is wanted, the squared radius of gyration."""
-    end, start = tree.nodes[1], tree.nodes[row_of(tree, leaf_of(tree, 0))]
+    end, start = tree.nodes[1]["row"], tree.nodes[row_of(tree, leaf_of(tree, 0))]["row"]
     x, y, z = end[END] - start[END], end[END + 2] - start[END + 2], end[END + 4] - start[END + 4]
     if not len(tree.moments):
         return squared_length(x, y, z, tree.metric), 0.0

@@ -12,6 +12,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from workers.arrays import Floats, Ints
 from workers.compiled import inner, lean_inlined
@@ -25,6 +26,7 @@ SQUARES = 6
 """A row of moments is the sum of the sites, and then that of their squared lengths."""
 SPARE_ROWS = 64
 COLLISION = -1
+Rows = NDArray[Any]
 Frame = tuple[Any, Any, Any, Any]
 """Where a part is set: a turn, and a shift in x, y and z."""
 
@@ -32,19 +34,22 @@ Frame = tuple[Any, Any, Any, Any]
 class Tree(NamedTuple):
     """One walk, with the lattice's symmetries and the scratch space that its kernels need."""
 
-    nodes: Ints
+    nodes: Rows
     moments: Floats
     """By node; empty unless the radius of gyration is wanted."""
     turns: Ints
     """By leaf, in the order of the heap, its kind. This is the whole state of the walk."""
+    first_leaf: int
     kinds: int
-    axes: Ints
+    is_flat: bool
+    """Whether z is always 0, so that boxes can leave it out."""
+    axes: Rows
     """[g, k] is where a stored vector holds coordinate k of its image under symmetry g."""
-    products: Ints
+    products: Rows
     metric: tuple[float, float]
     touching: float
     """The squared length of the longest move, or 0 if contacts are not counted."""
-    pairs: Ints
+    pairs: Rows
     """The stack of `meet`."""
 
 
@@ -68,7 +73,7 @@ def new_tree(walks: Walks, turns: Ints) -> Tree:
     rows = len(turns) + SPARE_ROWS + len(leaves)
     axes = 2 * np.abs(lattice.symmetries).argmax(axis=-1) + (lattice.symmetries.sum(axis=-1) < 0)
     # Each row then fills one line of the cache.
-    storage = np.empty(16 * (rows + 1), np.int32)
+    storage = np.zeros(16 * (rows + 1), np.int32)
     nodes = storage[-storage.ctypes.data % 64 // 4 :][: 16 * rows].reshape(rows, 16)
     nodes[-len(leaves) :] = leaves
     moments = np.empty((rows if GYRATION in walks.observables else 0, 7))
@@ -76,16 +81,23 @@ def new_tree(walks: Walks, turns: Ints) -> Tree:
         squares = ((leaves[:, END : END + 6 : 2] @ lattice.basis.T) ** 2).sum(axis=1).round()
         moments[-len(leaves) :] = np.column_stack([leaves[:, END : END + 6], squares])
     return Tree(
-        nodes,
+        _rows(nodes),
         moments,
         turns,
+        leaf_of_first_site(len(turns)),
         len(leaves),
-        axes.astype(np.uint8, order="C"),
-        lattice.products.astype(np.uint8, order="C"),
+        not lattice.moves[:, 2].any(),
+        _rows(np.pad(axes, ((0, 0), (0, 1))).astype(np.uint8, order="C")),
+        _rows(np.pad(lattice.products, ((0, 0), (0, 64 - len(axes)))).astype(np.uint8, order="C")),
         lattice.metric,
         float(((lattice.moves @ lattice.basis.T) ** 2).sum(axis=1).max().round()) * walks.counts_contacts,
-        np.empty((4 * SPARE_ROWS, 10), np.int64),
+        _rows(np.empty((4 * SPARE_ROWS, 10), np.int64)),
     )
+
+
+def _rows(table: Ints) -> Rows:
+    """As records of one `row`, whose length kernels then know when they are compiled."""
+    return table.view([("row", table.dtype, table.shape[1:])])[:, 0]
 
 
 def leaf_of_first_site(sites: int) -> int:
@@ -102,10 +114,7 @@ def part_sites(sites: int, node: int) -> int:
 @lean_inlined
 def leaf_of(tree: Tree, site: int) -> int:
     """The deepest row of the heap holds the first sites."""
-    sites = len(tree.turns)
-    deepest = 1
-    while deepest < sites:
-        deepest *= 2
+    sites, deepest = len(tree.turns), tree.first_leaf
     return deepest + site if deepest + site < 2 * sites else deepest + site - sites
 
 
@@ -118,15 +127,21 @@ def row_of(tree: Tree, node: int) -> int:
 @lean_inlined
 def join(tree: Tree, node: int, left: int, right: int) -> None:
     """Make `node` the part `left` followed by the part `right`."""
-    whole, first, second = tree.nodes[np.uint64(node)], tree.nodes[np.uint64(left)], tree.nodes[np.uint64(right)]
+    whole, first, second = (
+        tree.nodes[np.uint64(node)]["row"],
+        tree.nodes[np.uint64(left)]["row"],
+        tree.nodes[np.uint64(right)]["row"],
+    )
     turn = np.uint32(first[TURN])
     for axis in range(3):
-        up, shift = np.uint64(tree.axes[turn, axis]), first[END + 2 * axis]
+        if axis == 2 and tree.is_flat:
+            break
+        up, shift = np.uint64(tree.axes[turn]["row"][axis]), first[END + 2 * axis]
         whole[BOX + 2 * axis] = max(first[BOX + 2 * axis], second[up] + shift)
         whole[BOX + 2 * axis + 1] = max(first[BOX + 2 * axis + 1], second[up ^ np.uint64(1)] - shift)
         end = shift + second[np.uint64(END) + up]
         whole[END + 2 * axis], whole[END + 2 * axis + 1] = end, -end
-    whole[TURN] = tree.products[turn, np.uint32(second[TURN])]
+    whole[TURN] = tree.products[turn]["row"][np.uint32(second[TURN])]
     whole[LEFT], whole[RIGHT], whole[SITES] = left, right, first[SITES] + second[SITES]
 
 
@@ -142,12 +157,12 @@ def refresh(tree: Tree, node: int, top: int) -> None:
 
 @lean_inlined
 def _join_moments(tree: Tree, node: int) -> None:
-    earlier, later = tree.nodes[node, LEFT], tree.nodes[node, RIGHT]
+    earlier, later = tree.nodes[node]["row"][LEFT], tree.nodes[node]["row"][RIGHT]
     whole, first, second = tree.moments[node], tree.moments[earlier], tree.moments[later]
-    left, sites = tree.nodes[earlier], tree.nodes[later, SITES]
+    left, sites = tree.nodes[earlier]["row"], tree.nodes[later]["row"][SITES]
     along = shift_total = moved_total = 0.0
     for axis in range(3):
-        shift, moved = float(left[END + 2 * axis]), second[tree.axes[left[TURN], axis]]
+        shift, moved = float(left[END + 2 * axis]), second[tree.axes[left[TURN]]["row"][axis]]
         whole[2 * axis] = first[2 * axis] + moved + sites * shift
         whole[2 * axis + 1] = -whole[2 * axis]
         along += shift * (2 * moved + sites * shift)
@@ -159,17 +174,17 @@ def _join_moments(tree: Tree, node: int) -> None:
 @lean_inlined
 def frame_after(tree: Tree, node: int) -> Frame:
     """The turn and the shift that the part `node` gives to what follows it."""
-    row = tree.nodes[np.uint64(node)]
+    row = tree.nodes[np.uint64(node)]["row"]
     return np.int64(row[TURN]), np.int64(row[END]), np.int64(row[END + 2]), np.int64(row[END + 4])
 
 
 @lean_inlined
 def frame_beyond(tree: Tree, frame: Frame, node: int) -> Frame:
     """The frame that follows the part `node`, where that is set in `frame`."""
-    turn, row = np.uint64(frame[0]), tree.nodes[np.uint64(node)]
-    axes = tree.axes[turn]
+    turn, row = np.uint64(frame[0]), tree.nodes[np.uint64(node)]["row"]
+    axes = tree.axes[turn]["row"]
     return (
-        np.int64(tree.products[turn, np.uint32(row[TURN])]),
+        np.int64(tree.products[turn]["row"][np.uint32(row[TURN])]),
         frame[1] + row[END + axes[0]],
         frame[2] + row[END + axes[1]],
         frame[3] + row[END + axes[2]],
@@ -179,11 +194,13 @@ def frame_beyond(tree: Tree, frame: Frame, node: int) -> Frame:
 @lean_inlined
 def _gap(tree: Tree, a: int, a_frame: Frame, b: int, b_frame: Frame) -> int:
     """The greatest distance between the boxes of two parts along an axis; at most 0 where they overlap."""
-    a_box, b_box = tree.nodes[np.uint64(a)], tree.nodes[np.uint64(b)]
-    a_axes, b_axes = tree.axes[np.uint64(a_frame[0])], tree.axes[np.uint64(b_frame[0])]
+    a_box, b_box = tree.nodes[np.uint64(a)]["row"], tree.nodes[np.uint64(b)]["row"]
+    a_axes, b_axes = tree.axes[np.uint64(a_frame[0])]["row"], tree.axes[np.uint64(b_frame[0])]["row"]
     shifts = (b_frame[1] - a_frame[1], b_frame[2] - a_frame[2], b_frame[3] - a_frame[3])
     gap, flip = -(1 << 30), np.uint8(1)
     for axis in range(3):
+        if axis == 2 and tree.is_flat:
+            break
         a_up, b_up = a_axes[axis], b_axes[axis]
         gap = max(
             gap, shifts[axis] - a_box[a_up] - b_box[b_up ^ flip], -shifts[axis] - a_box[a_up ^ flip] - b_box[b_up]
@@ -202,7 +219,7 @@ def meet(tree: Tree, a: int, b: int, b_frame: Frame) -> int:
     while True:
         gap = _gap(tree, a, a_frame, b, b_frame)
         if gap <= reach:
-            a_row, b_row = tree.nodes[np.uint64(a)], tree.nodes[np.uint64(b)]
+            a_row, b_row = tree.nodes[np.uint64(a)]["row"], tree.nodes[np.uint64(b)]["row"]
             if a_row[SITES] > b_row[SITES]:
                 _push(tree, waiting, a_row[LEFT], a_frame, b, b_frame)
                 a, a_frame, waiting = a_row[RIGHT], frame_beyond(tree, a_frame, a_row[LEFT]), waiting + 1
@@ -219,14 +236,14 @@ def meet(tree: Tree, a: int, b: int, b_frame: Frame) -> int:
         if waiting == 0:
             return neighbours
         waiting -= 1
-        pair = tree.pairs[np.uint64(waiting)]
+        pair = tree.pairs[np.uint64(waiting)]["row"]
         a, a_frame = pair[0], (pair[1], pair[2], pair[3], pair[4])
         b, b_frame = pair[5], (pair[6], pair[7], pair[8], pair[9])
 
 
 @lean_inlined
 def _push(tree: Tree, row: int, a: int, a_frame: Frame, b: int, b_frame: Frame) -> None:
-    pair = tree.pairs[np.uint64(row)]
+    pair = tree.pairs[np.uint64(row)]["row"]
     pair[0], pair[5] = a, b
     pair[1], pair[2], pair[3], pair[4] = a_frame
     pair[6], pair[7], pair[8], pair[9] = b_frame
