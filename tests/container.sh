@@ -36,7 +36,7 @@ check() {
 
   test "$("${inside[@]}" id -u)" = 10001
   if "${inside[@]}" "${health[@]}" 2>/dev/null; then echo "healthy with no service" >&2 && exit 1; fi
-  "${inside[@]}" sh -c 'echo $$ >/data/pid && exec timeout 100 reweigh serve' &
+  "${inside[@]}" sh -c 'echo $$ >/data/pid && exec timeout 200 reweigh serve' &
   server=$!
   status=0
   (
@@ -49,6 +49,13 @@ import json, sys
 estimate = json.load(sys.stdin)["result"]["estimates"]["mean_squared_extension"]
 print(estimate)
 assert abs(estimate["value"] - 72.0765) < 4 * estimate["std_error"] < 0.3'
+    # Expressions have a compiler of their own.
+    curl -sf --noproxy '*' -H 'Authorization: Bearer test' -H 'Prefer: wait=60' "http://127.0.0.1:$port/v1/jobs" \
+      -d '{"kind": "integral", "variables": {"x": "normal(0, 1)"}, "integrand": "exp(x)", "seed": 1}' | python3 -c '
+import json, math, sys
+estimate = json.load(sys.stdin)["result"]["estimates"]["integral"]
+print(estimate)
+assert abs(estimate["value"] - math.exp(0.5)) < 5 * estimate["std_error"] < 0.01'
     "${inside[@]}" find /data/compiled -name '*.nbc' | grep -c .
     "${inside[@]}" test -f /data/reweigh.sqlite3
   ) &

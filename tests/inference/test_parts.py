@@ -13,15 +13,28 @@ from workers.core.fold import Fold
 from workers.inference import kernels, rounds
 from workers.inference.kernels import CrankNicolson, Independence, Kernel, MixtureKernel, RandomWalk, tuning_factor
 from workers.inference.mixture import Defensive, Mixture
-from workers.inference.search import SearchSettings, find_mass
+from workers.inference.modes import ModeSettings
+from workers.inference.search import SearchSettings, complete, follow
 from workers.kinds import parse_job
 from workers.limits import Limits
 from workers.methods.pilots import density as density_pilot
 from workers.stats.stop import Stop
 from workers.targets.optimiser import Effort, maximise
-from workers.targets.target import BlackBox, Tempered
+from workers.targets.target import Normal, Target, Tempered
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+class BlackBox(Target):
+    """exp(`function`) × the standard normal density, for a function of which only values are known."""
+
+    def __init__(self, function, dimension, cost):
+        super().__init__(Normal(dimension), cost)
+        self.function = function
+
+    def log_likelihood(self, located, strict):
+        logs = self.function(located.values["z"])
+        return np.where(logs < np.inf, logs, -np.inf)
 
 
 class Langevin(Kernel):
@@ -53,7 +66,8 @@ def test_a_search_needs_only_values():
         return np.logaddexp(-50 * ((z - 2) ** 2).sum(axis=0) + 8, -200 * ((z + 1) ** 2).sum(axis=0) + 5)
 
     target, rng = BlackBox(bumps, 3, cost=50), np.random.default_rng(1)
-    sample = find_mass(target, SearchSettings(), rng).mixture.sample(target, 20_000, rng)
+    mass = complete(target, follow(target, SearchSettings(), rng), SearchSettings(), ModeSettings(), rng)
+    sample = mass.mixture.sample(target, 20_000, rng)
     exact = sum(math.exp(c - 3 * m**2 * k / (1 + 2 * k)) * (1 + 2 * k) ** -1.5 for k, m, c in ((50, 2, 8), (200, 1, 5)))
     assert sample.efficiency > 0.2
     assert sample.weights.log_mean == pytest.approx(math.log(exact), abs=4 / math.sqrt(sample.weights.ess))

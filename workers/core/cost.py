@@ -25,7 +25,6 @@ NUMPY_CALL = 1500.0
 # Inside a compiled kernel.
 SCALAR_OPERATION = 0.5
 UNPREDICTABLE_BRANCH = 5.0
-CACHE_MISS = 40.0
 
 # Growing a lattice walk by one step.
 INTERLEAVED_STEP = 3.0

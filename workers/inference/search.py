@@ -57,11 +57,6 @@ class Mass(Record):
     """A sentence that says why more mass is likely to exist, if it is."""
 
 
-def find_mass(target: Target, settings: SearchSettings, rng: np.random.Generator) -> Mass:
-    """For a target whose reference is the standard normal. `log_z` is −inf if no mass was found."""
-    return complete(target, follow(target, settings, rng), settings, ModeSettings(), rng)
-
-
 def follow(
     target: Target, settings: SearchSettings, rng: np.random.Generator, other: FormulaTarget | None = None
 ) -> Mass:

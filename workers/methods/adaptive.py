@@ -16,11 +16,12 @@ from workers.core.phase import Phase
 from workers.core.records import Record
 from workers.inference.mixture import Mixture
 from workers.inference.rounds import Round
+from workers.methods.integrals.exploration import Exploration, IntegralPlan, batch_size, sample_cost
 from workers.methods.integrals.independent import Independent, IndependentTally
 from workers.methods.integrals.maps import Coverage, Map, Terms, Witnesses, common_scales
 from workers.methods.integrals.quasi_random import Production, Progress, Run
 from workers.methods.integrals.tally import relative_errors
-from workers.methods.pilots.integral import Exploration, IntegralPlan, batch_size, integral_pilot, sample_cost
+from workers.methods.pilots.integral import integral_pilot
 from workers.report import Report
 from workers.result import Code
 from workers.stats.facts import ALL, Fault

@@ -7,7 +7,7 @@ coordinates. It needs to offer nothing but values: exact gradients and hints are
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -204,18 +204,6 @@ class Target(Function):
     def _log_excused(self) -> float:
         typical = self._log_measure(self.transform.draw(1000, np.random.default_rng(0)))
         return float(typical.min(where=np.isfinite(typical), initial=np.inf)) - _LOG_NEGLIGIBLE
-
-
-class BlackBox(Target):
-    """exp(`function`) × the standard normal density, for a function of which only values are known."""
-
-    def __init__(self, function: Callable[[Floats], Floats], dimension: int, cost: float) -> None:
-        super().__init__(Normal(dimension), cost)
-        self.function = function
-
-    def log_likelihood(self, located: Points, strict: bool) -> Floats:
-        logs = self.function(located.values["z"])
-        return np.where(logs < np.inf, logs, -np.inf)
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from workers.core.records import Record
 from workers.inference.scramble_sums import SCRAMBLES, power_of_two
 from workers.inference.sobol import MOST_DIMENSIONS
 from workers.methods.paths import search
+from workers.methods.paths.levels import Levels
 from workers.methods.paths.proposal import Horizon, PathProposal, Sample
 from workers.methods.paths.sampling import Lengths, PathSampling, PathTally, path_report
 from workers.methods.paths.search import SEARCH, log_sum
-from workers.methods.paths.splitting import Levels
 from workers.report import Report
 from workers.result import Code
 from workers.stats.facts import ALL, Fault

@@ -364,9 +364,6 @@ class Code:
     def index(self, number: Index | int) -> Index:
         return number if isinstance(number, Index) else self.constant(Index, number)
 
-    def lane_numbers(self) -> Bits:
-        return Bits(self, "<" + ", ".join(f"i64 {lane}" for lane in range(LANES)) + ">")
-
     def table(self, numbers: Sequence[float]) -> Pointer:
         name, items = f"@t{len(self._globals)}", ", ".join(f"double {_hexadecimal(number)}" for number in numbers)
         self._globals[f"{name} = private constant [{len(numbers)} x double] [{items}], align 64"] = None
