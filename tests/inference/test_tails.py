@@ -37,6 +37,19 @@ def test_an_improper_prior_on_a_scale_is_flagged(kind, copies):
     assert not any(estimate.reliable for estimate in result.estimates.values())
 
 
+@pytest.mark.parametrize(
+    ("quantity", "centre", "exists"),
+    [("a / b", 4.5, False), ("1 / (b - a / 9)^2", 6, False), ("a / b", 9, True), ("a / (0.01 + b^2)", 4.5, True)],
+)
+@pytest.mark.parametrize("kind", ["posterior", "integral"])
+def test_a_ratio_has_no_mean_if_its_divisor_can_be_zero(kind, quantity, centre, exists):
+    variables = {"a": "normal(10, 1)", "b": f"normal({centre}, 1)", "c": "normal(0, 1, size=10)"}
+    job = density(kind, variables, stop=SHORT, expectations={"integral": quantity})
+    result = run_job(integral(quantity, variables, stop=SHORT) if kind == "integral" else job)
+    assert ("divergent" not in warning_codes(result)) == exists
+    assert exists or not result.estimates["integral"].reliable
+
+
 def test_a_heavy_prior_tail_that_the_data_tame_is_not_flagged():
     job = density("posterior", {"s": "half_cauchy(5)"}, {"y": Y}, observe={"y": "normal(0, s)"})
     grid = np.linspace(1, 400, 40_000)

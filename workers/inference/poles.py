@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from workers.arrays import Floats, log_standard_normal
 from workers.inference.mixture import Component, Mixture
@@ -21,6 +22,11 @@ _LOG_RESOLUTION = math.log(2e-16)
 _DIVERGENT_SHAPE = 0.88
 """Above this, floats could not reach a per cent of the mass even if it were finite."""
 _LOG_INFINITE = 1e4
+_LINE, _OFFSETS = np.linspace(0, 8, 256), np.array([1e-7, 1e-5, 1e-3])
+"""In standard deviations."""
+_MOST_LINES, _ZOOMS = 8, 7
+_DEEPEST_POLE = 15.0
+"""Nats under the measure's peak, or 5.5 standard deviations of a normal. No run would meet a deeper pole."""
 
 
 @dataclass(frozen=True)
@@ -62,9 +68,48 @@ def find_pole(latent: SpaceTransform, log_heights: LogSizes, start: Floats, rng:
         mixture = _nested_normals(centre, decay) if power / shape > dimension - 0.5 else None
     else:
         return None
-    point = latent.values(centre[:, None])[:, 0]
-    place = ", ".join(f"{label} = {round(x, 9) + 0.0:.6g}" for label, x in zip(latent.space.labels, point, strict=True))
-    return Pole(LostMass.at(f"the point {place}", np.where(np.arange(len(logs)) == row, log_lost, -np.inf)), mixture)
+    log_shares = np.where(np.arange(len(logs)) == row, log_lost, -np.inf)
+    return Pole(LostMass.at(_place(latent, centre[:, None]), log_shares), mixture)
+
+
+def find_zero_divisor(latent: SpaceTransform, log_sizes: LogSizes, typical: Floats, density: bool) -> LostMass | None:
+    """A surface on which a quantity is infinite, as a ratio is where its divisor is zero, out in the measure's tail.
+
+    No sample need come near it, and yet the mean does not exist. A line from the middle of the `typical` latent points,
+    in the direction in which the quantity grows, crosses it in any dimension. With `density`, the first row of
+    `log_sizes` is the measure's.
+    """
+
+    def measured(points: Floats) -> tuple[Floats, Floats]:
+        located = latent.weighted(points, 0.0)
+        logs = log_sizes(located)
+        log_measure = logs[0] if density else located.log_weight
+        return log_measure, np.fmax(logs - log_measure, -np.inf)
+
+    centre, sizes, lost = typical.mean(axis=1, keepdims=True), measured(typical)[1], None
+    ranks = ndtri((sizes.argsort(axis=1).argsort(axis=1) + 0.5) / sizes.shape[1])
+    for row in np.flatnonzero(np.ptp(sizes, axis=1) > 0)[-_MOST_LINES:].tolist():
+        direction, steps = (typical - centre) @ ranks[row, :, None] / sizes.shape[1], _LINE
+        log_measure, heights = measured(centre + direction * steps)
+        reach = np.flatnonzero(log_measure > log_measure.max() - _DEEPEST_POLE).max(initial=0)
+        if not 0 < (top := int(heights[row, : reach + 1].argmax())) < reach:
+            continue
+        for _ in range(_ZOOMS):
+            steps = np.linspace(steps[max(top - 1, 0)], steps[min(top + 1, len(steps) - 1)], 32)
+            top = int(measured(centre + direction * steps)[1][row].argmax())
+        beside = measured(centre + direction * (steps[top] + np.outer([-1, 1], _OFFSETS).ravel()))[1][row]
+        powers = -np.diff(beside.reshape(2, -1)) / np.diff(np.log(_OFFSETS))
+        if powers.min(axis=1).max() > _DIVERGENT_SHAPE:
+            shares = np.where(np.arange(len(sizes)) == row, np.inf, -np.inf)
+            found = LostMass.at(_place(latent, centre + direction * steps[top]), shares)
+            lost = lost.beside(found) if lost else found
+    return lost
+
+
+def _place(latent: SpaceTransform, point: Floats) -> str:
+    named = zip(latent.space.labels, latent.values(point)[:, 0], strict=True)
+    parts = [f"{label} = {round(x, 9) + 0.0:.6g}" for label, x in named]
+    return f"the point {', '.join(parts[:MOST_DIMENSIONS])}{', …' * (len(parts) > MOST_DIMENSIONS)}"
 
 
 def _nested_normals(centre: Floats, decay: float) -> Mixture:

@@ -6,7 +6,8 @@ from functools import cached_property, reduce
 import numpy as np
 
 from workers.arrays import Floats
-from workers.language import Node, Program
+from workers.language import Node, Program, in_order
+from workers.language.operations import Trait
 from workers.targets.hints import Formula
 from workers.targets.space import Points
 from workers.targets.target import Hints, Target
@@ -64,3 +65,11 @@ class FormulaTarget(Target):
     @cached_property
     def _gradient(self) -> Callable[[Floats], Floats]:
         return self.transform.differentiate(reduce(Node.__add__, self.climbed()))
+
+
+def has_trait(trait: Trait, roots: Sequence[Node]) -> bool:
+    """A division by a constant can neither be infinite nor leave float64."""
+    nodes = (
+        node for node in in_order(roots) if node.args and not (node.op == "divide" and node.args[1].value is not None)
+    )
+    return any(trait in node.operation.traits for node in nodes)

@@ -9,24 +9,23 @@ import numpy as np
 
 from workers.arrays import FARTHEST_NORMAL, Floats
 from workers.errors import SamplingError
-from workers.language import Evaluator, Expression, Node, in_order
+from workers.language import Evaluator, Expression, Node
 from workers.language.backends.llvm.kernel import GROUPS
 from workers.language.evaluator import refuse
 from workers.language.functions import fold
 from workers.language.magnitude import log_magnitude
 from workers.language.operations import Trait
 from workers.stats.mean import exponentiate
-from workers.targets.formula import FormulaTarget
+from workers.targets.formula import FormulaTarget, has_trait
 from workers.targets.fused import LOG_FACTOR, FusedIntegrand
 from workers.targets.hints import Formula
 from workers.targets.space import Points, Space
-from workers.targets.transforms import Latent, Natural, SpaceTransform, worth_compiling
+from workers.targets.transforms import LOG_NEGLIGIBLE_WEIGHT, Latent, Natural, SpaceTransform, worth_compiling
 
 Coordinates = Literal["draw", "unit", "latent", "natural"]
 
 _MOST_PROBED_ROWS = 50
 _LOG_UNDERFLOW = -690.0
-_LOG_NEGLIGIBLE_WEIGHT = -20.0
 _NUMBERS_A_BLOCK = 262_144
 
 
@@ -111,11 +110,11 @@ class Integrand:
     @cached_property
     def jumps(self) -> bool:
         """Whether the terms might be discontinuous in the latent coordinates."""
-        return bool(self.space.discrete.any() or self.space.proposals) or _has(Trait.JUMPS, self._roots)
+        return bool(self.space.discrete.any() or self.space.proposals) or has_trait(Trait.JUMPS, self._roots)
 
     @cached_property
     def may_have_poles(self) -> bool:
-        return _has(Trait.SINGULAR, self._roots)
+        return has_trait(Trait.SINGULAR, self._roots)
 
     @cached_property
     def constant(self) -> list[bool]:
@@ -162,7 +161,7 @@ class Integrand:
 
     @cached_property
     def _may_underflow(self) -> list[bool]:
-        return [_has(Trait.STEEP, [each.node]) for each in self.functions.expressions]
+        return [has_trait(Trait.STEEP, [each.node]) for each in self.functions.expressions]
 
     def evaluate(self, points: Points, strict: bool = True, poles: bool = False) -> Batch:
         """An undefined or infinite value counts as zero unless `strict`, and also where the weight is negligible.
@@ -173,7 +172,7 @@ class Integrand:
             return self._evaluate(points, strict, poles)
         except SamplingError:
             logs = points.log_weight
-            counted = logs > np.median(logs[logs > -np.inf]) + _LOG_NEGLIGIBLE_WEIGHT
+            counted = logs > np.median(logs[logs > -np.inf]) + LOG_NEGLIGIBLE_WEIGHT
             self._evaluate(points.take(counted), True, poles)
             batch = self._evaluate(points, False, poles)
             batch.heights[~np.isfinite(batch.heights) & ~counted] = 0
@@ -213,11 +212,3 @@ class Integrand:
         usable = counted & (logs < np.inf) & ~np.isnan(signs)
         sizes, log_unit = exponentiate(np.where(usable, logs + points.log_weight, -np.inf))
         return np.where(usable, signs, 0.0) * sizes, log_unit
-
-
-def _has(trait: Trait, roots: list[Node]) -> bool:
-    """A division by a constant can neither be infinite nor leave float64."""
-    nodes = (
-        node for node in in_order(roots) if node.args and not (node.op == "divide" and node.args[1].value is not None)
-    )
-    return any(trait in node.operation.traits for node in nodes)

@@ -13,6 +13,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from workers.arrays import FARTHEST_NORMAL, Floats, Ints, log_standard_normal
+from workers.errors import SamplingError
 from workers.language import Node, Program, in_order
 from workers.language.derivatives import gradient
 from workers.language.distributions import Distribution, Interval, MultivariateNormal, Univariate
@@ -25,6 +26,7 @@ FARTHEST_LOG = 300.0
 """Beyond this, a square leaves float64."""
 OWN_SHARE = 0.1
 """Of a reference whose proposal leaves out part of the range."""
+LOG_NEGLIGIBLE_WEIGHT = -20.0
 _BISECTIONS = 58
 _MOST_INVERTED_IN_TURN = 64
 _COMPILED_WORK = 3000
@@ -54,8 +56,16 @@ class SpaceTransform(Transform):
         return self.space.flatten(self.locate(points)[0].values)
 
     def weighted(self, points: Floats, log_density: Floats | float, strict: bool = False) -> Points:
-        """The variables at points that were drawn with this log density, weighted by measure / density."""
-        located, log_reference = self.locate(points, strict)
+        """The variables at points that were drawn with this log density, weighted by measure / density.
+
+        An invalid parameter counts as weight zero unless `strict`, and also where the weight would be negligible.
+        """
+        try:
+            located, log_reference = self.locate(points, strict)
+        except SamplingError:
+            located, log_reference = self.locate(points)
+            logs = log_reference - log_density
+            self.locate(points[:, logs > np.median(logs) + LOG_NEGLIGIBLE_WEIGHT], strict)
         log_weight = located.log_weight + (log_reference - log_density)
         return Points(located.values, np.where(log_weight < np.inf, log_weight, -np.inf))
 

@@ -9,6 +9,7 @@ from workers.core import cost
 from workers.core.phase import Phase
 from workers.core.records import Record
 from workers.inference.modes import ModeSettings
+from workers.inference.poles import find_zero_divisor
 from workers.inference.proposal import Proposal
 from workers.inference.rounds import Round
 from workers.inference.scramble_sums import power_of_two
@@ -106,6 +107,10 @@ class Exploration(Record):
         # Where a few far points hold all the weight, lines must start nearer the middle to have room to look outward.
         starts = weights if measured else Weights(np.where(weights.logs > -np.inf, 0.0, -np.inf))
         bases, widths = points[:, starts.ancestors(3, rng)], widths if measured else np.ones(len(points))
+        if measured and model.may_have_poles:
+            typical = points[:, weights.ancestors(256, rng)]
+            if pole := find_zero_divisor(model.transform(False), model.log_sizes, typical, bool(model.density)):
+                return replace(self, lost=self.lost.beside(pole))
         if not (lost := probe_tails(model.space, model.log_sizes, bases, widths, bool(model.density), rng)):
             return self
         shares = lost.log_shares if measured else np.where(lost.log_shares == np.inf, np.inf, -np.inf)

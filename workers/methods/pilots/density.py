@@ -20,6 +20,7 @@ from workers.inference.kernels import MixtureKernel, density_kernels
 from workers.inference.mixture import Defensive, Mixture
 from workers.inference.mixture_fit import fit_mixture
 from workers.inference.modes import ModeSettings, far_apart, find_modes
+from workers.inference.poles import find_zero_divisor
 from workers.inference.proposal import Sample
 from workers.inference.rounds import CHUNK, Round
 from workers.inference.tails import MOST_LOST, probe_tails
@@ -377,6 +378,8 @@ def endless_tails(model: Density, typical: Mapping[str, Floats], rng: np.random.
     lost = probe_tails(model.prior, model.log_sizes, bases, points.std(axis=1) + 1e-300, True, rng)
     if not lost:
         return []
+    if model.may_have_poles and (pole := find_zero_divisor(Latent(model.prior), model.log_sizes, points, True)):
+        lost = lost.beside(pole)
     rows = np.flatnonzero(lost.log_shares > math.log(MOST_LOST)).tolist()
     if 0 in rows:
         message = f"The density does not die out towards {lost.places[0]}, so it is improper and Z is infinite."
@@ -388,8 +391,8 @@ def endless_tails(model: Density, typical: Mapping[str, Floats], rng: np.random.
         Fault(
             about,
             Code.DIVERGENT,
-            f"The mean of '{about[0]}' does not exist: its tail towards {place} is too heavy. Use its quantiles, the "
-            "mean of its logarithm, or a prior with a lighter tail.",
+            f"The mean of '{about[0]}' does not exist: it grows too fast towards {place}. Use its quantiles, the "
+            "mean of its logarithm, or a prior with less mass there.",
         )
         for place, about in names.items()
     ]
