@@ -25,6 +25,8 @@ class HamiltonianSettings(Record):
 
     acceptance: float = 0.82
     """What tuning aims for."""
+    longest_step: float = 1.4
+    """A quarter of a standard normal's period. Only a chain that is still searching takes longer ones."""
     jitter: float = 0.5
     """A trajectory is up to this share longer or shorter than usual, so that no period of the motion can match it."""
     refinements: tuple[int, ...] = (1, 2, 5, 16)
@@ -80,15 +82,21 @@ class Hamiltonian(Kernel):
         step: Floats | float,
         count: int,
     ) -> tuple[Floats, Floats, Floats]:
-        """The points, slopes and momenta after `count` steps. Momenta are in white coordinates."""
+        """The points, slopes and momenta after `count` steps. Momenta are in white coordinates.
+
+        On a standard normal, leapfrog conserves p² + (1 − step² / 4) x². Scaling the momentum by the root of that
+        factor on the way in, and back on the way out, makes it conserve the energy itself. Only the density's departure
+        from the metric then limits the step, and not its dimension.
+        """
         # Momentum is held in units of the step, which saves a product in each.
-        points, kicks, squared_step = points.copy(), self.metric.pushed_out(momenta) / step + slopes / 2, step * step
+        unit, squared_step = step / np.sqrt(1 - np.minimum(step, HAMILTONIAN.longest_step) ** 2 / 4), step * step
+        points, kicks = points.copy(), self.metric.pushed_out(momenta) / unit + slopes / 2
         for _ in range(count):
             moves = self.metric.times_covariance(kicks)
             moves *= squared_step
             points += moves
             kicks += (slopes := gradient(points))
-        return points, slopes, self.metric.pulled_back((kicks - slopes / 2) * step)
+        return points, slopes, self.metric.pulled_back((kicks - slopes / 2) * unit)
 
     def propose(self, density: Tempered, particles: Particles, rng: np.random.Generator) -> tuple[Particles, Floats]:
         points, momenta = particles.points, standard_normals(particles.points.shape, rng)
@@ -99,7 +107,7 @@ class Hamiltonian(Kernel):
 
     def tuned(self, acceptance: float, gain: float = 1.5) -> Self:
         step = self.step * math.exp(gain * (acceptance - HAMILTONIAN.acceptance))
-        return replace(self, step=min(step, self.length * (1 + HAMILTONIAN.jitter)))
+        return replace(self, step=min(step, HAMILTONIAN.longest_step))
 
 
 class Chains(Record):
