@@ -9,7 +9,11 @@ from workers.language import Program, Scope, log_likelihoods
 from workers.language.backends.interpreter import Interpreter
 from workers.language.derivatives import gradient
 from workers.language.distributions import FAMILIES
+from workers.language.distributions.elliptical import triangular
+from workers.language.functions import fold, matmul
 from workers.language.graph import inline
+from workers.language.operations.arrays import transpose
+from workers.language.operations.linear import solve_lower
 
 
 def assert_matches_differences(output, values, sources=None, tolerance=2e-6):
@@ -36,6 +40,16 @@ def assert_matches_differences(output, values, sources=None, tolerance=2e-6):
         )
         allowed = tolerance * (1 + np.abs(expected)) + 1e-9 * size + 10 * np.abs(fine - coarse)
         assert (np.abs(found - expected) <= allowed)[np.isfinite(expected)].all()
+
+
+def test_first_and_second_derivatives_through_a_cholesky_factor_and_its_solves():
+    graph, rng = scope().graph, np.random.default_rng(0)
+    m, b = graph.input("m", (5, 5)), graph.input("b", (5,))
+    factor = triangular("cholesky", matmul(m, transpose(m)) + graph.constant(np.eye(5)))
+    output = fold("sum", solve_lower(factor, solve_lower(factor, b).apply("sin"), transposed=True))
+    values = {"m": rng.normal(size=(5, 5, 9)), "b": rng.normal(size=(5, 9))}
+    assert_matches_differences(output, values)
+    assert_matches_differences(matmul(b, matmul(gradient(output, [m])[0], b)), values)
 
 
 @settings(QUICK, max_examples=80)

@@ -54,6 +54,29 @@ def test_a_normal_hierarchy_leaves_standard_normals_however_it_is_written(prior,
     )
 
 
+@pytest.mark.parametrize("noise", ["0.5", "errors"])
+def test_weights_of_overlapping_columns_leave_standard_normals(noise):
+    """With one sd for all rows, the sum of squares is first reduced to a triangle."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 300)
+    basis, errors = np.cos(np.outer(t, np.arange(1, 9))), rng.uniform(0.2, 1, 300)
+    data = {"y": rng.normal(np.sin(4 * t), errors), "errors": errors, "basis": basis, "k": np.arange(8)}
+    mean = "mu - basis @ (tau * exp(-k * tau / 9) * x)"
+    model = density(PARENTS | {"x": "normal(0, 1, size=8)"}, {"y": f"normal({mean}, {noise})"}, data)
+    points = rng.normal(size=(10, 16))
+    target = fitted(model, points)
+    np.testing.assert_allclose(target.gradient(points)[2:], -points[2:], atol=1e-5)
+    np.testing.assert_allclose(target.hierarchy.coordinates(target.values(points), target.centring), points, atol=1e-6)
+
+    mu, tau = points[0, 0], np.exp(points[1, 0])
+    spread = basis * tau * np.exp(-data["k"] * tau / 9)
+    covariance = spread @ spread.T + np.eye(300) * (errors**2 if noise == "errors" else 0.25)
+    exact = stats.multivariate_normal(np.full(300, mu), covariance).logpdf(data["y"]) + stats.norm(0, 5).logpdf(mu)
+    exact += stats.halfnorm(0, 2).logpdf(tau) + points[1, 0] + stats.norm.logpdf(points[2:, 0]).sum()
+    assert target.value(points)[0] == pytest.approx(exact, abs=1e-5)
+    ahead, behind = (target.value(points[:, :1] + sign * 1e-5 * np.eye(10)) for sign in (1, -1))
+    np.testing.assert_allclose(target.gradient(points)[:, 0], (ahead - behind) / 2e-5, atol=1e-3)
+
+
 def test_correlated_rows_leave_standard_normals_where_the_data_are_strong():
     y = np.array([[1.0, -2.0], [0.5, 3.0], [0.0, 1.0]])
     variables = PARENTS | {"x": "mvnormal([mu, 0], [[tau^2, 0.5 * tau], [0.5 * tau, 1]], size=[3, 2])"}

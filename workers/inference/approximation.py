@@ -22,6 +22,8 @@ class ApproximationSettings(Record):
     draws_an_axis: int = 3
     least_stretch: float = 1.08
     """An axis that is stretched or squeezed by less is dropped."""
+    noise: float = 2.0
+    """So is one within the error of the fit, which grows as the density departs from normal and as draws get fewer."""
     ridge: float = 1e-12
     """Added to both covariances, so that a direction in which nothing varied is left alone."""
     power_iterations: int = 3
@@ -43,6 +45,11 @@ class Approximation(Component):
     def cost(self) -> float:
         """Rough nanoseconds to apply it to a vector."""
         return len(self.centre) * (1 + min(len(self.centre), 2 * len(self.stretches)) * cost.MULTIPLY_ADD / 2)
+
+    @cached_property
+    def widths(self) -> Floats:
+        """Each coordinate's standard deviation."""
+        return self.scales * np.sqrt(1 + (self.stretches**2 - 1) @ np.square(self.axes))
 
     def times_covariance(self, vectors: Floats) -> Floats:
         if self._dense:
@@ -105,8 +112,15 @@ def fit_approximation(
     except np.linalg.LinAlgError:
         return Approximation.upright(means, scales)
     stretches = np.sqrt(variances)
-    kept = np.abs(np.log(stretches)) > np.log(settings.least_stretch)
-    shape = Approximation(means, scales, np.ascontiguousarray((basis @ axes[:, kept]).T), stretches[kept])
+    axes = np.ascontiguousarray((basis @ axes).T)
+    # What is left of x + g under all the axes, as a share of x and g themselves.
+    along_x, along_g = axes @ x, axes @ g
+    fitted_x, fitted_g = along_x / stretches[:, None], along_g * stretches[:, None]
+    left = _squares(x + g) - _squares(along_x + along_g) + _squares(fitted_x + fitted_g)
+    whole = _squares(x, g) - _squares(along_x, along_g) + _squares(fitted_x, fitted_g)
+    error = np.sqrt(1 + settings.noise * np.sqrt(np.fmax(left / whole, 0) * dimension / count))
+    kept = np.maximum(stretches, 1 / stretches) > max(settings.least_stretch, error)
+    shape = Approximation(means, scales, axes[kept], stretches[kept])
     return replace(shape, centre=means + shape.times_covariance(mean_gradients[:, None])[:, 0])
 
 
@@ -116,6 +130,10 @@ def principal_axes(offsets: Floats, count: int, rng: np.random.Generator, start:
     for _ in range(APPROXIMATION.power_iterations if start is None else 1):
         basis = np.linalg.qr(offsets @ (offsets.T @ basis))[0]
     return basis
+
+
+def _squares(*arrays: Floats) -> np.float64:
+    return np.float64(sum(float(np.vdot(each, each)) for each in arrays))
 
 
 def _mean_squares(rows: Floats) -> Floats:

@@ -23,8 +23,6 @@ class WarmUpSettings(Record):
     search_gain: float = 2.0
     gain: float = 1.5
     """On the log of a shared step, for each unit that acceptance is off. It falls as a window goes on."""
-    roughness_penalty: float = 18.0
-    """A trajectory that must be done again counts as so many rejections, since all chains wait for it."""
     discarded: float = 0.3
     """The first part of each window."""
     arrived_share: float = 0.85
@@ -65,9 +63,8 @@ class Window(Record):
             divergent += moved.divergent
             if steps is not None:
                 steps = steps * np.exp(WARM_UP.search_gain * (moved.chances - WARM_UP.search_acceptance))
-            elif not moved.walled.all():
-                scores = (moved.chances - WARM_UP.roughness_penalty * moved.rough)[~moved.walled]
-                kernel = kernel.tuned(max(float(scores.mean()), -0.5), WARM_UP.gain / math.sqrt(1 + len(logs)))
+            else:
+                kernel = kernel.tuned(moved.score, WARM_UP.gain / math.sqrt(1 + len(logs)))
             if len(logs) in self._kept_iterations:
                 kept.append(chains.points)
             logs.append(chains.log_densities)

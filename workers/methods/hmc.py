@@ -15,8 +15,8 @@ from workers.arrays import Floats
 from workers.core import cost
 from workers.core.phase import Phase
 from workers.core.records import Record
-from workers.inference.hamiltonian import Chains, transition
-from workers.methods.pilots.gradient import GradientPlan, WarmedUp, chains_a_call, iteration_cost
+from workers.inference.hamiltonian import Chains, Transition, jumped, transition
+from workers.methods.pilots.gradient import STEP_OVERHEAD, GradientPlan, WarmedUp, chains_a_call, iteration_cost
 from workers.methods.tallies import weighted_draws
 from workers.report import Report
 from workers.result import Code
@@ -39,18 +39,19 @@ class HmcSettings(Record):
     fewest_groups: int = 4
     group_sizes: tuple[int, int] = (8, 256)
     burn_in: int = 4
-    memories_burnt: float = 3.0
+    memories_burnt: float = 1.5
     first_iterations: int = 40
     """The first round is long enough for sound chains to agree, however few samples were asked for."""
     restart_iterations: int = 200
     """Chains that still disagree after so many were not warm, so their draws are dropped; then after thrice as many."""
     longest_first_chunk: float = 6.0
     """In full chunks of work."""
-    retried_share: float = 0.3
-    caution: float = 0.8
-    most_cautions: int = 3
-    """A group waits while any of its chains retries. If that is so in over `retried_share` of a round's iterations,
-    the step is multiplied by `caution`: many chains meet narrow places that the pilot's few did not."""
+    gain: float = 3.0
+    """The step is tuned after each round, since many chains meet narrow places that the pilot's few did not. The gain
+    falls with the square of the round's number, so the kernel soon stays as it is."""
+    easy_steps: float = 5.0
+    jumps: int = 6
+    """Before each trajectory that takes over `easy_steps`. A jump costs under half a step."""
     report_cost: float = 100_000.0
     """Nanoseconds of work that a chunk should have for each estimate, since each round's report takes time too."""
     sketched_numbers: int = 400_000
@@ -74,8 +75,9 @@ class HmcPlan(GradientPlan):
     def production(self, model: Density, warm: WarmedUp) -> "HmcRound":
         size = chains_a_call(warm.kernel.step_cost, *HMC.group_sizes)
         count = max(HMC.fewest_groups, math.ceil(HMC.fewest_chains / size))
-        # The last draws are one from each of the pilot's chains, so every mode that they found is among the starts.
-        starts = warm.draws[:, ::-1][:, np.resize(np.arange(warm.draws.shape[1]), size * count)]
+        # Each of the pilot's chains gives starts, so that no mode is lost, and from times that are far apart.
+        times = np.linspace(warm.draws.shape[1] - 1, 0, math.ceil(size * count / warm.draws.shape[2])).astype(int)
+        starts = warm.draws[:, times].reshape(len(warm.draws), -1)[:, : size * count]
         groups = tuple(Group(np.ascontiguousarray(points)) for points in np.split(starts, count, axis=1))
         burn_in = min(HMC.burn_in + math.ceil(HMC.memories_burnt * warm.memory), HMC.first_iterations)
         return HmcRound(replace(warm, draws=warm.draws[:, :0]), groups, burn_in)
@@ -92,8 +94,8 @@ class Group(Record):
     pooled: Mean | None = None
     divergent: int = 0
     accepted: float = 0.0
-    retried: float = 0.0
-    """The share of the last round's iterations in which some chain needed shorter steps."""
+    score: float = 0.0
+    """The mean over the last round's transitions."""
     marginals: Marginals | None = None
     """Only the first group keeps them."""
     draws: Floats | None = None
@@ -107,8 +109,9 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
     groups: tuple[Group, ...]
     burn_in: int = 0
     number: int = 0
-    cautions: int = 0
     restart_at: int = HMC.restart_iterations
+    slowness: Floats | None = None
+    """For each quantity, the share of its variance that lies between chains."""
 
     @property
     def group_size(self) -> int:
@@ -119,6 +122,7 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
 
     def size(self, model: Density, position: int, room: int | None) -> int:
         each = iteration_cost(self.warm.kernel, self.group_size) + self.group_size * model.quantities_cost
+        each += self._jumps(model) * (self.group_size * model.hierarchy.value.cost + STEP_OVERHEAD)
         chunks = max(cost.round_chunks(self.number), HMC.report_cost * len(model.names) / cost.FULL_CHUNK)
         done = self.groups[position].iterations
         iterations = cost.affordable(each, chunks, most=max(done // 2, HMC.first_iterations))
@@ -135,15 +139,24 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
             self.group_size,
         )
         chains = Chains.at(density, group.points)
+
+        parents = model.hierarchy.parent_rows
+        # Jumps go mostly to the parents whose chains have so far agreed least.
+        needs = np.ones(len(parents)) if self.slowness is None else self.slowness[model.space.led[parents]] ** 2 + 1e-12
+
+        def advanced(chains: Chains) -> Transition:
+            rows = rng.choice(parents, jumps, p=needs / needs.sum()) if (jumps := self._jumps(model)) else parents[:0]
+            return transition(kernel, density, jumped(kernel, density, chains, rows, rng), rng)
+
         for _ in range(self.burn_in):
-            chains = transition(kernel, density, chains, rng).chains
-        iterations, sketch, group = size // count, list[Floats](), replace(group, retried=0.0)
+            chains = advanced(chains).chains
+        iterations, sketch, group = size // count, list[Floats](), replace(group, score=0.0)
         block = max(1, _BLOCK_NUMBERS // (count * len(model.names)))
         stride = math.ceil(size * len(model.names) / HMC.sketched_numbers)
         for done in range(0, iterations, block):
-            moves = [transition(kernel, density, chains, rng)]
+            moves = [advanced(chains)]
             while len(moves) < min(block, iterations - done):
-                moves.append(transition(kernel, density, moves[-1].chains, rng))
+                moves.append(advanced(moves[-1].chains))
             chains, points = moves[-1].chains, np.hstack([move.chains.points for move in moves])
             values, logs = density.values(points), np.hstack([move.chains.log_densities for move in moves])
             rows = np.vstack(
@@ -156,7 +169,7 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
                 pooled=group.pooled.merge(pooled) if group.pooled else pooled,
                 divergent=group.divergent + sum(move.divergent for move in moves),
                 accepted=group.accepted + float(sum(move.chances.sum() for move in moves)),
-                retried=group.retried + sum(bool(move.rough.any()) for move in moves) / iterations,
+                score=group.score + sum(move.score for move in moves) / iterations,
                 draws=self._more_draws(model, group.draws, values),
             )
             sketch.append(
@@ -167,6 +180,9 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
             marginals = merge_optional(group.marginals, Marginals.of(sketched, Weights(np.zeros(sketched.shape[1]))))
             group = replace(group, marginals=marginals)
         return (replace(group, points=chains.points, iterations=group.iterations + iterations),)
+
+    def _jumps(self, model: Density) -> int:
+        return HMC.jumps if len(model.hierarchy.parent_rows) and self.warm.kernel.usual_steps > HMC.easy_steps else 0
 
     def _more_draws(self, model: Density, kept: Floats | None, values: dict[str, Floats]) -> Floats | None:
         limit = math.ceil(draw_limit(model.space.size + 1) / len(self.groups))
@@ -181,11 +197,11 @@ class HmcRound(Phase[Density, tuple[Group, ...]]):
     def successor(self, model: Density, tally: tuple[Group, ...], folded: int) -> Phase[Density, Any] | None:
         if folded < len(self.groups):
             return None
-        following = replace(self, groups=tally, burn_in=0, number=self.number + 1)
-        if self.cautions < HMC.most_cautions and np.mean([group.retried for group in tally]) > HMC.retried_share:
-            kernel = replace(self.warm.kernel, step=HMC.caution * self.warm.kernel.step)
-            following = replace(following, warm=replace(self.warm, kernel=kernel), cautions=self.cautions + 1)
-        if tally[0].iterations < self.restart_at or _Summary(tally).r_hat <= VERDICT.largest_r_hat:
+        number, summary = self.number + 1, _Summary(tally)
+        kernel = self.warm.kernel.tuned(float(np.mean([group.score for group in tally])), HMC.gain / number**2)
+        warm = replace(self.warm, kernel=kernel)
+        following = HmcRound(warm, tally, 0, number, self.restart_at, summary.between_chains)
+        if tally[0].iterations < self.restart_at or summary.r_hat <= VERDICT.largest_r_hat:
             return following
         return replace(following, groups=tuple(Group(group.points) for group in tally), restart_at=3 * self.restart_at)
 

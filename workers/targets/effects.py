@@ -6,20 +6,27 @@ formula. Both are read into one form, in which the data see the effect y = offse
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from workers.arrays import Floats
 from workers.language import Node, in_order
 from workers.language.distributions import Distribution, MultivariateNormal, Univariate
 from workers.language.distributions.elliptical import triangular
 from workers.language.functions import exp, fold, log, matmul, stack
-from workers.language.operations.arrays import part, transpose
+from workers.language.graph import Varies, inline
+from workers.language.operations.arrays import part, reshaped, transpose
+from workers.language.operations.linear import solve_lower
 
 _LOCATION_SCALE = frozenset({"normal", "lognormal", "student_t", "cauchy", "laplace", "logistic", "gumbel"})
 """The families whose last two parameters are a location and a scale."""
 _MOST_COLUMNS = 8
 """The code for a matrix grows with the square of this."""
+_LARGEST_DESIGN = (4000, 64)
+"""Rows and columns. The work of conditioning coefficients together grows with the cube of their number."""
+_COLLINEAR = 0.01
+"""The least eigenvalue of columns' correlations. From here down, coefficients taken singly need ten times the steps."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,29 @@ class Effect:
     def line(self) -> Node:
         """The variable, or its logarithm."""
         return log(self.x) if self.logarithmic else self.x
+
+    @property
+    def seen(self) -> tuple[Node, Node, Node]:
+        """What the data act on, as a line with its offset and factor."""
+        return self.line, self.offset, self.factor
+
+    @property
+    def parents(self) -> Node:
+        """A number that depends on all that its coordinates do."""
+        parts = self.location, self.scale, self.offset, self.factor
+        return sum((fold("sum", each) for each in parts if each.value is None), self.x.graph.node(0))
+
+    def stand_in(self, precisions: Floats, information: Floats) -> dict[str, Floats]:
+        """The inputs of a program, for these normal observations of what is `seen`."""
+        numbers = zip(self.inputs, (precisions, information), strict=True)
+        return {node.settings[0]: each.reshape(node.shape) for node, each in numbers}
+
+    @property
+    def inputs(self) -> tuple[Node, Node]:
+        return self._input("precision", self.seen[0].shape), self._input("information", self.seen[0].shape)
+
+    def _input(self, what: str, shape: tuple[int, ...]) -> Node:
+        return self.x.graph.input(f"{what} of {self.name}", shape, Varies.BY_CALL)
 
     @property
     def centre(self) -> Node:
@@ -111,7 +141,8 @@ class Effect:
             else:
                 break
             node = user
-        return replace(self, offset=offset, factor=factor)
+        effect = replace(self, offset=offset, factor=factor)
+        return (not indexed and Coefficients.behind(effect, node, users, admissible)) or effect
 
     def _conditional(self, precision: Node, information: Node) -> tuple[Node, Node]:
         """The precision of z given the data, and that times its mean."""
@@ -127,16 +158,11 @@ class JointEffect(Effect):
     def noise(self, u: Node, precision: Node, information: Node) -> tuple[Node, Node]:
         if self.scale.value is not None:  # No scale can form a funnel, and the matrices would cost more than the model.
             return u, u.graph.node(0)
-        root, pull = self._conditional(precision, information)
-        inverse, diagonal = triangular("invert_lower", root), root.graph.make("diagonal", (root,), u.shape)
-        return matmul(transpose(inverse), u + matmul(inverse, pull)), -fold("sum", log(diagonal))
+        return _joint_noise(u, *self._conditional(precision, information))
 
     def coordinate(self, precision: Node, information: Node) -> Node:
-        z = matmul(triangular("invert_lower", self.scale), self.x - self.location)
-        if self.scale.value is not None:
-            return z
-        root, pull = self._conditional(precision, information)
-        return matmul(transpose(root), z) - matmul(triangular("invert_lower", root), pull)
+        z = solve_lower(self.scale, self.x - self.location)
+        return z if self.scale.value is not None else _joint_coordinate(z, *self._conditional(precision, information))
 
     def followed(self, users: Mapping[Node, Sequence[Node]], admissible: Callable[[Node], bool]) -> Effect:
         return self
@@ -150,6 +176,87 @@ class JointEffect(Effect):
         across = transpose(self.scale)
         total = matmul(across * precision, self.scale) + self.x.graph.constant(np.eye(self.x.size))
         return triangular("cholesky", total), matmul(across, information - precision * self.location)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coefficients(Effect):
+    """The weights of columns that can stand in for each other, as overlapping basis functions can. The data pin only
+    the `predictor`, which is `design` times the effect plus other terms, so the elements are conditioned together."""
+
+    design: Floats = field(compare=False)
+    predictor: Node
+    weights: Node
+    """The effect, as the formula has it."""
+
+    @staticmethod
+    def behind(
+        effect: Effect, node: Node, users: Mapping[Node, Sequence[Node]], admissible: Callable[[Node], bool]
+    ) -> "Coefficients | None":
+        """If the formula's `node` for the effect goes only into such a predictor."""
+        if len(effect.x.shape) != 1 or effect.logarithmic or effect.spread.value is not None:
+            return None
+        design, columns, others, weights = None, slice(None), list[Node](), node
+        while len(users.get(node, ())) == 1:
+            (user,) = users[node]
+            if design is None and user.op == "matmul" and user.args[0].value is not None and len(node.shape) == 1:
+                design = user.args[0].value[:, columns]
+            elif design is None and user.op == "embed" and columns == slice(None):  # A sum of squares was reduced.
+                columns = slice(*user.settings[user.args.index(node)])
+            elif design is not None and user.op in ("add", "subtract") and user.shape == node.shape:
+                design = -design if user.op == "subtract" and user.args[1] is node else design
+            elif not (user.op == "slice" and user.shape == node.shape and user.settings[2] in (None, 1)):
+                break
+            others += [arg for arg in user.args if arg is not node]
+            node = user
+        if design is None or np.greater(design.shape, _LARGEST_DESIGN).any() or not all(map(admissible, others)):
+            return None
+        used = np.nan_to_num(design[:, design.any(axis=0)])
+        used /= np.linalg.norm(used, axis=0)
+        collinear = np.linalg.eigvalsh(used.T @ used).min(initial=1.0) < _COLLINEAR
+        return Coefficients(**vars(effect), design=design, predictor=node, weights=weights) if collinear else None
+
+    @property
+    def seen(self) -> tuple[Node, Node, Node]:
+        return self.predictor, self.x.graph.node(0), self.x.graph.node(1)
+
+    @property
+    def centre(self) -> Node:
+        """The predictor where z is 0."""
+        return inline([self.predictor], {self.weights: super().centre})[0]
+
+    @property
+    def parents(self) -> Node:
+        return super().parents + fold("sum", self.centre)
+
+    def stand_in(self, precisions: Floats, information: Floats) -> dict[str, Floats]:
+        gram = {self._gram.settings[0]: self.design.T * precisions @ self.design}
+        return super().stand_in(precisions, information) | gram
+
+    def noise(self, u: Node, precision: Node, information: Node) -> tuple[Node, Node]:
+        return _joint_noise(u, *self._conditional(precision, information))
+
+    def coordinate(self, precision: Node, information: Node) -> Node:
+        return _joint_coordinate((self.x - self.location) / self.scale, *self._conditional(precision, information))
+
+    @property
+    def _gram(self) -> Node:
+        return self._input("joint precision", 2 * self.x.shape)
+
+    def _conditional(self, precision: Node, information: Node) -> tuple[Node, Node]:
+        graph, size = self.x.graph, self.x.size
+        spread = graph.broadcast(self.spread, (size,))
+        total = reshaped(spread, (size, 1)) * self._gram * spread + graph.constant(np.eye(size))
+        pull = matmul(graph.constant(self.design.T.copy()), information - precision * self.centre)
+        return triangular("cholesky", total), spread * pull
+
+
+def _joint_noise(u: Node, root: Node, pull: Node) -> tuple[Node, Node]:
+    diagonal = root.graph.make("diagonal", (root,), u.shape)
+    return solve_lower(root, u + solve_lower(root, pull), transposed=True), -fold("sum", log(diagonal))
+
+
+def _joint_coordinate(z: Node, root: Node, pull: Node) -> Node:
+    return matmul(transpose(root), z) - solve_lower(root, pull)
 
 
 class RowsEffect(JointEffect):
@@ -193,7 +300,7 @@ def find_effects(
     """The effects that other variables move or stretch. `needs` gives each variable as a node of those that it
     depends on; no effect is made to depend on itself."""
     candidates = [effect for x, measure in measures.items() if (effect := Effect.of(x, measure))]
-    needs = dict(needs) | {effect.x: _parents(effect) for effect in candidates}
+    needs = dict(needs) | {effect.x: effect.parents for effect in candidates}
     users: defaultdict[Node, list[Node]] = defaultdict(list)
     for node in in_order([*terms, *(each for effect in candidates for each in (effect.location, effect.scale))]):
         for arg in node.args:
@@ -201,10 +308,5 @@ def find_effects(
     effects = []
     for effect in candidates:
         effects.append(effect.followed(users, lambda other, x=effect.x: x not in in_order([other], needs)))  # type: ignore[misc]
-        needs[effect.x] = _parents(effects[-1])
+        needs[effect.x] = effects[-1].parents
     return [effect for effect in effects if effect.hierarchical]
-
-
-def _parents(effect: Effect) -> Node:
-    parts = effect.location, effect.scale, effect.offset, effect.factor
-    return sum((fold("sum", each) for each in parts if each.value is None), effect.x.graph.node(0))

@@ -12,11 +12,11 @@ import numpy as np
 
 from workers.arrays import Floats, Ints
 from workers.core.records import Record
-from workers.language import Node, Program, Values
+from workers.language import Node, Program, Values, in_order
 from workers.language.derivatives import gradient
-from workers.language.graph import Varies
+from workers.language.graph import inline
 from workers.language.passes.sums import total
-from workers.targets.effects import Effect, JointEffect, find_effects
+from workers.targets.effects import Coefficients, Effect, find_effects
 from workers.targets.space import Space
 from workers.targets.target import Function
 from workers.targets.transforms import Centred, Latent, SpaceTransform, worth_compiling
@@ -30,12 +30,16 @@ _LEAST_GAIN = 0.05
 """Nats."""
 
 
-class Centring(Record):
-    """For each coordinate of an effect, the normal observation that stands in for its data. Zeros are non-centred."""
+class StandIn(Record):
+    """The normal observations that stand in for the data on an effect. Zeros leave it non-centred."""
 
     precisions: Floats
     information: Floats
     """The precision times the observed value."""
+
+
+Centring = tuple[StandIn, ...]
+"""One for each effect."""
 
 
 class Hierarchy:
@@ -55,6 +59,10 @@ class Hierarchy:
         self.locate = Program(self._variables, sources)
         self.foreign = calls_functions(self.value)
         self._rows = {effect.name: space.rows([effect.name]) for effect in self.effects}
+        with space.scope.graph.unmetered():
+            parents = {x.settings[0] for x in in_order(effect.parents for effect in self.effects) if x in self._parts}
+        self.parent_rows = space.rows(parents - set(self._rows))
+        """The coordinates that move or stretch effects. The effects follow when one of them alone changes."""
 
     @property
     def gradient_cost(self) -> float:
@@ -65,13 +73,13 @@ class Hierarchy:
         return self.base.out_of_range(self.base.coordinates(values))
 
     def non_centred(self) -> Centring:
-        return Centring(np.zeros(self.dimension), np.zeros(self.dimension))
+        return tuple(StandIn(*np.zeros((2, effect.seen[0].size))) for effect in self.effects)
 
     def inputs(self, centring: Centring) -> dict[str, Floats]:
         return {
-            node.settings[0]: numbers[self._rows[effect.name]].reshape(node.shape)
-            for effect in self.effects
-            for node, numbers in zip(_stand_in(effect), (centring.precisions, centring.information), strict=True)
+            name: numbers
+            for effect, own in zip(self.effects, centring, strict=True)
+            for name, numbers in effect.stand_in(own.precisions, own.information).items()
         }
 
     def run(self, program: Program, points: Floats, inputs: Values) -> list[Floats]:
@@ -91,39 +99,46 @@ class Hierarchy:
         All elements of an effect are nudged at once, with random signs, so the pulls between them average out. Points
         that are roughly `typical` of the density also show which elements that centres too much.
         """
-        fit, size = self.non_centred(), points.shape[1]
-        inputs = self.inputs(centring) | {_nudge(e).settings[0]: np.zeros((*e.x.shape, size)) for e in self.effects}
+        fit, size = [], points.shape[1]
+        inputs = self.inputs(centring) | {n.settings[0]: np.zeros((*n.shape, size)) for n in map(_nudge, self.effects)}
         found = [part.reshape(-1, size) for part in self.run(self._probe, points, inputs)] if self.effects else []
-        for place, (effect, rows) in enumerate(zip(self.effects, self._rows.values(), strict=True)):
+        for place, effect in enumerate(self.effects):
             slopes, line, offsets, factors, *standard = found[7 * place : 7 * place + 7]
             spreads = np.median(np.abs(line - np.median(line, axis=1)[:, None]), axis=1)[:, None]
             nudges = _PROBE * spreads * rng.choice([-1.0, 1.0], line.shape)
-            nudged = inputs | {_nudge(effect).settings[0]: nudges.reshape(*effect.x.shape, size)}
+            nudged = inputs | {_nudge(effect).settings[0]: nudges.reshape(*_nudge(effect).shape, size)}
             curvatures = (slopes - self.run(self._probe, points, nudged)[7 * place].reshape(-1, size)) / nudges
             weights, seen = np.square(factors), offsets + factors * line
             precisions = curvatures.sum(axis=1) / weights.sum(axis=1)
             information = (slopes * factors + precisions[:, None] * seen * weights).sum(axis=1) / weights.sum(axis=1)
             usable = (precisions > 0) & np.isfinite(precisions + information)
-            own = Centring(np.where(usable, precisions, 0.0), np.where(usable, information, 0.0))
-            own = _loosened(own, *standard) if typical and not isinstance(effect, JointEffect) else own
-            fit.precisions[rows], fit.information[rows] = own.precisions, own.information
-        return fit
+            own = StandIn(np.where(usable, precisions, 0.0), np.where(usable, information, 0.0))
+            fit.append(_loosened(own, *standard) if typical and type(effect) is Effect else own)
+        return tuple(fit)
 
     def _log_density(self, nudges: Mapping[str, Node]) -> tuple[Node, dict[Node, Node]]:
         """It, and the variables as nodes of the coordinates."""
         base, zero = self.base, self.space.scope.graph.node(0)
-        sources = dict(base.sources)
+        sources, terms = dict(base.sources), self._terms
         measures = dict(base.log_measures) if isinstance(base, Centred) else {"": base.log_measure}
         for effect in self.effects:
-            z, log_slope = effect.noise(self._parts[effect.x], *_stand_in(effect))
-            sources[effect.x] = effect.value(z, nudges.get(effect.name, zero))
+            z, log_slope = effect.noise(self._parts[effect.x], *effect.inputs)
+            nudge = nudges.get(effect.name, zero)
+            if nudges and isinstance(effect, Coefficients):
+                nudged = zero.graph.placeholder(nudge.shape)
+                terms, sources[nudged], nudge = (
+                    inline(terms, {effect.predictor: nudged}),
+                    effect.predictor + nudge,
+                    zero,
+                )
+            sources[effect.x] = effect.value(z, nudge)
             measures[effect.name] = total(effect.standard.logpdf(z)) + log_slope
-        return reduce(lambda a, b: a.apply("add_logs", b), [*measures.values(), *self._terms]), sources
+        return reduce(lambda a, b: a.apply("add_logs", b), [*measures.values(), *terms]), sources
 
     @cached_property
     def _inverse(self) -> Program:
         with self.space.scope.graph.unmetered():
-            return Program([effect.coordinate(*_stand_in(effect)) for effect in self.effects], seldom=True)
+            return Program([effect.coordinate(*effect.inputs) for effect in self.effects], seldom=True)
 
     @cached_property
     def _probe(self) -> Program:
@@ -134,10 +149,9 @@ class Hierarchy:
             log_density, sources = self._log_density(nudges)
             outputs = []
             for effect, slope in zip(self.effects, gradient(log_density, list(nudges.values()), sources), strict=True):
-                z = effect.noise(self._parts[effect.x], *_stand_in(effect))[0]
-                standard = (z, z, z) if isinstance(effect, JointEffect) else (z, effect.centre, effect.spread)
-                parts = slope, effect.line, effect.offset, effect.factor, *standard
-                outputs += [graph.broadcast(part, effect.x.shape) for part in parts]
+                z = effect.noise(self._parts[effect.x], *effect.inputs)[0]
+                standard = (z, effect.centre, effect.spread) if type(effect) is Effect else 3 * (slope,)
+                outputs += [graph.broadcast(part, slope.shape) for part in (slope, *effect.seen, *standard)]
         return worth_compiling(outputs, sources)
 
 
@@ -174,7 +188,7 @@ def calls_functions(program: Program) -> bool:
     return any(node.args and node.operation.foreign for node in program.nodes)
 
 
-def _loosened(own: Centring, z: Floats, centres: Floats, spreads: Floats) -> Centring:
+def _loosened(own: StandIn, z: Floats, centres: Floats, spreads: Floats) -> StandIn:
     """Where elements can stand in for each other, as the weights of overlapping basis functions can, the data pin each
     one far less than its curvature says. Such an element takes the precision that makes its draws the most compact."""
 
@@ -188,7 +202,7 @@ def _loosened(own: Centring, z: Floats, centres: Floats, spreads: Floats) -> Cen
     widths = (free - own.information[:, None] * pulls).std(axis=1)
     rows = np.flatnonzero(widths > _LOOSE_WIDTH)
     best, entropies = (
-        Centring(own.precisions.copy(), own.information.copy()),
+        StandIn(own.precisions.copy(), own.information.copy()),
         (np.log(widths) - log_slopes)[rows] - _LEAST_GAIN,
     )
     for share in _LOOSENINGS:
@@ -201,13 +215,5 @@ def _loosened(own: Centring, z: Floats, centres: Floats, spreads: Floats) -> Cen
     return best
 
 
-def _stand_in(effect: Effect) -> tuple[Node, Node]:
-    graph, shape = effect.x.graph, effect.x.shape
-    return (
-        graph.input(f"precision of {effect.name}", shape, Varies.BY_CALL),
-        graph.input(f"information on {effect.name}", shape, Varies.BY_CALL),
-    )
-
-
 def _nudge(effect: Effect) -> Node:
-    return effect.x.graph.input(f"nudge of {effect.name}", effect.x.shape)
+    return effect.x.graph.input(f"nudge of {effect.name}", effect.seen[0].shape)

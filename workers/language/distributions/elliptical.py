@@ -13,6 +13,7 @@ from workers.language.distributions.rows import along, beside, downwards, earlie
 from workers.language.functions import exp, fold, log, matmul, stack, subscript, where
 from workers.language.graph import ExpressionError, Node, Operand, Shape, describe
 from workers.language.operations.arrays import transpose
+from workers.language.operations.linear import solve_lower
 
 
 class Elliptical(Joint):
@@ -57,7 +58,11 @@ class Elliptical(Joint):
 
     def _logpdf(self, x: Node, dimension: Operand) -> Node:
         self.check_length(x)
-        squares = matmul(triangular("invert_lower", self.factor), downwards(x - self.mean)).apply("square")
+        offsets = downwards(x - self.mean)
+        if len(offsets.shape) == 1 and self.factor.value is None:
+            squares = solve_lower(self.factor, offsets).apply("square")
+        else:
+            squares = matmul(triangular("invert_lower", self.factor), offsets).apply("square")
         diagonal = x.graph.make("diagonal", (self.factor,), self.shape[-1:])
         return self._log_standard(along("sum", squares), dimension) - fold("sum", log(diagonal))
 

@@ -103,12 +103,72 @@ def _write_cholesky(frame: Frame, node: "Node", matrix: Array) -> Array:
 
 
 def _cholesky_derivative(factor: "Node", gradient: "Node", _: int) -> "Node":
-    """L⁻ᵀ Φ(Lᵀ Ḡ) L⁻¹, made symmetric, where Φ keeps the lower triangle and halves the diagonal (Murray 2016)."""
-    graph, size = factor.graph, factor.shape[0]
+    return factor.graph.make("cholesky_gradient", (factor, gradient), factor.shape, work=2 * factor.work)
+
+
+def _cholesky_gradient(factor: Floats, gradient: Floats, out: Floats) -> None:
+    """The symmetric S for which 2SL has the lower triangle of `gradient`, from the last column back."""
+    for j in reversed(range(len(factor))):
+        later = slice(j + 1, None)
+        for rows in (later, slice(j, j + 1)):
+            rest = gradient[rows, j] / 2 - (out[rows, later] * factor[later, j]).sum(axis=1)
+            out[rows, j] = out[j, rows] = rest / factor[j, j]
+
+
+def _write_cholesky_gradient(frame: Frame, node: "Node", factor: Array, gradient: Array) -> Array:
+    code, size, out = frame.code, frame.integer(node.shape[0]), frame.buffer(node.shape)
+    with code.range(size) as done:
+        j = size - 1 - done
+        reciprocal = 1 / factor.at(j, j)
+        with code.range(done + 1) as above:
+            i = size - 1 - above
+            total = Variable(code.real(0))
+            with code.range(size, start=j + 1) as k:
+                total.value = out.at(i, k).fma(factor.at(k, j), total.value)
+            entry = (gradient.at(i, j) * 0.5 - total.value) * reciprocal
+            out.put((i, j), entry)
+            out.put((j, i), entry)
+    return out
+
+
+def _cholesky_gradient_derivative(node: "Node", gradient: "Node", place: int) -> "Node":
+    """It is the adjoint of the factor's change L Φ(L⁻¹ dA L⁻ᵀ), where Φ keeps the lower triangle and halves the
+    diagonal (Murray 2016)."""
+    graph, factor, lower = node.graph, node.args[0], np.tri(node.shape[0])
     inverse = graph.make("invert_lower", (factor,), factor.shape, work=factor.work)
-    middle = _product(transpose(factor), gradient) * graph.constant(np.tri(size) - np.eye(size) / 2)
-    result = _product(transpose(inverse), _product(middle, inverse))
-    return (result + transpose(result)) * 0.5
+    middle = _product(inverse, _product(gradient + transpose(gradient), transpose(inverse)))
+    change = _product(factor, middle * graph.constant(lower / 2 - np.eye(len(lower)) / 4))
+    return change if place else _product(node, change) * graph.constant(-2 * lower)
+
+
+def solve_lower(factor: "Node", right: "Node", transposed: bool = False) -> "Node":
+    """L⁻¹ b, or L⁻ᵀ b, for a vector b."""
+    return factor.graph.make("solve_lower", (factor, right), right.shape, (transposed,), work=factor.size // 2)
+
+
+def _solve_lower(factor: Floats, right: Floats, out: Floats, transposed: bool) -> None:
+    if transposed:  # Counted from its last row and column, the transpose is lower triangular too.
+        factor, right, out = factor.swapaxes(0, 1)[::-1, ::-1], right[::-1], out[::-1]
+    for i in range(len(factor)):
+        out[i] = (right[i] - (factor[i, :i] * out[:i]).sum(axis=0)) / factor[i, i]
+
+
+def _write_solve_lower(frame: Frame, node: "Node", factor: Array, right: Array) -> Array:
+    code, size, out, (transposed,) = frame.code, frame.integer(node.size), frame.buffer(node.shape), node.settings
+    with code.range(size) as done:
+        i, total = size - 1 - done if transposed else done, Variable(code.real(0))
+        with code.range(size, start=i + 1) if transposed else code.range(i) as k:
+            total.value = (factor.at(k, i) if transposed else factor.at(i, k)).fma(out.at(k), total.value)
+        out.put((i,), (right.at(i) - total.value) / factor.at(i, i))
+    return out
+
+
+def _solve_lower_derivative(node: "Node", gradient: "Node", place: int) -> "Node":
+    back = solve_lower(node.args[0], gradient, not node.settings[0])
+    if place:
+        return back
+    rows, columns = (node, back) if node.settings[0] else (back, node)
+    return reshaped(rows, (node.size, 1)).apply("scale", columns) * node.graph.constant(-np.tri(node.size))
 
 
 def _invert_lower(factor: Floats, out: Floats) -> None:
@@ -148,7 +208,11 @@ OPERATIONS = {
         replace(accumulating(0, lambda total, a, b: a.fma(b, total)), cost=0.3),
     ),
     "matmul": Operation(_matmul, 0.08, Trait.SMOOTH, _matmul_derivative, Whole(_write_matmul, 0.12)),
-    "cholesky": Operation(_cholesky, 1, Trait.SMOOTH, _cholesky_derivative, Whole(_write_cholesky, 0.3)),
+    "cholesky": Operation(_cholesky, 1, Trait.SMOOTH, _cholesky_derivative, Whole(_write_cholesky, 0.15)),
+    "cholesky_gradient": Operation(
+        _cholesky_gradient, 1, Trait.SMOOTH, _cholesky_gradient_derivative, Whole(_write_cholesky_gradient, 0.1)
+    ),
+    "solve_lower": Operation(_solve_lower, 2, Trait.SMOOTH, _solve_lower_derivative, Whole(_write_solve_lower, 0.3)),
     "invert_lower": Operation(
         _invert_lower, 1, Trait.SMOOTH, _invert_lower_derivative, Whole(_write_invert_lower, 0.3)
     ),

@@ -45,7 +45,7 @@ class BridgeFit(DensityFit):
     approximation: Approximation | None = None
 
     def target(self, model: Density) -> Bridge:
-        assert self.centring
+        assert self.centring is not None
         assert self.approximation
         return Bridge(Conditioned(model.hierarchy, self.centring), self.approximation)
 

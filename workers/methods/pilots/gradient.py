@@ -44,8 +44,6 @@ class GradientSettings(Record):
     """Of each window. The warm-up ends as soon as chains agree and a new fit no longer halves their steps."""
     least_budget: float = 0.5
     """A cheap density is tuned for at least so long, which gives it a better metric."""
-    step_iterations: int = 12
-    """The fewest for the step alone, under the last metric."""
     kept_draws: tuple[int, int] = (384, 2048)
     kept_numbers: int = 1_500_000
     kept_a_chain: tuple[int, int] = (6, 14)
@@ -79,6 +77,7 @@ class WarmedUp(Record):
     centring: Centring
     kernel: Hamiltonian
     draws: Floats
+    """Shape (dimension, iterations, chains)."""
     slowest: Slowest
     memory: float
     """About how many iterations a chain takes to forget where it was."""
@@ -333,30 +332,12 @@ class _Tuning(_WindowRound):
                 self.pilot, density.centring, _tuning_window(model, kernel, chains, number), number, apart, steps
             )
         memory = slowest.between_chains * window.iterations / 3
-        warm = WarmedUp(density.centring, kernel, draws, slowest, memory)
+        warm = WarmedUp(density.centring, kernel, draws.reshape(-1, *logs.shape), slowest, memory)
         awkward = window.divergent or window.walled > settings.wary_walled or steps > settings.wary_steps
         if self.pilot.fallback and (not warm.agreed or (self.pilot.wary and awkward)):
             return self.pilot.fallback
-        last = Window(
-            replace(kernel, most_steps=Hamiltonian.most_steps),
-            chains,
-            max(settings.step_iterations, window.iterations // 3),
-            0,
-        )
-        return _LastStep(self.pilot, density.centring, last, number, warm)
-
-
-class _LastStep(_WindowRound):
-    warm: WarmedUp | None = None
-
-    def stage(self, model: Density) -> str:
-        return "tuning its chains"
-
-    def finished(self, model: Density, rng: np.random.Generator) -> Phase[Density, Any]:
-        assert self.warm
-        density, points = self.density(model), self.window.chains.points
-        values = density.values(points)
-        faults = [*self.pilot.faults, *endless_tails(model, values, rng)]
-        if model.hierarchy.out_of_range(values):
-            faults.append(OUT_OF_RANGE)
-        return self.pilot.plan.production(model, replace(self.warm, kernel=self.window.kernel, faults=tuple(faults)))
+        values = density.values(chains.points)
+        faults = (*self.pilot.faults, *endless_tails(model, values, rng))
+        faults += (OUT_OF_RANGE,) * model.hierarchy.out_of_range(values)
+        kernel = replace(kernel, most_steps=Hamiltonian.most_steps)
+        return self.pilot.plan.production(model, replace(warm, kernel=kernel, faults=faults))
