@@ -127,6 +127,16 @@ def densities():
     }
     log_z = stats.multivariate_normal(cov=4 + 1.25 * np.eye(48)).logpdf(y)
     yield from cases("48 groups", evidence(model, data={"y": y.tolist()}), {"log_z": log_z}, {"auto": 0.01})
+    # The effects integrate out, which leaves a grid over their scale.
+    y, taus = 1.4 * np.sin(np.arange(48.0)), np.arange(0.001, 8, 0.002)
+    logs = stats.norm(0, np.hypot(taus, 1)[:, None]).logpdf(y).sum(axis=1) + stats.halfnorm.logpdf(taus)
+    weights = np.exp(logs)
+    model |= {"variables": {"tau": "half_normal(1)", "effect": "normal(0, tau, size=48)"}}
+    job = evidence(model, data={"y": y.tolist()})
+    yield from cases("48 groups in a funnel", job, {"log_z": log(0.002 * weights.sum())}, {"auto": 0.01})
+    answers = {"tau": np.average(taus, weights=weights)}
+    answers["effect[1]"] = y[1] * np.average(taus**2 / (1 + taus**2), weights=weights)
+    yield from cases("48 groups in a funnel", job | {"kind": "posterior"}, answers, {"hmc": 0.005}, "abs_error")
     model = {
         "type": "density",
         "variables": {"x": "interval(-inf, inf, size=2)"},

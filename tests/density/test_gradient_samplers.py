@@ -10,7 +10,7 @@ from scipy import stats
 from tests.support import assert_close, extend_job, fold_job, run_job, warning_codes
 from workers.errors import SpecError
 from workers.inference.approximation import Approximation
-from workers.inference.hamiltonian import Chains, Hamiltonian, transition
+from workers.inference.hamiltonian import Chains, Hamiltonian, jumped, transition
 from workers.kinds import parse_job
 from workers.limits import Limits
 from workers.stats.verdict import judge
@@ -112,6 +112,30 @@ def test_retried_trajectories_keep_the_density():
     assert (chains.points != start).all(axis=0)[neck].mean() > 0.9
 
 
+class Student(Function):
+    def __init__(self, degrees):
+        self.degrees = degrees
+
+    def value(self, points):
+        return -(self.degrees + 1) / 2 * np.log1p(points**2 / self.degrees).sum(axis=0)
+
+    def gradient(self, points):
+        return -(self.degrees + 1) * points / (self.degrees + points**2)
+
+
+def test_long_steps_lose_no_energy_on_a_normal_of_any_dimension():
+    rng, normal = np.random.default_rng(1), Student(1e12)
+    kernel = Hamiltonian(Approximation.upright(np.zeros(5000), np.ones(5000)), 1.0, 2.0, 1.0)
+    assert transition(kernel, normal, Chains.at(normal, rng.normal(size=(5000, 8))), rng).chances.min() > 0.999
+
+
+def test_jumps_bring_chains_from_a_far_tail_to_the_density():
+    rng, law = np.random.default_rng(1), Student(2)
+    kernel = Hamiltonian(Approximation.upright(np.ones(1), np.ones(1)), 1.0, 2.0, 1.0)
+    chains = jumped(kernel, law, Chains.at(law, np.full((1, 5000), 1e4)), np.zeros(30, int), rng)
+    assert stats.kstest(chains.points[0], stats.t(2).cdf).pvalue > 0.001
+
+
 TWO_MODES = "logaddexp(-sum((x - 2)^2) / 0.5, log(3) - sum((x + 2)^2) / 0.5)"
 
 
@@ -148,7 +172,9 @@ def test_auto_weighs_separate_modes_in_many_dimensions():
     ("spec", "advice"),
     [
         (job({"k": "poisson(3)", "x": "normal(k, 1)"}, {}), "'k'. Use auto or smc"),
-        (job({"k": "poisson(3, size=2001)"}, {}, method="auto"), "only up to 2,000"),
+        (job({"k": "poisson(3, size=2001)"}, {}, method="auto"), "2,000. Use the method importance"),
+        (job({"k": "poisson(3, size=2001)"}, {}, method="dwis"), "2,000. Use the method importance"),
+        (job({"x": "normal(0, 1, size=2001)"}, {}, method="dwis"), "2,000. Use the method auto"),
         (
             {"kind": "optimize", "variables": {"x": "uniform(0, 1, size=2001)"}, "minimize": "sum(x)"},
             "only up to 2,000",

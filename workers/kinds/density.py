@@ -125,10 +125,7 @@ def density_problem(density: Density, method: Method) -> Problem:
     if method.name not in plans:
         raise unsuited(method, "a density model", "auto or smc")
     if not has_gradient(density):
-        check_searchable(
-            density.space.dimension,
-            "/model/variables",
-            "More must all be continuous, in a formula.",
-        )
+        advice = "Use the method importance, or write a formula in continuous variables, which auto and hmc can take."
+        check_searchable(density.space.dimension, "/model/variables", advice)
     check_particles(particles, most_particles(density))
     return Problem(density, density_pilot(density, plans[method.name]), method.name, names)

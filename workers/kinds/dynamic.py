@@ -16,6 +16,7 @@ from workers.methods.dynamic.dwis import most_members
 from workers.methods.dynamic.population import Rules
 from workers.methods.dynamic.weighting import Sizes
 from workers.methods.pilots.density import DensityPilot
+from workers.methods.pilots.gradient import has_gradient
 from workers.targets.density import Density
 
 Size = Annotated[int, Field(ge=2, le=1_000_000), WHOLE]
@@ -96,7 +97,8 @@ class Sdwis(DynamicWeighting):
 
 
 def dynamic_problem(density: Density, method: Dwis | Sdwis) -> Problem:
-    check_searchable(density.space.dimension, "/model/variables", "Use the method auto.")
+    advice = f"Use the method {'auto' if has_gradient(density) else 'importance'}."
+    check_searchable(density.space.dimension, "/model/variables", advice)
     if isinstance(method, Dwis):
         rules = method.rules(method.burn_in, method.iterations, most_members(density, method.iterations))
     else:
