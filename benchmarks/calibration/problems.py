@@ -131,7 +131,7 @@ def densities():
     y, taus = 1.4 * np.sin(np.arange(48.0)), np.arange(0.001, 8, 0.002)
     logs = stats.norm(0, np.hypot(taus, 1)[:, None]).logpdf(y).sum(axis=1) + stats.halfnorm.logpdf(taus)
     weights = np.exp(logs)
-    model |= {"variables": {"tau": "half_normal(1)", "effect": "normal(0, tau, size=48)"}}
+    model = model | {"variables": {"tau": "half_normal(1)", "effect": "normal(0, tau, size=48)"}}
     job = evidence(model, data={"y": y.tolist()})
     yield from cases("48 groups in a funnel", job, {"log_z": log(0.002 * weights.sum())}, {"auto": 0.01})
     answers = {"tau": np.average(taus, weights=weights)}
