@@ -68,6 +68,8 @@ class PilotSettings:
 class PopulationSettings:
     """The size of the populations of `smc`."""
 
+    ess_threshold: float = 0.8
+    """Between resamplings a variance v of the log weights costs e^v − 1, so it pays to resample early."""
     particles_by_variance: float = 24.0
     least_chunks: float = 1 / 15
     """The first populations are large enough for the variance of a log weight, and for this much work."""
@@ -153,6 +155,6 @@ class MulticanonicalSettings:
 
 
 MULTICANONICAL = MulticanonicalSettings()
-SMC_EFFORT = Effort(ideal_variance=1.3, tolerable_variance=5.0, longest_chunks=20)
+SMC_EFFORT = Effort(ideal_variance=1.3, tolerable_variance=5.0, longest_chunks=17)
 AIS_EFFORT = Effort(ideal_variance=0.6, tolerable_variance=2.0, longest_chunks=50)
 SCHEDULE, PILOT, POPULATION, SIS = ScheduleSettings(), PilotSettings(), PopulationSettings(), SisSettings()

@@ -68,7 +68,8 @@ class SpinSmc(Replicated[SpinSystem]):
 
     def run(self, model: SpinSystem, position: int, size: int, rng: np.random.Generator) -> Replicates:
         target = fastest_target(model)
-        return self.plan.population(target, size, run_smc(Tempering(target, self.plan.schedule.ladder), size, rng), rng)
+        cooling = run_smc(Tempering(target, self.plan.schedule.ladder), size, rng, POPULATION.ess_threshold)
+        return self.plan.population(target, size, cooling, rng)
 
     def report(self, model: SpinSystem, tally: Replicates) -> Report:
         advice = "Run for longer, or try larger populations, fewer sites or a smaller beta."
