@@ -7,6 +7,7 @@ import numpy as np
 
 from workers.core import cost
 from workers.core.phase import Phase, Pilot
+from workers.lanes import LANES
 from workers.methods.spins.annealing import Plan
 from workers.methods.spins.schedule import PilotRun, Schedule, first_schedule
 from workers.methods.spins.settings import PILOT, SCHEDULE, SIS, Effort
@@ -82,17 +83,18 @@ class SweepPilot(Pilot[SpinSystem]):
         hysteresis = (last or tolerable) and run.shows_hysteresis(target, rng)
         if hysteresis and last and method.after_hysteresis:
             return method.after_hysteresis
+        ideal = effort.ideal_variance * (target.block / LANES) ** PILOT.block_exponent
         plan = Plan(self.schedule, run.energies, nanoseconds, run.variance, hysteresis)
 
         if not hysteresis and self.fallback and self._loss(plan) > PILOT.worse * self._loss(self.fallback):
             return method.production(model, self.fallback)
-        if not hysteresis and run.variance <= PILOT.near_ideal * effort.ideal_variance:
+        if not hysteresis and run.variance <= PILOT.near_ideal * ideal:
             return method.production(model, plan)
         if last:
             schedule = run.improved(target, method.longest(target))
             return method.production(model, replace(plan, schedule=schedule, nanoseconds=schedule.nanoseconds(target)))
 
-        growth = np.clip(run.variance / effort.ideal_variance, *PILOT.growth)
+        growth = np.clip(run.variance / ideal, *PILOT.growth)
         schedule = run.improved(target, min(float(growth) * nanoseconds, PILOT.largest_share * method.longest(target)))
         return replace(self, schedule=schedule, fallback=plan if tolerable and not hysteresis else None)
 

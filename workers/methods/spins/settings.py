@@ -49,6 +49,9 @@ class PilotSettings:
 
     near_ideal: float = 1.25
     """A variance within this factor of the ideal ends the search."""
+    block_exponent: float = 1 / 3
+    """The ideal rises as this power of a block's size. Large blocks bear more variance, and the few dozen populations
+    that an error bar needs would otherwise overshoot a loose target."""
     growth: tuple[float, float] = (2.0, 6.0)
     """The least and the most by which one pilot run's sweeps exceed the last one's."""
     last_share: float = 0.6

@@ -124,7 +124,7 @@ class MultispinTarget(SpinTarget):
         self.sweep_nanoseconds = cost.MULTISPIN_LINK * links.neighbours.size + cost.ARITHMETIC / 10
         # A cluster move is made on bytes, with a sweep and two counts of the energy there.
         self._cluster_nanoseconds += 4 * self._measure_nanoseconds
-        self._measure_nanoseconds /= 2
+        self._measure_nanoseconds = self._measure_nanoseconds / 2 + 2 * cost.TALLY
 
     def sweep(
         self, spins: Colors, size: int, beta_share: float, step: TemperatureStep, rng: np.random.Generator
