@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from workers.arrays import Floats, Ints
+from workers.arrays import Bools, Floats, Ints
 from workers.core.records import Record
 from workers.inference.approximation import Approximation, principal_axes
 from workers.inference.hamiltonian import Chains, Hamiltonian, transition
@@ -73,11 +73,18 @@ class Window(Record):
     @property
     def arrived(self) -> bool:
         """Whether the log density has stopped rising, in nearly every chain and on the whole."""
+        rises, level = self._rises, ~self.rising
+        return bool(level.mean() >= WARM_UP.arrived_share and rises[level].mean() < 2 / math.sqrt(len(rises)))
+
+    @property
+    def rising(self) -> Bools:
+        return ~(self._rises < 2)
+
+    @property
+    def _rises(self) -> Floats:
+        """In units of the noise: in the mass, the log density scatters by about √(dimension / 2), with some memory."""
         early, _, late = np.array_split(np.array(self.log_densities), 3)
-        # In the mass it scatters by about √(dimension / 2), with some memory.
-        rises, noise = late.mean(axis=0) - early.mean(axis=0), 1 + math.sqrt(2 * len(self.chains.points) / len(early))
-        level = rises < 2 * noise
-        return bool(level.mean() >= WARM_UP.arrived_share and rises[level].mean() < 2 * noise / math.sqrt(len(rises)))
+        return (late.mean(axis=0) - early.mean(axis=0)) / (1 + math.sqrt(2 * len(self.chains.points) / len(early)))
 
     def draws(self, chosen: Ints) -> Floats:
         """Shape (dimension, kept × chosen chains), an iteration after another."""

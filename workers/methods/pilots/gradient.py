@@ -40,6 +40,8 @@ class GradientSettings(Record):
     search_steps: int = 8
     """In the first window. Later ones take more, for chains that only creep."""
     search_windows: tuple[int, int] = (2, 25)
+    search_budget: float = 10.0
+    """Once it is spent, chains that are low and still climbing start again from the higher ones."""
     tuning_iterations: tuple[int, ...] = (20, 25, 40, 60, 90, 130, 200)
     """Of each window. The warm-up ends as soon as chains agree and a new fit no longer halves their steps."""
     least_budget: float = 0.5
@@ -259,12 +261,14 @@ class _Search(_WindowRound):
         window, (fewest, most), number = self.window, GRADIENT.search_windows, self.number + 1
         assert window.own_steps is not None
         count, old = window.chains.count, self.density(model)
-        density, _, metric = self.refitted(
-            model, np.argsort(-window.chains.log_densities)[: count // 2], rng, within=True
-        )
+        higher, lower = np.split(np.argsort(-window.chains.log_densities), 2)
+        density, _, metric = self.refitted(model, higher, rng, within=True)
         chains = Chains.at(density, old.moved(window.chains.points, density.centring))
         if number < fewest or (not window.arrived and number < most):
             chosen = np.where(chains.sound, np.arange(count), window.chains.log_densities.argmax())
+            if number * window.iterations * self.iteration_cost() > GRADIENT.search_budget * cost.FULL_CHUNK:
+                stragglers = lower[window.rising[lower]]
+                chosen[stragglers] = chosen[higher[: len(stragglers)]]
             # The new metric suits the better chains, and the others stay as cautious beside them as they were.
             steps = 0.3 * np.minimum(window.own_steps / np.median(window.own_steps), 1.0)[chosen]
             following = Window(
