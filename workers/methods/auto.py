@@ -37,7 +37,9 @@ class AutoSettings(Record):
     tempering_budget: float = 250.0
     """Full chunks of work. Tempering finds modes best, so it goes first within both of these."""
     hierarchy_budget: float = 15.0
-    """In place of `tempering_budget`, for a hierarchy whose formula does not suggest several modes."""
+    mixture_dimensions: int = 20
+    """`hierarchy_budget` replaces `tempering_budget` for a hierarchy or a model of more dimensions, which a mixture
+    seldom fits, unless the formula suggests several modes."""
     fallback_dimensions: int = 200
     """Up to here, tempering takes over if the chains of a warm-up never agree."""
     common: float = 0.1
@@ -65,7 +67,8 @@ def _tempers_quickly(model: Density, tempering: DensityPilot) -> bool:
     chunks = tempering.cost_to_estimate(model) / cost.FULL_CHUNK
     if chunks < AUTO.hierarchy_budget:
         return True
-    return chunks < AUTO.tempering_budget and (may_hide_modes(model) or not model.hierarchy.effects)
+    fits_mixture = model.space.dimension <= AUTO.mixture_dimensions and not model.hierarchy.effects
+    return chunks < AUTO.tempering_budget and (fits_mixture or may_hide_modes(model))
 
 
 class AutoDensity(DensityPlan):
