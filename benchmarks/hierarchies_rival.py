@@ -41,7 +41,7 @@ def counts(y, site, centred=True):
     pm.Poisson("y", pm.math.exp(alpha)[site], observed=y)
 
 
-def items(y, person, item, centred=True):
+def items(y, person, item, centred=False):
     theta = effect("theta", 0, pm.HalfCauchy("sigma_theta", 2), person.max() + 1, centred)
     a = pm.Deterministic("a", pm.math.exp(effect("log_a_raw", 0, pm.HalfCauchy("sigma_a", 2), item.max() + 1, centred)))
     b = effect("b", pm.Normal("mu_b", 0, 5), pm.HalfCauchy("sigma_b", 2), item.max() + 1, True)
