@@ -8,9 +8,11 @@ import subprocess
 import tempfile
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from benchmarks.harness import Json, Service, print_table, warm_service
 from benchmarks.kaufman import torus_log_z
@@ -38,11 +40,14 @@ def cold_glass() -> Json:
 
 def run_watching_memory(service: Service, job: Json) -> tuple[Json, int]:
     """The result, and a worker's largest resident size in bytes."""
-    workers, sizes, done = service.workers(), [], threading.Event()
+    sizes: list[int] = []
+    done = threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.02):
-            sizes.extend(worker.memory_info().rss for worker in workers)
+        while not done.wait(0.1):
+            # A worker may be replaced while it runs a long chunk of a job that has ended.
+            with suppress(psutil.Error):
+                sizes.extend(worker.memory_info().rss for worker in service.workers())
 
     watcher = threading.Thread(target=watch)
     watcher.start()
@@ -51,7 +56,7 @@ def run_watching_memory(service: Service, job: Json) -> tuple[Json, int]:
     finally:
         done.set()
         watcher.join()
-    return result, max(sizes, default=workers[0].memory_info().rss)
+    return result, max(sizes, default=0)
 
 
 def targets(service: Service) -> Iterator[list[object]]:
