@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from tests.density.test_evidence import job
-from tests.support import assert_close, fold_job, run_job
+from tests.support import assert_close, fold_job, run_job, warning_codes
 from workers.inference.mixture import Mixture
 from workers.inference.modes import ModeSettings, find_modes
 from workers.kinds import parse_job
@@ -51,3 +52,14 @@ def test_moves_are_fitted_to_a_peak_too_narrow_to_change_the_prior():
     model = {"variables": {"x": "normal(0, 1)"}, "log_density": "-(x / 1e-10)^2"}
     fold, _ = fold_job(job(model, "smc", stop={"samples": 1}))
     assert max(fold.state.phase.fit.sweeps_needed) < 5
+
+
+@pytest.mark.parametrize("size", [6, pytest.param(12, marks=pytest.mark.slow)])
+def test_modes_that_differ_only_in_sign_are_all_found_or_else_reported(size):
+    variables = {"x": f"normal(0, 3, size={size})"}
+    model = {"type": "density", "variables": variables, "log_density": "sum(logpdf(abs(x), normal(2, 0.05)))"}
+    result = run_job({"kind": "partition_function", "model": model, "stop": {"samples": 20_000}})
+    if size == 6:
+        assert_close(result, {"log_z": size * math.log(2 * stats.norm.pdf(2, 0, math.hypot(3, 0.05)))})
+    else:
+        assert "unsettled_search" in warning_codes(result)

@@ -39,7 +39,7 @@ def test_an_improper_prior_on_a_scale_is_flagged(kind, copies):
 
 @pytest.mark.parametrize(
     ("quantity", "centre", "exists"),
-    [("a / b", 4.5, False), ("1 / (b - a / 9)^2", 6, False), ("a / b", 9, True), ("a / (0.01 + b^2)", 4.5, True)],
+    [("(a - 9) / b", 4.5, False), ("1 / (b - a / 9)^2", 6, False), ("a / b", 9, True), ("a / (0.01 + b^2)", 4.5, True)],
 )
 @pytest.mark.parametrize("kind", ["posterior", "integral"])
 def test_a_ratio_has_no_mean_if_its_divisor_can_be_zero(kind, quantity, centre, exists):

@@ -33,6 +33,8 @@ HARD = {
         "exp(-min(200 * sum((x - 0.3)^2), 5000 * sum((x - 0.8)^2) - 4))",
         (math.pi / 200) ** 1.5 + math.exp(4) * (math.pi / 5000) ** 1.5,
     ),
+    "clipped needle": (UNIT, "1 + 1e14 * clip(1e-7 - abs(x - 0.637), 0, 1)", 2),
+    "steep function of a count": ("poisson(2)", "exp(2.5 * x)", math.exp(2 * math.expm1(2.5))),
     "oblique ridge": (vector(LINE, 2), "exp(-x[0]^2 / 2 - (x[1] - 3 * x[0] - 5)^2 / 2e-8)", 2e-4 * math.pi),
     "overflow and cancellation": (HALF_LINE, "x^3 / (exp(x) - 1)", math.pi**4 / 15),
     "slow tail": ("interval(1, inf)", "x^-1.1", 10),
@@ -90,6 +92,7 @@ def test_the_map_that_is_named_is_the_one_that_runs(family, qmc):
         (vector(UNIT, 2), "1 / sum(x)^2", "divergent"),
         (vector(LINE, 2), "(abs(x[1] - 50) < 0.01) * (exp(-x[0]^2) + 1e-9 / (1 + abs(x[0])))", "divergent"),
         (vector(LINE, 2), "(x[1] > 3e4) * exp(3e4 - x[1]) * (exp(-x[0]^2) + 1e-12)", "divergent"),
+        ("geometric(0.5)", "1 + 2^x / 1000", "divergent"),
         (vector(UNIT, 3), "0 * x[0]", "no_hits"),
     ],
 )

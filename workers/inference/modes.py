@@ -2,7 +2,8 @@
 
 A narrow peak can hold most of the mass and yet attract no particle. Its basin is far wider than the peak, so climbing
 finds it. Climbs start from the caller's points and from the target's hints. Each mode that is found is the base for new
-hints, which is how the far corner of a product of mixtures is reached.
+hints, which is how the far corner of a product of mixtures is reached. It also earns more climbs from random starts,
+since a model with symmetries has more modes than any one round finds.
 """
 
 import math
@@ -30,7 +31,7 @@ class ModeSettings(Record):
     least_chance: float = 0.0
     """A hinted mode is also unexplained if draws hit it less often than this, however low it is."""
     most_modes: int = 256
-    rounds: int = 4
+    rounds: int = 6
     climb_budget: float = 3.0
     most_climbers: int = 384
     shape_budget: float = 5.0
@@ -41,7 +42,7 @@ class ModeSettings(Record):
 _PROBES = 4.0 ** np.arange(-24, 6)
 _FULL_CURVATURE_DIMENSIONS = 40
 _EVALUATIONS_A_CLIMB = 300
-_RESTARTS, _TYPICAL_BASES = 3, 7
+_RESTARTS, _TYPICAL_BASES, _STARTS_A_MODE = 3, 7, 6
 _WAYPOINTS, _SHALLOWEST_VALLEY = np.linspace(0, 1, 18), 0.1
 _LOWEST_BUMP = 1e-5
 """Nats. A lower one cannot be told from rounding."""
@@ -64,7 +65,7 @@ def find_modes(
     climbers = cost.affordable(_EVALUATIONS_A_CLIMB * target.cost, settings.climb_budget, 8, settings.most_climbers)
     bases, unsettled = np.hstack([frame.centre[:, None], known.draw(_TYPICAL_BASES, rng), starts]), ""
     found = _Found(known, log_z, frame, settings)
-    for _ in range(settings.rounds):
+    for number in range(settings.rounds):
         hints, before = target.hints(bases, rng), len(found.components)
         unsettled = unsettled or hints.incomplete
         heights = target.value(hints.points) if hints.points.size else np.empty(0)
@@ -72,12 +73,15 @@ def find_modes(
         if (points := np.hstack([hinted, starts])).size:
             summits, heights = found.climbed(target, points)
             found.consider(target, summits, heights, np.arange(len(heights)) < hinted.shape[1])
-        if len(found.components) == before or not hints.points.size:
+        if len(found.components) in (before, settings.most_modes):
+            break
+        latest = [found.log_masses[index] for index in found.separate(target, before)]
+        if number and not latest:
             break
         newest = before + np.argsort(-np.array(found.log_masses[before:]))
-        bases, starts = np.array([found.components[index].centre for index in newest]).T, starts[:, :0]
+        bases = np.array([found.components[index].centre for index in newest]).T
+        starts = target.transform.draw(min(_STARTS_A_MODE * len(newest), climbers), rng)
     else:
-        latest = [found.log_masses[index] for index in found.separate(target, before)]
         found.log_left_out = float(np.logaddexp.reduce([found.log_left_out, *latest]))
     if found.log_left_out > np.logaddexp.reduce([log_z, *found.log_masses]) + math.log(settings.unsettled_share):
         unsettled = unsettled or "The search kept finding new modes."

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from workers.arrays import Floats, log_standard_normal
 from workers.inference.mixture import Component, Mixture
 from workers.inference.tails import LogSizes, LostMass
+from workers.language import Program
 from workers.targets.transforms import SpaceTransform
 
 MOST_DIMENSIONS = 8
@@ -22,9 +23,9 @@ _LOG_RESOLUTION = math.log(2e-16)
 _DIVERGENT_SHAPE = 0.88
 """Above this, floats could not reach a per cent of the mass even if it were finite."""
 _LOG_INFINITE = 1e4
-_LINE, _OFFSETS = np.linspace(0, 8, 256), np.array([1e-7, 1e-5, 1e-3])
+_LINE, _OFFSETS = np.linspace(0, 8, 128), np.array([1e-7, 1e-5, 1e-3])
 """In standard deviations."""
-_MOST_LINES, _ZOOMS = 8, 7
+_MOST_LINES, _ZOOMS = 6, 7
 _DEEPEST_POLE = 15.0
 """Nats under the measure's peak, or 5.5 standard deviations of a normal. No run would meet a deeper pole."""
 
@@ -72,38 +73,50 @@ def find_pole(latent: SpaceTransform, log_heights: LogSizes, start: Floats, rng:
     return Pole(LostMass.at(_place(latent, centre[:, None]), log_shares), mixture)
 
 
-def find_zero_divisor(latent: SpaceTransform, log_sizes: LogSizes, typical: Floats, density: bool) -> LostMass | None:
-    """A surface on which a quantity is infinite, as a ratio is where its divisor is zero, out in the measure's tail.
+def find_zero_divisor(
+    latent: SpaceTransform, divisors: Program | None, log_sizes: LogSizes, typical: Floats, density: bool
+) -> LostMass | None:
+    """A surface on which a quantity is infinite because a divisor is zero, out in the measure's tail.
 
     No sample need come near it, and yet the mean does not exist. A line from the middle of the `typical` latent points,
-    in the direction in which the quantity grows, crosses it in any dimension. With `density`, the first row of
+    in the direction in which the divisor shrinks, crosses it in any dimension. With `density`, the first row of
     `log_sizes` is the measure's.
     """
+    if not divisors:
+        return None
+    centre, count, lost = typical.mean(axis=1, keepdims=True), typical.shape[1], None
+    sizes = np.abs(np.vstack([each.reshape(-1, count) for each in divisors(latent.locate(typical)[0].values, count)]))
+    for ranks in sizes[np.argsort(-sizes.std(axis=1) / sizes.mean(axis=1))[:_MOST_LINES]].argsort().argsort():
+        direction = (centre - typical) @ ndtri((ranks[:, None] + 0.5) / count) / count
+        if found := _pole_on_line(latent, log_sizes, centre, direction, density):
+            lost = lost.beside(found) if lost else found
+    return lost
 
-    def measured(points: Floats) -> tuple[Floats, Floats]:
-        located = latent.weighted(points, 0.0)
+
+def _pole_on_line(
+    latent: SpaceTransform, log_sizes: LogSizes, centre: Floats, direction: Floats, density: bool
+) -> LostMass | None:
+    def measured(steps: Floats) -> tuple[Floats, Floats]:
+        """The log of the measure's density, and of the size of each quantity."""
+        located = latent.weighted(centre + direction * steps, 0.0)
         logs = log_sizes(located)
         log_measure = logs[0] if density else located.log_weight
         return log_measure, np.fmax(logs - log_measure, -np.inf)
 
-    centre, sizes, lost = typical.mean(axis=1, keepdims=True), measured(typical)[1], None
-    ranks = ndtri((sizes.argsort(axis=1).argsort(axis=1) + 0.5) / sizes.shape[1])
-    for row in np.flatnonzero(np.ptp(sizes, axis=1) > 0)[-_MOST_LINES:].tolist():
-        direction, steps = (typical - centre) @ ranks[row, :, None] / sizes.shape[1], _LINE
-        log_measure, heights = measured(centre + direction * steps)
-        reach = np.flatnonzero(log_measure > log_measure.max() - _DEEPEST_POLE).max(initial=0)
-        if not 0 < (top := int(heights[row, : reach + 1].argmax())) < reach:
-            continue
-        for _ in range(_ZOOMS):
-            steps = np.linspace(steps[max(top - 1, 0)], steps[min(top + 1, len(steps) - 1)], 32)
-            top = int(measured(centre + direction * steps)[1][row].argmax())
-        beside = measured(centre + direction * (steps[top] + np.outer([-1, 1], _OFFSETS).ravel()))[1][row]
-        powers = -np.diff(beside.reshape(2, -1)) / np.diff(np.log(_OFFSETS))
-        if powers.min(axis=1).max() > _DIVERGENT_SHAPE:
-            shares = np.where(np.arange(len(sizes)) == row, np.inf, -np.inf)
-            found = LostMass.at(_place(latent, centre + direction * steps[top]), shares)
-            lost = lost.beside(found) if lost else found
-    return lost
+    log_measure, heights = measured(steps := _LINE)
+    reach = np.flatnonzero(log_measure > log_measure.max() - _DEEPEST_POLE).max(initial=0)
+    rises = np.fmax(heights[:, : reach + 1] - np.maximum(heights[:, :1], heights[:, reach, None]), -np.inf)
+    row, top = divmod(int(rises.argmax()), reach + 1)
+    if not rises[row, top] > 0:
+        return None
+    for _ in range(_ZOOMS):
+        steps = np.linspace(steps[max(top - 1, 0)], steps[min(top + 1, len(steps) - 1)], 32)
+        top = int(measured(steps)[1][row].argmax())
+    beside = measured(steps[top] + np.outer([-1, 1], _OFFSETS).ravel())[1].reshape(len(heights), 2, -1)
+    powers = -np.diff(beside) / np.diff(np.log(_OFFSETS))
+    if not (infinite := (powers > _DIVERGENT_SHAPE).all(axis=2).any(axis=1)).any():
+        return None
+    return LostMass.at(_place(latent, centre + direction * steps[top]), np.where(infinite, np.inf, -np.inf))
 
 
 def _place(latent: SpaceTransform, point: Floats) -> str:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from workers.arrays import FARTHEST_NORMAL, Floats, log_standard_normal
+from workers.arrays import FARTHEST_NORMAL, Bools, Floats, log_standard_normal
 from workers.core.records import Record
 from workers.language.distributions import Interval
 from workers.targets.space import Points, Space
@@ -57,7 +57,7 @@ def probe_tails(
 
     With `density`, the first row was written as a logarithm, so even a very low plateau in it is real.
     """
-    names, axes = space.owners, np.flatnonzero(~space.discrete).tolist()
+    names, axes = space.owners, np.flatnonzero(~space.discrete | _endless(space)).tolist()
     if len(axes) > _MOST_AXES:
         firsts = sorted({names.index(names[axis]) for axis in axes})[: _MOST_AXES // 2]
         axes = [*firsts, *rng.choice(axes[:-1], _MOST_AXES - len(firsts) - 1, replace=False).tolist(), axes[-1]]
@@ -71,6 +71,12 @@ def probe_tails(
         lost = LostMass.at(place, _log_lost(latent, log_sizes, bases, moved, log_width, improper))
         worst = worst.beside(lost) if worst else lost
     return worst
+
+
+def _endless(space: Space) -> Bools:
+    """The coordinates whose range has no upper end. A count with one has nothing beyond it to lose."""
+    highs = {name: measure.support()[1].value for name, measure in space.measures.items() if measure.discrete}
+    return np.array([highs.get(name) is not None and np.all(highs[name] == np.inf) for name in space.owners], bool)
 
 
 def _log_lost(

@@ -67,7 +67,11 @@ FUNCTIONS: dict[str, Function] = {
     "log1p": _operation("log1p", "log(1 + x)"),
     "expm1": _operation("expm1", "exp(x) − 1"),
     "round": _operation("round", "The nearest whole number; a half goes to the even one"),
-    "clip": _operation("clip", "x, but at least low and at most high", "x, low, high"),
+    "clip": Function(
+        "x, low, high",
+        lambda x, low, high: x.apply("maximum", low).apply("minimum", high),
+        "x, but at least low and at most high",
+    ),
     "hypot": _operation("hypot", "sqrt(x^2 + y^2)", "x, y"),
     "atan2": _operation("atan2", "The angle of the point (x, y)", "y, x"),
     "erfc": _operation("erfc", "1 − erf(x)"),

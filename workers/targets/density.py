@@ -7,9 +7,8 @@ import numpy as np
 
 from workers.arrays import Floats
 from workers.language import Evaluator, Expression
-from workers.language.operations import Trait
 from workers.targets.elements import elements
-from workers.targets.formula import FormulaTarget, has_trait
+from workers.targets.formula import FormulaTarget, divisors_of
 from workers.targets.hierarchy import Hierarchy
 from workers.targets.hints import Formula
 from workers.targets.space import Points, Space
@@ -59,7 +58,7 @@ class Density:
         self.flat = space.flat and all(term.node.value is not None for term in log_terms)
         """Whether the density is just a multiple of the law that the variables are drawn from."""
         self.expectations = Evaluator(list(expectations.values()))
-        self.may_have_poles = has_trait(Trait.SINGULAR, [each.node for each in expectations.values()])
+        self.divisors = divisors_of([each.node for each in expectations.values()])
         self.quantities_cost = self.expectations.cost + 15 * len(self.names)
 
     @cached_property

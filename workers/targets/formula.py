@@ -73,3 +73,10 @@ def has_trait(trait: Trait, roots: Sequence[Node]) -> bool:
         node for node in in_order(roots) if node.args and not (node.op == "divide" and node.args[1].value is not None)
     )
     return any(trait in node.operation.traits for node in nodes)
+
+
+def divisors_of(roots: Sequence[Node]) -> Program | None:
+    """The varying arguments of quotients, powers and the like, at whose zeros a formula may be infinite."""
+    steep = (node for node in in_order(roots) if node.args and Trait.SINGULAR | Trait.STEEP in node.operation.traits)
+    nodes = dict.fromkeys(arg for node in steep for arg in node.args[node.op == "divide" :] if arg.value is None)
+    return Program(list(nodes), seldom=True) if nodes else None

@@ -9,14 +9,14 @@ import numpy as np
 
 from workers.arrays import FARTHEST_NORMAL, Floats
 from workers.errors import SamplingError
-from workers.language import Evaluator, Expression, Node
+from workers.language import Evaluator, Expression, Node, Program
 from workers.language.backends.llvm.kernel import GROUPS
 from workers.language.evaluator import refuse
 from workers.language.functions import fold
 from workers.language.magnitude import log_magnitude
 from workers.language.operations import Trait
 from workers.stats.mean import exponentiate
-from workers.targets.formula import FormulaTarget, has_trait
+from workers.targets.formula import FormulaTarget, divisors_of, has_trait
 from workers.targets.fused import LOG_FACTOR, FusedIntegrand
 from workers.targets.hints import Formula
 from workers.targets.space import Points, Space
@@ -115,6 +115,10 @@ class Integrand:
     @cached_property
     def may_have_poles(self) -> bool:
         return has_trait(Trait.SINGULAR, self._roots)
+
+    @cached_property
+    def divisors(self) -> Program | None:
+        return divisors_of([expression.node for expression in self.functions.expressions])
 
     @cached_property
     def constant(self) -> list[bool]:

@@ -107,9 +107,9 @@ class Exploration(Record):
         # Where a few far points hold all the weight, lines must start nearer the middle to have room to look outward.
         starts = weights if measured else Weights(np.where(weights.logs > -np.inf, 0.0, -np.inf))
         bases, widths = points[:, starts.ancestors(3, rng)], widths if measured else np.ones(len(points))
-        if measured and model.may_have_poles:
-            typical = points[:, weights.ancestors(256, rng)]
-            if pole := find_zero_divisor(model.transform(False), model.log_sizes, typical, bool(model.density)):
+        if measured and model.divisors:
+            latent, typical = model.transform(False), points[:, weights.ancestors(256, rng)]
+            if pole := find_zero_divisor(latent, model.divisors, model.log_sizes, typical, bool(model.density)):
                 return replace(self, lost=self.lost.beside(pole))
         if not (lost := probe_tails(model.space, model.log_sizes, bases, widths, bool(model.density), rng)):
             return self

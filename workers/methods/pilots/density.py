@@ -49,6 +49,8 @@ class PilotSettings(Record):
     support_budget: float = 8.0
     """For finding a hundred points in a small support."""
     fitting: AdaptationSettings = AdaptationSettings(8, 0.7, patience=2, progress=0.9, measurable_efficiency=0.0)
+    random_starts: int = 16
+    """Of climbs. Particles that move slowly may all have left a mode, however heavy it is."""
     mode_share: float = 0.1
     """Of the proposal, for modes that were found by climbing. In the first trial they have half."""
     patch_share: float = 0.15
@@ -298,7 +300,8 @@ class _ModeSearch(_Stage):
 
     def learn(self, model: Density, parts: Sequence[Any], rng: np.random.Generator) -> Phase[Density, Any]:
         fit, target, settings = self.fit, self.target(model), ModeSettings()
-        starts = np.hstack([mixture.centres for mixture in fit.mixtures[::-1]])
+        centres = [mixture.centres for mixture in fit.mixtures[::-1]]
+        starts = np.hstack([*centres, target.transform.draw(PILOT.random_starts, rng)])
         starts = far_apart(starts, cost.affordable(300 * target.cost, settings.climb_budget, 4, 128))
         modes = find_modes(target, starts, fit.mixtures[-1], fit.log_z_tempered, settings, rng)
         if modes.unsettled:
@@ -378,7 +381,7 @@ def endless_tails(model: Density, typical: Mapping[str, Floats], rng: np.random.
     lost = probe_tails(model.prior, model.log_sizes, bases, points.std(axis=1) + 1e-300, True, rng)
     if not lost:
         return []
-    if model.may_have_poles and (pole := find_zero_divisor(Latent(model.prior), model.log_sizes, points, True)):
+    if pole := find_zero_divisor(Latent(model.prior), model.divisors, model.log_sizes, points, True):
         lost = lost.beside(pole)
     rows = np.flatnonzero(lost.log_shares > math.log(MOST_LOST)).tolist()
     if 0 in rows:
