@@ -169,10 +169,26 @@ class FlatTours(Phase[Walks, FlatTally]):
         levels: Ints = np.arange(len(self.log_counts))
         known = levels[self.log_counts > -np.inf]
         logs = np.interp(levels, known, self.log_counts[known]) - log_unit(walks, self.levels)
-        logs += FLAT.fading * np.maximum(levels + 1 - self._wanted(walks, self.log_counts).stop, 0)
-        # Each unit of launches costs a move for each level above the gate, and about three that fail to rise.
+        stays = _log_stays(logs, int(known[-1]), self.gate_level)
+        stays -= FLAT.fading * np.maximum(levels + 1 - self._wanted(walks, self.log_counts).stop, 0)
+        # Each unit of launches costs its stays above the gate, and about three moves that fail to rise.
+        each = np.exp(stays[self.gate_level + 1 : known[-1] + 1]).sum() + 3
         moves = FLAT.chain_effort * self.steps_by_tour * step_cost(walks) / FLAT.move_cost
-        return Gate(self.gate_level, np.exp(logs), moves / (max(known[-1] - self.gate_level, 0) + 3))
+        return Gate(self.gate_level, np.exp(logs - stays), float(moves / each))
+
+
+def _log_stays(log_counts: Floats, highest: int, gate: int) -> Floats:
+    """By level, the log of the moves that the chain should make there for each at the gate.
+
+    It leaves a level upwards about as often as the ratio of their counts, so the steep levels hold it up. Staying in
+    proportion to the root of that delay makes the most round trips. From the last possible level there is no way up.
+    """
+    stays = np.zeros(len(log_counts))
+    if highest > gate:
+        delays = np.maximum(-np.diff(log_counts[gate : highest + 1]), 0.0)
+        stays[gate:highest] = (delays - delays[0]) / 2
+        stays[highest:] = stays[highest - 1] if highest + 1 < len(stays) else 0.0
+    return stays.clip(0.0, FLAT.longest_log_stay)
 
 
 def log_unit(walks: Walks, levels: Levels) -> float:

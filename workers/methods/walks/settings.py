@@ -100,7 +100,7 @@ class FlatSettings:
     """The most work for one link of the pilot."""
     steps_by_hit: float = 20_000.0
     """If growth takes more steps to hit the highest level that it has found, excursions are quicker."""
-    gate_share: float = 0.3
+    gate_share: float = 0.5
     """Excursions take over above the last level that has this share of the hits of the level with most."""
     gains: tuple[float, ...] = (30.0, 10.0, 3.0, 1.0)
     """What each Wang–Landau stage adds in all to the log count of an average level."""
@@ -119,6 +119,8 @@ class FlatSettings:
     negligible_log_share: float = 10.0
     fading: float = 0.3
     """Above the last level that is not negligible at any beta asked for, excursions visit each e^−fading as often."""
+    longest_log_stay: float = 2.5
+    """Excursions favour a steep level by at most this, since a rough guess of a count can make any look steep."""
     groups: int = 64
     """The independent groups of tours behind the errors."""
     first_review: int = 4
