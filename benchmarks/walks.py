@@ -66,7 +66,7 @@ def release() -> None:
         subprocess.run(["tar", "-xC", directory], input=subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT))
         # Its own folder comes first on a service's path, unless this says otherwise.
         for environment in ({}, {"PYTHONPATH": directory, "PYTHONSAFEPATH": "1"}):
-            with tempfile.TemporaryDirectory() as home, Service(Path(home), environment) as service:
+            with tempfile.TemporaryDirectory() as home, Service(Path(home), environment, spare_workers=0) as service:
                 service.wait_until_ready()
                 for job in (PIVOTS, FIRST_JOB):
                     service.run({**job, "stop": {"samples": 1, "seconds": 600}})  # Waits out any compilation.

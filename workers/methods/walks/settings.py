@@ -100,7 +100,7 @@ class FlatSettings:
     """The most work for one link of the pilot."""
     steps_by_hit: float = 20_000.0
     """If growth takes more steps to hit the highest level that it has found, excursions are quicker."""
-    gate_share: float = 0.5
+    gate_share: float = 0.4
     """Excursions take over above the last level that has this share of the hits of the level with most."""
     gains: tuple[float, ...] = (30.0, 10.0, 3.0, 1.0)
     """What each Wang–Landau stage adds in all to the log count of an average level."""
