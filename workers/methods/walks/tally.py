@@ -15,6 +15,7 @@ from workers.methods.walks import observables
 from workers.methods.walks.settings import OUTPUT, STEERING
 from workers.report import Report
 from workers.result import Code
+from workers.stats.diagnostics import tail_length
 from workers.stats.draws import Draws, draw_limit, draws_requested
 from workers.stats.estimates import ALL_ZERO, UNKNOWN, exponential, logs_and_errors, values_and_errors
 from workers.stats.facts import Constant, Exponential, Fault
@@ -63,15 +64,19 @@ class Bulk:
         """Of one grower, and so with the same unit and centre."""
         return replace(self, sums=self.sums + other.sums)
 
-    @property
-    def tally(self) -> Tally:
-        (count, total, squares, *moments), none = self.sums, np.zeros((1, 0))
-        z = Mean.of_sums(
-            int(count), 0.0, [np.array([x]) for x in (total, total, squares)], np.array([self.log_unit]), none, 0
+    def tally(self, log_weights: Floats, extensions: Floats, size: int) -> Tally:
+        """Of `size` walks: these, those that are listed, and dead ones."""
+        weights = np.exp(log_weights - self.log_unit)
+        influences = weights * (extensions - self.centre)
+        terms = weights, weights**2, influences, weights * influences, influences**2
+        total, squares, *moments = (
+            np.array([own + term.sum()]) for own, term in zip(self.sums[1:], terms, strict=True)
         )
-        weighted = none[0], self.log_unit, total, squares
+        with_dead = np.pad(weights, (0, int(size > self.sums[0] + len(weights))))[None]
+        z = Mean.of_sums(size, 0.0, (total, total, squares), np.array([self.log_unit]), with_dead, tail_length(1))
+        weighted = weights, self.log_unit, total.item(), squares.item()
         return Tally(
-            z, Mean.of_sums(z.count, self.centre, [np.array([x]) for x in moments], np.zeros(1), none, 0, weighted)
+            z, Mean.of_sums(size, self.centre, moments, np.zeros(1), extensions[None], tail_length(2), weighted)
         )
 
 
@@ -149,9 +154,12 @@ def grow_batches(walks: Walks, grower: Grower, size: int, quota: int, rng: np.ra
     )
     thinning = np.log([max(1.0, batch.survivors / OUTPUT.binned_walks) for batch in batches])
     survivors, bulks = sum(batch.survivors for batch in batches), [batch.bulk for batch in batches if batch.bulk]
-    whole = _with_dead(log_weights, values, size - survivors)
+    if bulks:
+        whole = reduce(Bulk.merge, bulks).tally(log_weights, values[0], size)
+    else:
+        whole = _with_dead(log_weights, values, size - survivors)
     return WalkTally(
-        whole.merge(reduce(Bulk.merge, bulks).tally) if bulks else whole,
+        whole,
         Tally.of(*series_rows(walks, log_z, means, survival), sizes),
         walk_draws(np.concatenate([batch.paths for batch in batches]), drawn),
         {"survivors": survivors, "begun": sizes.sum()},
