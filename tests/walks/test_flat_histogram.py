@@ -88,7 +88,7 @@ def test_levels_of_wall_visits(lattice):
 )
 def test_excursions_count_the_highest_levels(fields, excursions):
     job = {**FLAT_JOB, **fields, "beta": 2.0, "measure": MEASURES}
-    fold, result = fold_job({**job, "stop": {"samples": 8000}})
+    fold, result = fold_job({**job, "stop": {"samples": 16_000}})
     states = fold.tables()["states"]
     assert fold.state.phase.gate_level < states["contacts"][-1]
     assert_states(job, states)
