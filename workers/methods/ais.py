@@ -11,16 +11,11 @@ from workers.core import cost
 from workers.core.phase import Phase
 from workers.inference.smc import final_population
 from workers.inference.tempering import Ladder
-from workers.methods.pilots.bridge import BridgeFit
 from workers.methods.pilots.density import ADVICE, DensityFit, DensityPlan, quickest_ladder
 from workers.methods.tallies import density_report, tally_points
 from workers.report import Report
 from workers.stats.tally import ChunkTally
 from workers.targets.density import Density
-
-_CLOSING_STEPS = 3
-"""Unlike a likelihood, the ratio of a density to an approximation is unbounded. A long last step would then give
-heavy-tailed weights, so it is halved so many times."""
 
 
 class AisPlan(DensityPlan):
@@ -46,11 +41,9 @@ class DensityAis(Phase[Density, ChunkTally]):
             # The lowest step has no moves of its own.
             moves = coarse.tunings[index] or coarse.tunings[index + 1]
             parts = max(2, math.ceil(min(steps, 30) * min(moves.sweeps_needed, 4) * 0.7))
+            parts = max(parts, math.ceil((high - low) / self.fit.longest_step))
             temperatures += list((np.geomspace if low else np.linspace)(low, high, parts + 1)[1:])
             tunings += [replace(moves, sweeps_needed=moves.sweeps / 4)] * parts
-        for _ in range(_CLOSING_STEPS if isinstance(self.fit, BridgeFit) else 0):
-            temperatures.insert(-1, (temperatures[-2] + temperatures[-1]) / 2)
-            tunings.append(tunings[-1])
         return Ladder(np.array(temperatures), (None, *tunings[1:])) if steps else coarse
 
     def size(self, model: Density, position: int, room: int | None) -> int:

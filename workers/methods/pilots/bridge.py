@@ -29,6 +29,9 @@ class BridgeSettings(Record):
     annealing: AnnealingSettings = AnnealingSettings(ess_kept=0.6, sweeps=4, fits=2)
     length: float = 0.8
     """As a share of the warm-up's. Particles need only forget where they were, not land opposite."""
+    longest_step: float = 1 / 12
+    """Unlike a likelihood, the ratio of a density to an approximation is unbounded. A long step in inverse temperature
+    would then give heavy-tailed weights."""
 
 
 BRIDGE = BridgeSettings()
@@ -43,6 +46,10 @@ class BridgeFit(DensityFit):
 
     centring: Centring | None = None
     approximation: Approximation | None = None
+
+    @property
+    def longest_step(self) -> float:
+        return BRIDGE.longest_step
 
     def target(self, model: Density) -> Bridge:
         assert self.centring is not None

@@ -93,6 +93,11 @@ class DensityFit(Record):
     faults: tuple[Fault, ...] = ()
 
     @property
+    def longest_step(self) -> float:
+        """In inverse temperature, for annealing with no resampling."""
+        return 1.0
+
+    @property
     def sweeps_needed(self) -> list[float]:
         return [moves.sweeps_needed for moves in self.ladder.tunings if moves]
 
