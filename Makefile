@@ -1,6 +1,7 @@
 # Each target does its own set-up, and needs only Python 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
+PARALLEL := --numprocesses=auto --maxprocesses=4 --dist=loadgroup
 
 .PHONY: run test test-all lint image-test schema pins
 
@@ -8,10 +9,10 @@ run: .venv/run-installed ## Serve on http://127.0.0.1:8000; pass options as ARGS
 	$(BIN)/reweigh serve $(ARGS)
 
 test: .venv/dev-installed ## Run all but the slow tests; pass pytest's options as ARGS
-	$(BIN)/python -m pytest -m "not slow" $(ARGS)
+	$(BIN)/python -m pytest $(PARALLEL) -m "not slow" $(ARGS)
 
 test-all: .venv/dev-installed ## Run every test, as before a release
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest $(PARALLEL) $(ARGS)
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -6,6 +6,16 @@ import pytest
 
 from benchmarks.harness import Service
 
+LIVE = {"client", "dashboard", "service"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file of tests on a live service shares its fixtures, so it stays in one process. Other tests go to any."""
+    for item in items:
+        if item.path.parent.name in LIVE:
+            item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}-{item.path.stem}"))
+
 
 @pytest.fixture(scope="session")
 def service(tmp_path_factory):

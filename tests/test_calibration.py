@@ -20,5 +20,7 @@ def test_error_bars_are_neither_too_narrow_nor_too_wide():
     assert abs(np.log(np.mean(scores**2))) < 4 * np.sqrt(2 / len(scores))
 
 
-def test_hard_problems_get_no_confident_wrong_answer():
-    assert [f"{case.method} on {case.name}" for case in hard() if study(case, SEEDS).wrong] == []
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS[1:])])
+@pytest.mark.parametrize("case", hard(), ids=lambda case: f"{case.method} on {case.name}")
+def test_hard_problems_get_no_confident_wrong_answer(case, seed):
+    assert not study(case, [seed]).wrong
