@@ -104,7 +104,7 @@ def main() -> None:
     task = json.dumps({"returns": returns, "seconds": options.seconds})
     one_thread = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     finished = subprocess.run(command, input=task, stdout=subprocess.PIPE, text=True, check=True, env=one_thread)
-    with warm_service(warm_with=[volatility_job(returns[:20]), PLANE], spare_workers=0) as service:
+    with warm_service(warm_with=[volatility_job(returns[:20]), PLANE]) as service:
         headings = ["Case", "Method", "Error", "CPU s", "1 / (error² × s)", "Against the first", "Errors off"]
         print_table(headings, rows(service, json.loads(finished.stdout), returns))
 

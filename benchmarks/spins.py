@@ -90,13 +90,13 @@ def contest(service: Service, textbook: Path) -> list[object]:
 
 def main() -> None:
     warm_with = [job(torus(8), samples=1), job({**TRANSITION, "shape": [4, 4]}, samples=1)]
-    with tempfile.TemporaryDirectory() as directory, warm_service(1, warm_with, spare_workers=0) as service:
+    with tempfile.TemporaryDirectory() as directory, warm_service(1, warm_with) as service:
         textbook = Path(directory, "spins")
         source = Path(__file__).with_suffix(".c")
         subprocess.run(["cc", "-O3", "-march=native", source, "-lm", "-o", textbook], check=True)
         print_table(["Job", "Method", "Reweigh", "Textbook C", "Ratio", "Target"], [contest(service, textbook)])
     print()
-    with warm_service(2, warm_with, spare_workers=0) as service:
+    with warm_service(2, warm_with) as service:
         columns = ["On two workers", "Method", "Seconds", "Worker MiB", "log Z", "Exact", "Reliable", "Ended by"]
         print_table(columns, targets(service))
 

@@ -11,9 +11,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.harness import ROOT, Json, Service, print_table, warm_service
+from benchmarks.harness import Json, Service, print_table, released_service, warm_service
 
-RELEASE = "6d94d1a"
 SECONDS, ROUNDS = 3, 2
 EXTENSION = "mean_squared_extension"
 # Our method, the steps, the estimate, the textbook method, its walks or tours in a round, and the target ratio.
@@ -53,7 +52,7 @@ def contests(service: Service, textbook: Path) -> Iterator[list[object]]:
 
 def textbook() -> None:
     warm_with = [{"kind": "saw", "steps": steps, "method": method} for method, steps, *_ in CONTESTS]
-    with tempfile.TemporaryDirectory() as directory, warm_service(1, warm_with, spare_workers=0) as service:
+    with tempfile.TemporaryDirectory() as directory, warm_service(1, warm_with) as service:
         program, source = Path(directory, "walks"), Path(__file__).with_suffix(".c")
         subprocess.run(["cc", "-O3", "-march=native", source, "-lm", "-o", program], check=True)
         print_table(["Job", "Estimate", "Reweigh", "Textbook C", "Ratio", "Target"], contests(service, program))
@@ -62,16 +61,12 @@ def textbook() -> None:
 def release() -> None:
     """Errors from 32 chains are good to 13%, so the ratio for pivots is good to about 35%."""
     figures = []
-    with tempfile.TemporaryDirectory() as directory:
-        subprocess.run(["tar", "-xC", directory], input=subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT))
-        # Its own folder comes first on a service's path, unless this says otherwise.
-        for environment in ({}, {"PYTHONPATH": directory, "PYTHONSAFEPATH": "1"}):
-            with tempfile.TemporaryDirectory() as home, Service(Path(home), environment, spare_workers=0) as service:
-                service.wait_until_ready()
-                for job in (PIVOTS, FIRST_JOB):
-                    service.run({**job, "stop": {"samples": 1, "seconds": 600}})  # Waits out any compilation.
-                pivots, first = service.measure(PIVOTS), service.measure(FIRST_JOB)
-            figures.append((1 / relative_error(pivots, EXTENSION) ** 2 / pivots["cpu_seconds"], first["cpu_seconds"]))
+    for start in (lambda: warm_service(warm_with=[]), released_service):
+        with start() as service:
+            for job in (PIVOTS, FIRST_JOB):
+                service.run({**job, "stop": {"samples": 1, "seconds": 600}})  # Waits out any compilation.
+            first, pivots = service.measure(FIRST_JOB), service.measure(PIVOTS)
+        figures.append((1 / relative_error(pivots, EXTENSION) ** 2 / pivots["cpu_seconds"], first["cpu_seconds"]))
     (efficiency, seconds), (old_efficiency, old_seconds) = figures
     rows = [
         ["`pivot`, 32,767 steps: efficiency", efficiency, old_efficiency, efficiency / old_efficiency, 2],

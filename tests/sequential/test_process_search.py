@@ -71,6 +71,13 @@ def test_a_process_that_forgets_is_tilted_at_its_end(steps, memory, usual):
     assert result.samples < 200_000
 
 
+@pytest.mark.parametrize(("window", "length"), [("t == 3", 1), ("t > 100 and t <= 109", 9)])
+def test_steps_that_the_formula_singles_out_are_tilted(window, length):
+    transition = {"z": "normal(0, 1)", "s": f"prev(s) + where({window}, z, 0)"}
+    job = walk(f"1 + 1e8 * (s > {5.5 * math.sqrt(length)})", steps=300, transition=transition)
+    assert_close(run_job({**job, "method": "auto", "stop": STOP}), {"value": 1 + 1e8 * stats.norm.sf(5.5)})
+
+
 @pytest.mark.parametrize(
     ("job", "method", "exact"),
     [

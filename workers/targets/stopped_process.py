@@ -13,12 +13,12 @@ import numpy as np
 
 from workers.arrays import Bools, Floats, Ints
 from workers.core import cost
-from workers.language import Evaluator, Expression, Node, Program, Values
+from workers.language import Evaluator, Expression, Node, Program, Values, in_order
 from workers.language.backends.stages import is_lowered
 from workers.language.functions import subscript, truth
 from workers.language.graph import Varies, inline
 from workers.language.loops import Carry, repeat
-from workers.language.operations import has_nan
+from workers.language.operations import Trait, has_nan
 from workers.language.operations.arrays import reshaped
 from workers.targets.markov import Chain, Law, State, any_nan, take
 from workers.targets.space import Points
@@ -36,6 +36,7 @@ _EARLIER_VALUE = "earlier value"
 DEFAULT_STEPS = 10_000
 """Paths with no limit of the user's are given at least so many steps."""
 FIRST_STRETCH = 32
+_MOST_SWITCHES, _MOST_SCANNED_STEPS = 8, 100_000
 _STRETCH_COST = 40 * cost.ARITHMETIC
 
 
@@ -66,6 +67,22 @@ class StoppedProcess:
         self.start_law, self.guided = Law.of(chain.first), chain.guided is not chain.own
         self.remembered = chain.remembered(each.node for each in self.evaluators)
         self._simulators: dict[Hashable, Simulator] = {}
+
+    def switches(self, limit: int) -> tuple[int, ...]:
+        """The steps after which a condition on time alone changes, as at the ends of a window, if they are few."""
+        now, nodes = self.graph.input("t", (), Varies.BY_CALL), self.chain.own.program("draw").nodes
+        conditions = [
+            node
+            for node in nodes
+            if node.args and Trait.CONDITION in node.operation.traits and node.varies == Varies.BY_CALL
+            if not node.shape and [each for each in in_order([node]) if each.op == "input"] == [now]
+        ]
+        if not conditions:
+            return ()
+        steps = np.arange(1.0, min(limit, _MOST_SCANNED_STEPS) + 1)
+        truths = Program(inline(conditions, {now: self.graph.input("any step", ())}), seldom=True)({"any step": steps})
+        found = 1 + np.flatnonzero(np.diff(truths).any(axis=0))
+        return tuple(found.tolist()) if len(found) <= _MOST_SWITCHES else ()
 
     def simulator(self, key: Hashable, build: Callable[[], "Simulator"]) -> "Simulator":
         """Each is built once a process."""

@@ -103,6 +103,7 @@ class PathTrial(Phase[StoppedProcess, _Trial]):
         horizon = Horizon(
             limit, max(float(steps.sum()) / count, 1.0), limit if len(paths) else max(int(lengths.max()), 1)
         )
+        horizon = horizon if model.until else replace(horizon, switches=model.switches(limit))
         values = np.append(ended[VALUE][0, ended[LOG_WEIGHT] > -np.inf], paths.running.get(VALUE, [[]])[0])
         values = np.sort(values[np.isfinite(values)])
         weighted = ended[LOG_WEIGHT].any(where=ended[LOG_WEIGHT] > -np.inf)

@@ -41,6 +41,8 @@ class Horizon(Record):
     """The step at which a path is cut off."""
     usual: float
     longest: int
+    switches: tuple[int, ...] = ()
+    """The steps after which the formulas of a process of fixed length change."""
 
 
 class Tilt(Record):
@@ -116,7 +118,9 @@ class PathProposal(Record):
             edges = np.linspace(0, min(2 * self.horizon.usual, limit), _EVEN_STRETCHES_UNTIL + 1)
         else:
             last = limit / _EVEN_STRETCHES / 2.0 ** np.arange(1, limit.bit_length())
-            edges = np.append(np.linspace(0, limit, _EVEN_STRETCHES + 1), limit - np.floor(last))
+            edges = np.append(
+                np.linspace(0, limit, _EVEN_STRETCHES + 1), [*limit - np.floor(last), *self.horizon.switches]
+            )
         return np.unique(np.ceil(edges).astype(np.int64))[1:]
 
     def untilted(self, process: StoppedProcess, once: bool = False) -> Tilt:

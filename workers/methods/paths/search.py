@@ -1,7 +1,7 @@
 """Look for the paths that matter and that a proposal neglects, and fit a tilt that leads to them.
 
-A process is an integral over its noise. Probes tilt that noise by every size and direction: at all steps, at the last
-ones, or at one. Each is weighted against its own tilt, so they measure the mass at outcomes that the proposal would
+A process is an integral over its noise. Probes tilt that noise by every size and direction: at all steps, in a window
+of them, or at one. Each is weighted against its own tilt, so they measure the mass at outcomes that the proposal would
 weight enormously. The best tilt among such probes is then improved by the cross-entropy method.
 """
 
@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from workers.arrays import Floats, Ints
+from workers.arrays import Bools, Floats, Ints
 from workers.core import cost
 from workers.core.records import Record
 from workers.inference.adaptation import Adaptation, AdaptationSettings
@@ -131,17 +131,31 @@ def probe(
     directions = np.where(way == 2, rng.standard_normal(along.shape), along * rng.choice([-1.0, 1.0], count))
     directions *= real[:, None] / np.maximum(np.linalg.norm(directions * real[:, None], axis=0), 1e-300)
     once = np.arange(count) % 2 == 0
-    acting, lengths = np.ones((1, count), bool), np.full(count, proposal.horizon.longest)
-    if not process.until:
-        beginnings = np.append(0, proposal.edges(process))
-        late = np.searchsorted(beginnings, lengths - np.ceil(lengths ** rng.random(count) - 0.5), "right") - 1
-        first_rows = np.where(np.arange(count) % 4 == 1, late, 0)
-        acting, lengths = np.arange(len(beginnings))[:, None] >= first_rows, lengths - beginnings[first_rows]
+    acting, lengths = _windows(process, proposal, count, rng)
     least = np.where(once, 1.5, 0.5 / np.sqrt(lengths))
     sizes = least * (SEARCH.largest_tilt / least) ** rng.random(count)
     start, steps = np.split(directions * sizes, [sum(first)])
     tilts = OwnTilts(once, start * acting[0], steps * acting[:, None], np.arange(count))
     return Explored(proposal.explore(process, tilts, rng, cost.FULL_CHUNK), centre), tilts
+
+
+def _windows(
+    process: StoppedProcess, proposal: PathProposal, count: int, rng: np.random.Generator
+) -> tuple[Bools, Ints]:
+    """The stretches in which each probe's tilt acts, (rows, count), and the steps that they hold.
+
+    Where the length is fixed, every fourth probe acts only in the last steps, or between two switches of the formulas.
+    """
+    horizon, number = proposal.horizon, np.arange(count)
+    if process.until:
+        return np.ones((1, count), bool), np.full(count, horizon.longest)
+    beginnings, bounds = np.append(0, proposal.edges(process)), np.array([0, *horizon.switches, horizon.limit])
+    part = np.where(number % 8 == 1, len(bounds) - 2, rng.integers(len(bounds) - 1, size=count))
+    late = horizon.limit - np.round(horizon.limit ** rng.random(count))
+    late = beginnings[np.searchsorted(beginnings, late, "right") - 1]
+    first, last = np.where(part == len(bounds) - 2, late, bounds[part]), bounds[part + 1]
+    first, last = np.where(number % 4 == 1, first, 0), np.where(number % 4 == 1, last, horizon.limit)
+    return (first <= beginnings[:, None]) & (beginnings[:, None] < last), last - first
 
 
 def best_start(
