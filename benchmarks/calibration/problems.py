@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from benchmarks.calibration import exact
+from benchmarks.kaufman import torus_log_z
 
 LINE = "interval(-inf, inf)"
 
@@ -97,6 +98,8 @@ def spins():
     model = {"type": "potts", "shape": [3, 3], "colors": 4, "beta": 1.3, "boundary": "free"}
     targets = {"sis": 0.005, "ais": 0.005, "smc": 0.005, "flat_histogram": 0.02}
     yield from cases("Potts", evidence(model), exact.potts(3, 3, 4, 1.3), targets)
+    model = {"type": "ising", "shape": [10, 10], "beta": 0.44}
+    yield from cases("critical torus", evidence(model), {"log_z": torus_log_z(10, 10, 0.44)}, {"smc": 0.02})
 
 
 def evidence(model, **fields):
@@ -188,6 +191,8 @@ def paths():
     sd = 0.1 * sqrt(17 * 33 / (6 * 16))
     answer = exp(sd**2 / 2) * stats.norm.cdf(sd - log(1.4) / sd) - 1.4 * stats.norm.cdf(-log(1.4) / sd)
     yield from cases("geometric Asian option", job, {"value": answer}, {"splitting": 0.03, "auto": 0.003})
+    job = {"kind": "process", "initial": {"x": "0"}, "transition": {"x": "normal(0.6 * prev(x), 0.8)"}, "steps": 40}
+    yield from cases("late threshold", job | {"value": "x > 5"}, {"value": stats.norm.sf(5)}, {"adaptive": 0.02})
     y = np.round(np.random.default_rng(12).normal(0, 1.5, 30), 2)
     for count, targets in ((6, {"sis": 0.02}), (30, {"smc": 0.03, "auto": 0.003})):
         job = {
