@@ -94,7 +94,8 @@ def test_extending_takes_no_estimate_away():
 
 
 def test_a_rule_that_is_already_met_costs_nothing():
-    fold, result = fold_job({**TWO_INTEGRALS, "stop": {"samples": 50_001}})
+    fold, result = fold_job({**TWO_INTEGRALS, "integrand": "cos(sum(x))", "stop": {"samples": 50_001}})
     chunks = fold.state.index
+    assert result.diagnostics.reliable
     assert extend_job(fold, {"rel_error": 0.1}).estimates == result.estimates
     assert fold.state.index == chunks

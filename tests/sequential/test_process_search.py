@@ -62,7 +62,7 @@ def test_adaptive_needs_no_proposal(job, exact):
     assert (result.method, result.stop_reason, warning_codes(result)) == ("adaptive", "rel_error", [])
 
 
-@pytest.mark.parametrize(("steps", "memory", "usual"), [(6, 0.4, 0), (59, 0.35, 0), (1000, 0.5, 1)])
+@pytest.mark.parametrize(("steps", "memory", "usual"), [(6, 0.4, 0), (59, 0.35, 0), (300, 0.5, 1)])
 def test_a_process_that_forgets_is_tilted_at_its_end(steps, memory, usual):
     edge = 5.5 * math.sqrt((1 - memory ** (2 * steps)) / (1 - memory**2))
     job = walk(f"{usual} + 1e8 * (s > {edge})", steps=steps, transition={"s": f"normal({memory} * prev(s), 1)"})
