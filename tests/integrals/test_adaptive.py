@@ -65,6 +65,13 @@ def test_auto_needs_no_proposal_and_raises_no_warning(name):
     assert (result.method, result.stop_reason, warning_codes(result)) == ("adaptive", "rel_error", [])
 
 
+@pytest.mark.parametrize("seed", [1, 14, 16])
+def test_peaks_with_exponential_tails_get_long_tailed_components(seed):
+    result = run_job(job(vector(LINE, 3), "exp(-norm(x)) + exp(-norm(x - 1e3))", {"rel_error": 0.02}), seed)
+    assert_close(result, {"integral": 16 * math.pi})
+    assert result.samples < 100_000
+
+
 def test_several_expectations_under_a_density():
     result = run_job(job(HALF_LINE, {"mean": "x", "tail": "x > 20"}, log_density="2 * log(x) - x - 1e4"))
     assert_close(result, {"mean": 3, "tail": special.gammaincc(3, 20), "log_z": math.log(2) - 1e4})
@@ -93,6 +100,7 @@ def test_the_map_that_is_named_is_the_one_that_runs(family, qmc):
         (vector(LINE, 2), "(abs(x[1] - 50) < 0.01) * (exp(-x[0]^2) + 1e-9 / (1 + abs(x[0])))", "divergent"),
         (vector(LINE, 2), "(x[1] > 3e4) * exp(3e4 - x[1]) * (exp(-x[0]^2) + 1e-12)", "divergent"),
         ("geometric(0.5)", "1 + 2^x / 1000", "divergent"),
+        ("normal(0, 0.35)", "1 + tan(x)", "divergent"),
         (vector(UNIT, 3), "0 * x[0]", "no_hits"),
     ],
 )

@@ -79,17 +79,18 @@ def find_zero_divisor(
     """A surface on which a quantity is infinite because a divisor is zero, out in the measure's tail.
 
     No sample need come near it, and yet the mean does not exist. A line from the middle of the `typical` latent points,
-    in the direction in which the divisor shrinks, crosses it in any dimension. With `density`, the first row of
+    in the direction in which the divisor changes, crosses it in any dimension. With `density`, the first row of
     `log_sizes` is the measure's.
     """
     if not divisors:
         return None
     centre, count, lost = typical.mean(axis=1, keepdims=True), typical.shape[1], None
-    sizes = np.abs(np.vstack([each.reshape(-1, count) for each in divisors(latent.locate(typical)[0].values, count)]))
-    for ranks in sizes[np.argsort(-sizes.std(axis=1) / sizes.mean(axis=1))[:_MOST_LINES]].argsort().argsort():
-        direction = (centre - typical) @ ndtri((ranks[:, None] + 0.5) / count) / count
-        if found := _pole_on_line(latent, log_sizes, centre, direction, density):
-            lost = lost.beside(found) if lost else found
+    rows = np.vstack([each.reshape(-1, count) for each in divisors(latent.locate(typical)[0].values, count)])
+    for ranks in rows[np.argsort(-rows.std(axis=1) / np.abs(rows).mean(axis=1))[:_MOST_LINES]].argsort().argsort():
+        direction = (typical - centre) @ ndtri((ranks[:, None] + 0.5) / count) / count
+        for way in (direction, -direction):
+            if found := _pole_on_line(latent, log_sizes, centre, way, density):
+                lost = lost.beside(found) if lost else found
     return lost
 
 

@@ -76,7 +76,8 @@ def has_trait(trait: Trait, roots: Sequence[Node]) -> bool:
 
 
 def divisors_of(roots: Sequence[Node]) -> Program | None:
-    """The varying arguments of quotients, powers and the like, at whose zeros a formula may be infinite."""
-    steep = (node for node in in_order(roots) if node.args and Trait.SINGULAR | Trait.STEEP in node.operation.traits)
+    """The varying arguments of quotients, powers, tangents and the like, which may make a formula infinite."""
+    singular = (node for node in in_order(roots) if node.args and Trait.SINGULAR in node.operation.traits)
+    steep = (node for node in singular if node.operation.traits & (Trait.STEEP | Trait.PERIODIC))
     nodes = dict.fromkeys(arg for node in steep for arg in node.args[node.op == "divide" :] if arg.value is None)
     return Program(list(nodes), seldom=True) if nodes else None

@@ -39,6 +39,8 @@ class PilotSettings(Record):
     vanishing_dimensions: int = 4
     """Up to so many, a wide normal map is tried too. Its terms vanish at the cube's faces, so its error falls fast."""
     rotated_dimensions: int = 512
+    tail_degrees: float = 4.0
+    """Of a Student t mixture. Normal components give skewed errors where a peak has exponential tails."""
     defensive_share: float = 1 / 64
 
 

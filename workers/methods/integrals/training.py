@@ -166,12 +166,12 @@ def _leading_directions(target: Target, sample: Terms, rng: np.random.Generator)
 def _with_mixture(
     model: Integrand, found: Exploration, mixture: Mixture, natural: bool, rng: np.random.Generator
 ) -> Exploration:
-    """With the mixture in two widths, and two wider samples to audit all maps by."""
+    """With the mixture in two widths and with long tails, and two wider samples to audit all maps by."""
     evened = replace(mixture, shares=mixture.shares + 0.3 / len(mixture.shares)).widened(1.1).in_slots()
     for each in (evened, mixture.widened(1.5).blended(mixture.widened(3), 0.5)):
         found = found.keeping(each, found.sample(model, each, rng, natural))
-    widths = 1.0, 1 + 0.5 / math.sqrt(mixture.dimension)
-    maps = tuple(Map(_defended(mixture, natural, width), natural) for width in widths)
+    shapes = (1.0, math.inf), (1 + 0.5 / math.sqrt(mixture.dimension), math.inf), (1.0, PILOT.tail_degrees)
+    maps = tuple(Map(replace(_defended(mixture, natural, width), degrees=df), natural) for width, df in shapes)
     return replace(found, maps=maps) if found.plan.family in ("auto", "mixture") else found
 
 
